@@ -1,0 +1,1 @@
+"""Propagation, gradients and costs. Arrays in, arrays out: no Qobj and no strategy."""

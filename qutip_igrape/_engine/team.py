@@ -1,0 +1,80 @@
+"""Run a kernel on a team of threads, compiling it first if no cache has it."""
+
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from .kernels import FLAG, Member
+from .simd import LANES
+from .table import Table, aligned_zeros
+
+#: Fewer blocks than this to a thread cost more in barriers than they save.
+_BLOCKS_PER_CHUNK = 128
+_MAX_CHUNKS = 16
+_GIVEN_UP = 2**62
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first call is slow. Numba sends this event only on a cache miss."""
+
+    shown = False
+
+    def on_start(self, happened: Any) -> None:
+        if not self.shown and happened.data["dispatcher"].__module__.startswith(__package__):
+            self.shown = True
+            print("qutip_igrape: compiling its kernels, a few seconds...", file=sys.stderr)
+
+    def on_end(self, happened: Any) -> None:
+        """Numba requires this method."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+class Team:
+    """Up to `threads` threads, each with its share of a table's blocks."""
+
+    def __init__(self, table: Table, threads: int) -> None:
+        blocks = len(table.starts) // 3
+        self.chunks = min(max(blocks // _BLOCKS_PER_CHUNK, 1), _MAX_CHUNKS)
+        edges = blocks * np.arange(self.chunks + 1) // self.chunks
+        size = min(threads, self.chunks)
+        self._flags = np.zeros(FLAG * size, np.int64)
+        self.members = []
+        for rank in range(size):
+            first, stop = self.chunks * rank // size, self.chunks * (rank + 1) // size
+            patterns, products = (aligned_zeros(len(table.patterns)) for _ in range(2))
+            patterns[:] = table.patterns
+            share = edges[first : stop + 1]
+            self.members.append(Member(rank, self._flags, first, share, patterns, products))
+
+    def run(self, call: Callable[[Member], None]) -> None:
+        """``call(member)`` for every member, at the same time."""
+        if len(self.members) == 1:
+            call(self.members[0])
+            return
+
+        def work(member: Member) -> None:
+            try:
+                call(member)
+            finally:
+                self._flags[FLAG * member.rank] = _GIVEN_UP
+
+        self._flags[:] = 0
+        helpers = [threading.Thread(target=work, args=(member,)) for member in self.members[1:]]
+        try:
+            for helper in helpers:
+                helper.start()
+            call(self.members[0])
+        finally:
+            # After a Ctrl-C, nobody may be left waiting for a member that never comes.
+            for member, helper in zip(self.members, [None, *helpers]):
+                if helper is None or helper.ident is None:
+                    self._flags[FLAG * member.rank] = _GIVEN_UP
+            for helper in helpers:
+                if helper.ident is not None:
+                    helper.join()

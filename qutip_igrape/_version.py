@@ -1,0 +1,7 @@
+"""The version, and the hook through which ``qutip.about()`` lists it."""
+
+__version__ = "0.1.0"
+
+
+def version() -> tuple[str, str]:
+    return "qutip-igrape", __version__
