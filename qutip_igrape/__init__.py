@@ -1,0 +1,11 @@
+"""State-preparation pulses for QuTiP by iterative GRAPE."""
+
+from . import devices, targets
+from ._monitor import Progress
+from ._optimize import IGrapeOptimizer, optimize_state_igrape
+from ._qtrl.create import create_pulse_optimizer
+from ._qtrl.fidcomp import FidCompKet, FidCompPartialOverlap, FidCompPurity
+from ._result import Result, load_result
+from ._step import Step
+from ._system import ControlSystem
+from ._version import __version__

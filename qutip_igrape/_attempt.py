@@ -1,0 +1,180 @@
+"""One try at one step: a self-contained task that any thread or remote worker can run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import _terms
+from ._convert import as_qobj
+from ._engine import costs
+from ._engine.propagator import Propagator
+from ._model import Block
+from ._qtrl.dynamics import DynamicsMatrixFree
+from ._qtrl.fidcomp import FidCompGuided, FidCompKet, FidCompPartialOverlap, FidCompPurity
+from ._qtrl.optimizer import Halt, ShapedOptimizer
+from ._shaping import Shaping
+from ._states import Ket
+
+#: Sees the phase and the cost after each iteration; returns a reason to stop, or None.
+Watch = Callable[[str, float], str | None]
+
+_MAX_ITERATIONS = 5000
+K = dict(guide_goal=4e-3, guide_patience=300, size=1.0, early=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    blocks: tuple[Block, ...]  # one for each member of the ensemble
+    kets: tuple[np.ndarray, ...]
+    backwards: bool
+    subsystem: tuple[int, ...]
+    aim: np.ndarray | None  # the subsystem's wanted ket; None asks only that it be pure
+    guide: tuple[np.ndarray, ...] | None  # each site's home ket
+    shaping: Shaping
+    goal: float
+    patience: float
+    seed: tuple[int, ...]
+    size: float = 1.0  # of the random start, in radians
+    start: np.ndarray | None = None  # [slot, control], in place of a random start
+    hint: np.ndarray | None = None  # the same, but only if it is the better start
+    switches: np.ndarray | None = None  # [slot, switched coupler]
+    thorough: bool = False  # the duration is fixed: leave a good remainder, refine on a stall
+
+    @property
+    def work(self) -> int:
+        """Roughly, what an iteration costs."""
+        return sum(ket.size for ket in self.kets) * len(self.shaping.taus)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    amps: np.ndarray  # [slot, control], in the order of optimisation
+    cost: float
+    history: np.ndarray
+    guide_iterations: int
+    final: np.ndarray
+    record: dict[str, Any]  # the attributes of qtrl's OptimResult
+
+
+def attempt(task: Task, watch: Watch, threads: int = 1) -> Outcome:
+    """Optimise with the guide, then with the step's own cost, then on finer slots if need be."""
+    run = _Attempt(task, watch, threads)
+    if task.guide is not None and task.start is None and run.cost() > task.goal:
+        run.optimise("guide")
+    guide_iterations = len(run.history)
+    run.optimise("cost")
+    if task.thorough and not run.halted and task.goal < run.cost() < 30 * task.goal and run.refine():
+        run.optimise("cost")
+
+    first, last = run.results[0], run.results[-1]
+    record = {key: value for key, value in vars(last).items() if isinstance(value, int | float | str | np.generic)}
+    for total in ("num_iter", "num_fid_func_calls", "wall_time"):
+        record[total] = sum(getattr(result, total) for result in run.results)
+    record["initial_fid_err"] = first.initial_fid_err
+    amps = run.shaping.per_slot(run.dynamics.ctrl_amps)
+    history = np.array([first.initial_fid_err, *run.history])
+    return Outcome(amps, last.fid_err, history, guide_iterations, run.dynamics.final_kets[0], record)
+
+
+class _Attempt:
+    def __init__(self, task: Task, watch: Watch, threads: int) -> None:
+        self._task, self._watch, self.shaping = task, watch, task.shaping
+        self.history: list[float] = []
+        self.results: list[Any] = []
+        self.halted = False
+        # The search needs only a small part of the goal's accuracy; the pulse is verified exactly.
+        tolerance = 10.0 ** math.floor(math.log10(1e-2 * task.goal / len(task.shaping.taus)))
+        self._propagators = [
+            Propagator(ket.shape, b.drift, b.controls, tolerance=max(tolerance, 1e-14), threads=threads)
+            for b, ket in zip(task.blocks, task.kets)
+        ]
+        if task.start is None:
+            self._variables = self.shaping.random(np.random.default_rng(task.seed), task.size)
+        else:
+            self._variables = self.shaping.fit(task.start)
+        self._build()
+        if task.hint is not None:
+            unhinted, hinted = self.cost(), self.shaping.fit(task.hint)
+            self.dynamics.update_ctrl_amps(self.shaping.amps(hinted))
+            if self.cost() < unhinted:
+                self._variables = hinted
+            self.dynamics.update_ctrl_amps(self.shaping.amps(self._variables))
+
+    def _build(self) -> None:
+        task, shaping = self._task, self.shaping
+        switches = None if task.switches is None else task.switches[shaping.segments[:-1]]
+        self.dynamics = dynamics = DynamicsMatrixFree(
+            self._propagators, task.kets, shaping.taus, len(shaping.norms), switches
+        )
+        dynamics.dyn_gen_phase = 1j if task.backwards else -1j
+        self._own: FidCompKet
+        if task.aim is None:
+            self._own = FidCompPurity(dynamics, task.subsystem)
+        else:
+            self._own = FidCompPartialOverlap(dynamics, task.subsystem, as_qobj(Ket(task.aim)))
+        dynamics.fid_computer = self._own
+        dynamics.initialize_controls(shaping.amps(self._variables), init_tslots=False)
+
+    def cost(self) -> float:
+        """The step's own cost, whichever is being optimised."""
+        self._own.flag_system_changed()
+        return self._own.get_fid_err()
+
+    def refine(self) -> bool:
+        """Halve the runs of held amplitude, if there are any."""
+        edges = self.shaping.edges
+        if len(self.shaping.taus) == edges[-1]:
+            return False
+        per_slot = self.shaping.per_slot(self.dynamics.ctrl_amps)
+        self.shaping = replace(self.shaping, edges=np.union1d(edges, (edges[1:] + edges[:-1]) // 2))
+        self._variables = self.shaping.fit(per_slot)
+        self._build()
+        return True
+
+    def optimise(self, phase: str) -> None:
+        task, guided = self._task, phase == "guide"
+
+        def watch(cost: float) -> None:
+            if reason := self._watch(phase, cost):
+                self.halted = True
+                raise Halt(reason)
+            if guided and K["early"] and not task.thorough and self.cost() <= K.get("hand", 0) + task.goal:
+                raise Halt("The guide has done its work")
+
+        self.dynamics.fid_computer = FidCompGuided(self._own, _guide(task)) if guided else self._own
+        self._own.flag_system_changed()
+        optimizer = ShapedOptimizer(
+            self.dynamics,
+            self.shaping,
+            max(task.goal, K["guide_goal"]) if guided else task.goal,
+            variables=self._variables,
+            patience=K["guide_patience"] if guided else task.patience,
+            watch=watch,
+        )
+        optimizer.termination_conditions.max_iterations = _MAX_ITERATIONS
+        if self.halted or not self._variables.size:
+            optimizer.termination_conditions.max_fid_func_calls = 0
+        self.results.append(optimizer.run_optimization())
+        self.history += optimizer.costs
+        assert optimizer.variables is not None
+        self._variables = optimizer.variables
+
+
+def _guide(task: Task) -> costs.Cost:
+    """The mean probability of finding a site away from home."""
+    assert task.guide is not None
+    dims = task.blocks[0].dims
+    away = {
+        (site,): sparse.coo_array((np.eye(len(ket)) - np.outer(ket, ket.conj())) / len(dims))
+        for site, ket in enumerate(task.guide)
+    }
+    return costs.expectation(_terms.embed(away, dims).tocsr())
+
+
+def product_ket(factors: list[np.ndarray]) -> np.ndarray:
+    return reduce(np.multiply.outer, factors)

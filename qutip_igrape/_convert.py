@@ -1,0 +1,125 @@
+"""Users' states (Qobjs and quimb matrix product states) to ours, and back."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import qutip
+
+from . import _checks
+from ._states import Ket, State, Train
+
+
+def ground_state(dims: Sequence[int]) -> Train:
+    return Train.product([np.eye(levels)[0] for levels in dims])
+
+
+def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
+    """A checked, normalised copy of `given`."""
+    # A user who holds a quimb state has imported quimb; nobody else should wait for it.
+    quimb = sys.modules.get("quimb.tensor")
+    state: State
+    if isinstance(given, Ket | Train):
+        return given.copy()
+    if quimb is not None and isinstance(given, quimb.MatrixProductState):
+        state, log_norm = _from_quimb(name, given, dims)
+    elif isinstance(given, qutip.Qobj):
+        state, log_norm = _from_qobj(name, given, dims)
+    else:
+        raise TypeError(
+            f"{name} must be a Qobj ket or a quimb MatrixProductState, but got "
+            f"{type(given).__name__}. Wrap a vector in qutip.Qobj."
+        )
+    if log_norm == -np.inf:
+        raise ValueError(f"{name} is the zero vector; give a state of norm 1.")
+    if abs(log_norm) > 1e-6:
+        norm = np.exp(min(log_norm, 700))
+        warnings.warn(f"{name} has norm {norm:.6g} and is used normalised.", stacklevel=4)
+    return state
+
+
+def _require_finite(name: str, array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
+    return array
+
+
+def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, float]:
+    if not (given.isket or (given.isoper and given.dims[0] == given.dims[1])):
+        raise ValueError(
+            f"{name} must be a ket or a pure density matrix, but it is of type {given.type!r}. "
+            "For a bra, pass its .dag()."
+        )
+    if given.dims[0] not in (list(dims), [prod(dims)]):
+        raise ValueError(
+            f"{name} has dims {given.dims[0]}, but the system's are {_checks.brief(list(dims))}. "
+            "Build it with qutip.tensor, one factor for each site."
+        )
+    _checks.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
+    array = _require_finite(name, given.full())
+    vector = array[:, 0] if given.isket else _pure_vector(name, array)
+    peak = abs(vector).max()
+    if peak == 0:
+        return Ket(vector), -np.inf
+    size = np.linalg.norm(vector / peak)
+    return Ket((vector / peak / size).reshape(dims)), float(np.log(peak) + np.log(size))
+
+
+def _pure_vector(name: str, density: np.ndarray) -> np.ndarray:
+    column = np.argmax(density.diagonal().real)
+    weight = density[column, column].real
+    vector = density[:, column] / np.sqrt(weight) if weight > 0 else np.zeros(len(density))
+    if abs(density - np.outer(vector, vector.conj())).max() > 1e-8 * abs(weight):
+        raise ValueError(
+            f"{name} is a mixed state or no state at all, and a pulse maps pure states to pure "
+            "states. Give a ket, such as the leading eigenvector."
+        )
+    return vector
+
+
+def _from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[Train, float]:
+    count = given.L
+    found = [given.phys_dim(site) for site in range(count)]
+    if found != list(dims):
+        raise ValueError(
+            f"{name} has {count} sites with dims {_checks.brief(found)}, but the system has "
+            f"{len(dims)} with {_checks.brief(list(dims))}. Build it on the same sites."
+        )
+    tensors = []
+    for site in range(count):
+        tensor = given[site]
+        left, right = (
+            sorted(tensor.bonds(given[other])) if 0 <= other < count else []
+            for other in (site - 1, site + 1)
+        )
+        if tensor.ndim != len(left) + len(right) + 1:
+            raise ValueError(
+                f"{name} is cyclic, or has a bond past the neighbours of site {site}. "
+                "Give a matrix product state with open ends."
+            )
+        array = np.array(tensor.transpose(*left, given.site_ind(site), *right).data, complex)
+        shape = prod(array.shape[: len(left)]), dims[site], -1
+        tensors.append(_require_finite(name, array).reshape(shape))
+    train, log_norm = Train.canonical(tensors)
+    return train, log_norm + np.log(10) * float(given.exponent)
+
+
+def as_qobj(state: State) -> qutip.Qobj:
+    tensor = state.as_ket().tensor
+    return qutip.Qobj(tensor.reshape(-1, 1), dims=[list(tensor.shape), [1] * tensor.ndim])
+
+
+def as_quimb(train: Train) -> Any:
+    try:
+        from quimb.tensor import MatrixProductState
+    except ImportError:
+        raise ImportError(
+            "matrix product states need quimb: install the 'mps' extra, or `pip install quimb`."
+        ) from None
+    arrays = [tensor.copy() for tensor in train.tensors]
+    arrays[-1] = arrays[-1][..., 0]
+    arrays[0] = arrays[0][0]
+    return MatrixProductState(arrays, shape="lpr")

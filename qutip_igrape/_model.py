@@ -1,0 +1,179 @@
+"""A control system as arrays, and the blocks of it that single steps see."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from . import _terms
+from ._engine.chebyshev import spectral_range
+from ._terms import Sites, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """What is known of the hardware beyond its Hamiltonian. Empty tuples mean unknown."""
+
+    dt: float | None = None
+    time_unit: str = ""
+    amp_unit: str = ""
+    site_names: tuple[str, ...] = ()
+    isotopes: tuple[str, ...] = ()
+    channel_names: tuple[str, ...] = ()  # one for each x/y pair of controls
+    carriers: tuple[float, ...] = ()  # per channel, in Hz; for NMR, on the shifts' own scale
+    t1: tuple[float, ...] = ()
+    t2: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The Hamiltonian of some sites, renumbered from 0."""
+
+    dims: tuple[int, ...]
+    drift: Terms
+    controls: tuple[Terms, ...]
+
+
+def norm(terms: Terms) -> float:
+    """The strength of the strongest term."""
+    ranges = [spectral_range(matrix) for sites, matrix in terms.items() if sites]
+    return max((high - low for low, high in ranges), default=0.0) / 2
+
+
+def components(sites: Iterable[int], links: Iterable[Collection[int]]) -> list[Sites]:
+    """The groups into which `links` join the sites."""
+    group = {site: [site] for site in sites}
+    for link in links:
+        members = iter(link)
+        home = group.get(next(members, -1))
+        for site in members:
+            if home is not None and (other := group[site]) is not home:
+                home, other = (home, other) if len(home) >= len(other) else (other, home)
+                home.extend(other)
+                group.update(dict.fromkeys(other, home))
+    return sorted(tuple(sorted(members)) for members in {id(g): g for g in group.values()}.values())
+
+
+class _BySite:
+    """Finds the operators on a few sites without looking at the whole register."""
+
+    def __init__(self, supports: Iterable[Collection[int]]) -> None:
+        self.supports = [frozenset(support) for support in supports]
+        self._at: dict[int, list[int]] = {}
+        for index, support in enumerate(self.supports):
+            for site in support:
+                self._at.setdefault(site, []).append(index)
+
+    def touching(self, sites: Iterable[int]) -> tuple[int, ...]:
+        return tuple(sorted({index for site in sites for index in self._at.get(site, ())}))
+
+    def within(self, sites: Iterable[int]) -> tuple[int, ...]:
+        inside = set(sites)
+        return tuple(index for index in self.touching(inside) if self.supports[index] <= inside)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Local terms and bounds.
+
+    Inside the package an amplitude is counted from the control's `rest`, its allowed value nearest
+    to zero. So "no drive" is always allowed, and `idle` is the Hamiltonian with no drive.
+    """
+
+    dims: tuple[int, ...]
+    drift: Terms
+    controls: tuple[Terms, ...]
+    couplers: tuple[Terms, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+    device: Device = field(default_factory=Device)
+
+    @property
+    def sites(self) -> Sites:
+        return tuple(range(len(self.dims)))
+
+    def dim(self, sites: Iterable[int]) -> int:
+        return prod(self.dims[site] for site in sites)
+
+    @cached_property
+    def rest(self) -> np.ndarray:
+        return np.clip(0.0, self.lower, self.upper)
+
+    @cached_property
+    def idle(self) -> Terms:
+        return _terms.add([self.drift, *map(_terms.scaled, self.controls, self.rest)])
+
+    @cached_property
+    def control_index(self) -> _BySite:
+        return _BySite(map(_terms.support, self.controls))
+
+    @cached_property
+    def coupler_index(self) -> _BySite:
+        return _BySite(map(_terms.support, self.couplers))
+
+    @cached_property
+    def _idle_index(self) -> tuple[_BySite, list[Sites]]:
+        return _BySite(self.idle), list(self.idle)
+
+    def idle_on(self, sites: Iterable[int]) -> Terms:
+        index, keys = self._idle_index
+        return {keys[term]: self.idle[keys[term]] for term in index.touching(sites)}
+
+    @cached_property
+    def island_of(self) -> dict[int, Sites]:
+        """For each site, all those to which couplings that never go off tie it."""
+        return {site: island for island in components(self.sites, self.idle) for site in island}
+
+    @cached_property
+    def control_norms(self) -> np.ndarray:
+        return np.array([norm(control) for control in self.controls])
+
+    @cached_property
+    def quadratures(self) -> tuple[tuple[int, int], ...]:
+        """The x/y pairs: neighbours in the list of controls, orthogonal and of equal strength."""
+        pairs: list[tuple[int, int]] = []
+        for index, (x, y) in enumerate(zip(self.controls, self.controls[1:])):
+            if (pairs and pairs[-1][1] == index) or not x or x.keys() != y.keys():
+                continue
+            # Just then is (x + iy) a pure raising or lowering operator, whose square is traceless.
+            ladders = [(x[sites] + 1j * y[sites]).tocsr() for sites in x]
+            if all(abs((m * m.T).sum()) <= 1e-9 * np.vdot(m.data, m.data).real for m in ladders):
+                pairs.append((index, index + 1))
+        return tuple(pairs)
+
+    def block(
+        self,
+        sites: Sites,
+        controls: Sequence[int] = (),
+        couplers: Sequence[int] = (),
+        *,
+        frozen: Mapping[int, np.ndarray] | None = None,
+        switched: Sequence[int] = (),
+    ) -> Block:
+        """`sites` with `couplers` on. The `switched` couplers become further controls."""
+        drift = _terms.add([self.idle_on(sites), *(self.couplers[c] for c in couplers)])
+        if frozen:
+            drift, _ = _terms.project(drift, self.dims, frozen)
+        driven = [*(self.controls[a] for a in controls), *(self.couplers[c] for c in switched)]
+        names = {site: place for place, site in enumerate(sites)}
+        return Block(
+            tuple(self.dims[site] for site in sites),
+            _terms.renumber(drift, names),
+            tuple(_terms.renumber(terms, names) for terms in driven),
+        )
+
+    def perturbed(self, amp_scale: float, freq_offset: np.ndarray | float) -> "Model":
+        """The same system with miscalibrated drives and detuned sites."""
+        if amp_scale == 1 and not np.any(freq_offset):
+            return self
+        # A spin's level 0 is its upper one, pi * nu * sigma_z, so a higher frequency lowers level 1.
+        sign = -1 if self.device.isotopes else 1
+        detunings = {
+            (site,): sparse.coo_array(np.diag(sign * 2 * np.pi * f * (np.arange(d) - (d - 1) / 2)))
+            for site, (d, f) in enumerate(np.broadcast(self.dims, freq_offset))
+        }
+        controls = tuple(_terms.scaled(control, amp_scale) for control in self.controls)
+        return replace(self, drift=_terms.add([self.drift, detunings]), controls=controls)

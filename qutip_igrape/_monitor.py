@@ -1,0 +1,135 @@
+"""Watches a run: shows progress, calls the callback, and knows when and why to stop."""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+OUT_OF_TIME = "Max wall time exceeded"
+INTERRUPTED = "Interrupted"
+STOPPED = "Stopped by the callback"
+PROGRESS_BARS = ("", "text", "enhanced", "tqdm")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What the callback gets after each iteration."""
+
+    stage: int  #: from 0, in the order of optimisation; the polish is one past the last
+    num_stages: int
+    sites: tuple[int, ...]
+    phase: str  #: "guide" or "cost"
+    iteration: int
+    cost: float
+    goal: float
+    wall_time: float
+
+
+class Display:
+    """QuTiP's kinds of progress bar, but with the current cost and no guess at the time left."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind, self._shown_at = kind, -math.inf
+        self._bar: Any = None
+        if kind == "tqdm":
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(unit="stage")
+
+    def show(self, now: Progress) -> None:
+        if not self._kind or now.wall_time - self._shown_at < (2 if self._kind == "text" else 0.1):
+            return
+        self._shown_at = now.wall_time
+        sites = f"{len(now.sites)} sites" if len(now.sites) > 4 else f"sites {list(now.sites)}"
+        cost = f"{sites}, iteration {now.iteration}, {now.phase} {now.cost:.2e} (goal {now.goal:.1e})"
+        stage = f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
+        if self._bar is not None:
+            self._bar.total, self._bar.n = now.num_stages, now.stage
+            self._bar.set_postfix_str(cost)
+        elif self._kind == "text":
+            print(f"{now.wall_time:7.1f} s  {stage}, {cost}", flush=True)
+        else:
+            bar = "*" * (12 * now.stage // now.num_stages)
+            print(f"\r[{bar:12}] {stage}, {cost}".ljust(92), end="", flush=True)
+
+    def close(self, summary: str) -> None:
+        if self._bar is not None:
+            self._bar.n = self._bar.total or 0
+            self._bar.set_postfix_str(summary)
+            self._bar.close()
+        elif self._kind:
+            print(summary if self._kind == "text" else f"\r[{'*' * 12}] {summary}".ljust(92))
+            sys.stdout.flush()
+
+
+class Monitor:
+    """Shared by all threads of a run. It also stops when its `parent` does, and reports to it."""
+
+    def __init__(
+        self,
+        max_wall_time: float | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        progress_bar: str = "",
+        parent: "Monitor | None" = None,
+    ) -> None:
+        self._began, self._limit = time.monotonic(), max_wall_time or math.inf
+        self._callback, self._parent = callback, parent
+        self._lock = threading.Lock()
+        self._reason: str | None = None
+        self.display = Display(progress_bar)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def time_left(self) -> float:
+        return min(self._limit - self.elapsed, self._parent.time_left if self._parent else math.inf)
+
+    @property
+    def stop_reason(self) -> str | None:
+        if self.time_left <= 0:
+            self.stop(OUT_OF_TIME)
+        return self._reason or (self._parent.stop_reason if self._parent else None)
+
+    def stop(self, reason: str) -> None:
+        self._reason = self._reason or reason
+
+    def branch(self, max_wall_time: float | None = None) -> "Monitor":
+        return Monitor(max_wall_time, parent=self)
+
+    def report(self, progress: Progress) -> str | None:
+        if self._parent:
+            self._parent.report(progress)
+        with self._lock:
+            self.display.show(progress)
+            try:
+                if self._callback and not self._reason and self._callback(progress):
+                    self.stop(STOPPED)
+            except KeyboardInterrupt:
+                self.stop(INTERRUPTED)
+        return self.stop_reason
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a request to stop; a second one raises as usual."""
+        usual = signal.default_int_handler
+        in_main = threading.current_thread() is threading.main_thread()
+        if not in_main or signal.getsignal(signal.SIGINT) is not usual:
+            yield
+            return
+
+        def request_stop(*_: Any) -> None:
+            signal.signal(signal.SIGINT, usual)
+            self.stop(INTERRUPTED)
+
+        signal.signal(signal.SIGINT, request_stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)

@@ -1,0 +1,232 @@
+"""The entry points: convert and check the input, then run."""
+
+import importlib.util
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qutip.settings import available_cpu_count
+
+from . import _checks, _files
+from ._convert import ground_state, read_state
+from ._model import Model
+from ._monitor import PROGRESS_BARS, Monitor, Progress
+from ._options import Options, checked_time_limit
+from ._problem import Guess, Problem
+from ._pulse import Pulse
+from ._result import Result
+from ._run import run
+from ._system import ControlSystem, model_of
+from ._workers import Job, Workers, one_blas_thread
+
+
+class IGrapeOptimizer:
+    """Designs pulses for one system and one set of options.
+
+    The arguments are those of `optimize_state_igrape`, less the target.
+    """
+
+    @_checks.spelling
+    def __init__(
+        self,
+        system: ControlSystem,
+        initial: Any = None,
+        strategy: str = "auto",
+        *,
+        partition: Any = None,
+        dt: float | None = None,
+        num_tslots: int | Sequence[int] | None = None,
+        fid_err_targ: float = 3e-3,
+        seed: int | None = None,
+        guide: bool = True,
+        polish: bool = True,
+        bandwidth: float | None = None,
+        max_magnitude: Any = None,
+        amp_scales: Sequence[float] | None = None,
+        freq_offsets: Sequence[Any] | None = None,
+        init_amps: Any = None,
+        checkpoint: _files.PathLike | None = None,
+        max_wall_time: float | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        progress_bar: str | bool | None = False,
+        num_cpus: int | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._model = model = model_of(system)
+        self._options = Options.checked(model, locals())
+        start = ground_state(model.dims) if initial is None else initial
+        self._initial = read_state("initial", start, model.dims)
+        self._guess = None if init_amps is None else _guess(model, init_amps)
+        self._checkpoint = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+        self._time_limit = checked_time_limit(max_wall_time)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
+        self._callback, self._progress_bar = callback, _progress_bar(progress_bar)
+        self._num_cpus = available_cpu_count()
+        if num_cpus is not None:
+            # A team with more threads than cores would spend its time waiting for itself.
+            self._num_cpus = min(_checks.integer("num_cpus", num_cpus), _usable_cores())
+        self._executor = _executor(executor)
+
+    def run(self, target: Any) -> Result:
+        """The pulse for one target."""
+        monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
+        summary = "failed"
+        try:
+            with one_blas_thread(), monitor.catching_interrupts():
+                problem = self._problem("target", target)
+                result = run(problem, monitor, self._num_cpus, self._executor, self._checkpoint)
+            summary = f"{result.strategy}: fidelity {result.fidelity:.6f} in {result.wall_time:.3g} s"
+            return result
+        finally:
+            monitor.display.close(summary)
+
+    def run_batch(self, targets: Iterable[Any]) -> list[Result]:
+        """What `run` gives for each target, found side by side. The time limit is for them all."""
+        if self._checkpoint is not None:
+            raise ValueError("a checkpoint holds one problem; call run for each target instead.")
+        if not _checks.is_sequence(targets) and not hasattr(targets, "__next__"):
+            raise TypeError(f"targets must be a list of states, but got {type(targets).__name__}.")
+        monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
+        try:
+            with one_blas_thread(), monitor.catching_interrupts():
+                problems = [self._problem(f"targets[{i}]", t) for i, t in enumerate(targets)]
+                jobs = [[Job(partial(_run_in_batch, p), p.work)] for p in problems]
+                workers = Workers(self._num_cpus, self._executor, monitor)
+                return [result for (result,) in workers.run(jobs)]
+        finally:
+            monitor.display.close("batch ended")
+
+    def _problem(self, name: str, target: Any) -> Problem:
+        state = read_state(name, target, self._model.dims)
+        return Problem(self._model, self._options, self._initial, state, self._guess)
+
+
+def _run_in_batch(problem: Problem, monitor: Monitor, threads: int) -> Result:
+    return run(problem, monitor.branch(), threads)
+
+
+@_checks.spelling
+def optimize_state_igrape(
+    system: ControlSystem,
+    target: Any,
+    initial: Any = None,
+    strategy: str = "auto",
+    *,
+    partition: Any = None,
+    dt: float | None = None,
+    num_tslots: int | Sequence[int] | None = None,
+    fid_err_targ: float = 3e-3,
+    seed: int | None = None,
+    guide: bool = True,
+    polish: bool = True,
+    bandwidth: float | None = None,
+    max_magnitude: Any = None,
+    amp_scales: Sequence[float] | None = None,
+    freq_offsets: Sequence[Any] | None = None,
+    init_amps: Any = None,
+    checkpoint: _files.PathLike | None = None,
+    max_wall_time: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress_bar: str | bool | None = False,
+    num_cpus: int | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Find a pulse with ``1 - |<target|U|initial>|^2 <= fid_err_targ``.
+
+    A time limit, Ctrl-C or the callback ends the run early with the best whole pulse so far.
+
+    Parameters
+    ----------
+    system : ControlSystem
+        The Hamiltonian and its bounds.
+    target, initial : Qobj or quimb MatrixProductState
+        Pure states. By default every site starts in level 0.
+    strategy : {"auto", "bisect", "freeze", "sweep", "grape"}
+        How the state is taken apart. ``result.strategy`` says what "auto" picked.
+    partition : list, optional
+        For "bisect", the cuts as nested lists, ``[[0, 1], [2, 3]]``. For "freeze", groups of sites
+        in the order of freezing. For "sweep", the sites along the path.
+    dt : float, optional
+        The slot length. By default the device's, or one derived from the Hamiltonian.
+    num_tslots : list of int or int, optional
+        Slots for each step in a row, in the order of optimisation, or their total; kept exactly.
+        By default each step starts short and grows until it meets its goal.
+    fid_err_targ : float
+        The allowed error of the whole pulse, for every member of an ensemble.
+    seed : int, optional
+        Decides the pulse, however many cores or workers find it.
+    guide : bool
+        First lower the mean excitation per site, which gets past the plateau of the paper's costs.
+    polish : bool
+        If the assembled pulse misses the goal, optimise all of it at once (to dimension 4096).
+    bandwidth : float, optional
+        The highest frequency in the amplitudes, in cycles per unit time. Steps then ramp from zero.
+    max_magnitude : float or dict, optional
+        A bound on ``hypot(x, y)`` for every x/y pair of controls, or ``{(x, y): bound}``.
+    amp_scales, freq_offsets : list, optional
+        Make the pulse work for every combination of these factors on all drives and detunings of
+        the sites, in cycles per unit time. An offset is one number, or one for each site.
+    init_amps : array or Result, optional
+        A pulse [slot, control] in playing order to start from, or an earlier result to continue.
+    checkpoint : path, optional
+        A file that records finished steps. The same call again goes on from there.
+    max_wall_time : float, optional
+        In seconds. By default there is no limit.
+    callback : callable, optional
+        Gets a `Progress` after each iteration done in this process. Return True to stop.
+    progress_bar : {False, True, "", "text", "enhanced", "tqdm"}
+        As in QuTiP, with the current cost.
+    num_cpus : int, optional
+        Local cores to use; by default all that QuTiP would.
+    executor : concurrent.futures.Executor, optional
+        Runs sibling blocks and restarts in place of local threads. A Dask client also works.
+    """
+    arguments = dict(locals())
+    del arguments["target"]
+    return IGrapeOptimizer(**arguments).run(target)
+
+
+def _usable_cores() -> int:
+    import os
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _progress_bar(given: Any) -> str:
+    if given is None or isinstance(given, bool | np.bool_):
+        return "text" if given else ""
+    kind = _checks.choice("progress_bar", given.lower() if isinstance(given, str) else given, PROGRESS_BARS)
+    if kind == "tqdm" and importlib.util.find_spec("tqdm") is None:
+        raise ValueError("progress_bar='tqdm' needs the tqdm package; install it or use 'enhanced'.")
+    return kind
+
+
+def _executor(given: Any) -> Any:
+    if hasattr(given, "get_executor"):
+        return given.get_executor(pure=False)
+    if given is not None and not hasattr(given, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, but got {given!r}.")
+    return given
+
+
+def _guess(model: Model, given: Any) -> Guess:
+    controls = tuple(range(len(model.controls)))
+    if not isinstance(given, Result):
+        amps = _checks.reals("init_amps", given)
+        if amps.ndim != 2 or amps.shape[1] != len(controls) or not len(amps):
+            raise ValueError(
+                f"init_amps must have one row a slot and {len(controls)} columns, one a control, "
+                f"but its shape is {amps.shape}."
+            )
+        all_on = np.ones((len(amps), len(model.couplers)))
+        return Guess(Pulse.from_arrays(0.0, controls, amps - model.rest, all_on))
+    earlier = given._model
+    if (earlier.dims, len(earlier.controls), len(earlier.couplers)) != (model.dims, len(controls), len(model.couplers)):
+        raise ValueError(
+            f"init_amps is a result for {given.system!r}, whose sites, controls or couplers differ "
+            "from this system's. Continue it on a system of the same form."
+        )
+    return Guess(given._pulse, given.strategy, given._stage_slots, given._options.bandwidth, tuple(given.steps))

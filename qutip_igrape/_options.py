@@ -1,0 +1,148 @@
+"""The options of a run, checked against the system before any work is done."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._model import Model
+from ._shaping import Pair
+from ._strategies import PLANNERS
+
+#: Below this, rounding errors in the cost are as large as the cost.
+_MIN_FID_ERR = 1e-12
+_MAX_MEMBERS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Everything that decides the pulse, bar the system, the states and a starting guess."""
+
+    strategy: str
+    partition: Any
+    dt: float | None
+    num_tslots: int | tuple[int, ...] | None
+    fid_err_targ: float
+    seed: int | None
+    guide: bool
+    polish: bool
+    bandwidth: float | None
+    max_magnitude: tuple[Pair, ...]
+    amp_scales: tuple[float, ...]
+    freq_offsets: tuple[Any, ...]  # each a number, or a tuple with one for each site
+
+    @classmethod
+    def checked(cls, model: Model, given: Mapping[str, Any]) -> "Options":
+        def optional(name: str, check: Any, *args: Any) -> Any:
+            return None if given[name] is None else check(name, given[name], *args)
+
+        options = cls(
+            strategy=_checks.choice("strategy", given["strategy"], ("auto", *PLANNERS)),
+            partition=optional("partition", _nested_sites, len(model.dims)),
+            dt=optional("dt", _checks.positive),
+            num_tslots=optional("num_tslots", _slots),
+            fid_err_targ=_checks.positive("fid_err_targ", given["fid_err_targ"]),
+            seed=optional("seed", _checks.integer, 0),
+            guide=_checks.flag("guide", given["guide"]),
+            polish=_checks.flag("polish", given["polish"]),
+            bandwidth=optional("bandwidth", _checks.positive),
+            max_magnitude=optional("max_magnitude", _pairs, model) or (),
+            amp_scales=optional("amp_scales", checked_scales) or (1.0,),
+            freq_offsets=optional("freq_offsets", checked_offsets, model) or (0.0,),
+        )
+        if not _MIN_FID_ERR <= options.fid_err_targ < 1:
+            raise ValueError(
+                f"fid_err_targ is the allowed 1 - fidelity, from {_MIN_FID_ERR} to below 1, but "
+                f"got {options.fid_err_targ}."
+            )
+        if len(options.amp_scales) * len(options.freq_offsets) > _MAX_MEMBERS:
+            raise ValueError(
+                f"amp_scales and freq_offsets make more than {_MAX_MEMBERS} combinations; "
+                "a few values of each are enough."
+            )
+        paired = [control for x, y, _ in options.max_magnitude for control in (x, y)]
+        for name, controls in (("max_magnitude", paired), ("bandwidth", slice(None))):
+            if given[name] is not None and model.rest[controls].any():
+                raise ValueError(
+                    f"{name} needs controls that can be zero, but the system's bounds exclude "
+                    "that. Move the offset into the drift."
+                )
+        return options
+
+    @property
+    def members(self) -> list[tuple[float, Any]]:
+        """Each (amplitude scale, frequency offset) that the pulse must serve."""
+        return [(scale, offset) for scale in self.amp_scales for offset in self.freq_offsets]
+
+    def max_amps(self, model: Model) -> np.ndarray:
+        """How far each control can move from its rest."""
+        reach = np.maximum(model.upper - model.rest, model.rest - model.lower)
+        for x, y, limit in self.max_magnitude:
+            reach[[x, y]] = np.minimum(reach[[x, y]], limit)
+        return reach
+
+
+def _nested_sites(name: str, given: Any, num_sites: int) -> Any:
+    if isinstance(given, set | frozenset):
+        given = sorted(given)
+    if _checks.is_sequence(given):
+        return tuple(_nested_sites(name, group, num_sites) for group in given)
+    return _checks.sites(name, given, num_sites)[0]
+
+
+def _slots(name: str, given: Any) -> int | tuple[int, ...]:
+    if not _checks.is_sequence(given):
+        return _checks.integer(name, given)
+    if not len(given):
+        raise ValueError(f"{name} is empty; give slots for each step, one total, or None.")
+    return tuple(_checks.integer(f"each entry of {name}", slots) for slots in given)
+
+
+def _pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
+    if not isinstance(given, Mapping):
+        if not model.quadratures:
+            raise ValueError(
+                f"{name} found no x/y pair among neighbouring controls. "
+                f"Name the pairs: {name}={{(0, 1): limit}}."
+            )
+        given = dict.fromkeys(model.quadratures, given)
+    for pair in given:
+        if not _checks.is_sequence(pair) or len(pair) != 2:
+            raise TypeError(f"each key of {name} must be a pair of controls, but got {pair!r}.")
+    used = [_checks.integer(f"each control in {name}", c, 0) for pair in given for c in pair]
+    if len(set(used)) < len(used) or max(used, default=0) >= len(model.controls):
+        raise ValueError(
+            f"{name} must pair distinct controls from 0 to {len(model.controls) - 1}, each once, "
+            f"but got {list(given)}."
+        )
+    supports = model.control_index.supports
+    for x, y in given:
+        if supports[x] != supports[y]:
+            raise ValueError(f"{name} pairs controls {x} and {y}, which act on different sites.")
+    return tuple((int(x), int(y), _checks.positive(name, given[x, y])) for x, y in given)
+
+
+def _listed(name: str, given: Any) -> Any:
+    if not _checks.is_sequence(given) or not len(given):
+        raise TypeError(f"{name} must be a list with at least one value, but got {given!r}.")
+    return given
+
+
+def checked_scales(name: str, given: Any) -> tuple[float, ...]:
+    return tuple(_checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
+
+
+def checked_offsets(name: str, given: Any, model: Model) -> tuple[Any, ...]:
+    offsets = [_checks.reals(name, offset) for offset in _listed(name, given)]
+    if any(offset.shape not in ((), (len(model.dims),)) for offset in offsets):
+        raise ValueError(
+            f"each of {name} must be one number, or one for each of the {len(model.dims)} sites."
+        )
+    return tuple(tuple(offset.tolist()) if offset.ndim else float(offset) for offset in offsets)
+
+
+def checked_time_limit(given: Any) -> float | None:
+    return None if given in (None, math.inf) else _checks.positive("max_wall_time", given)

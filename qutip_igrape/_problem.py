@@ -1,0 +1,135 @@
+"""A checked problem: the system, the states, the route between them and its time grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import _register
+from ._limits import require_block_fits, require_pulse_fits
+from ._model import Model
+from ._options import Options
+from ._pulse import Pulse
+from ._scales import Scales
+from ._shaping import Shaping, ramp_slots
+from ._states import State
+from ._step import Step
+from ._strategies.layout import Layout, Stage
+from ._strategies.route import Route, Router
+from ._terms import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A pulse to start from. An earlier result also knows its couplers and each stage's slots."""
+
+    pulse: Pulse
+    strategy: str | None = None
+    stage_slots: tuple[int, ...] = ()
+    bandwidth: float | None = None
+    steps: tuple[Step, ...] = ()
+
+
+class Problem:
+    """Building one raises every error that the input can cause, and takes little time."""
+
+    def __init__(
+        self, model: Model, options: Options, initial: State, target: State, guess: Guess | None
+    ) -> None:
+        self.model, self.options, self.guess = model, options, guess
+        self.initial, self.target = initial, target
+        self.layout = Layout(model)
+        self.scales = Scales(model, options.max_amps(model))
+        self.dt = options.dt or (guess and guess.pulse.dt) or model.device.dt or self.scales.default_dt()
+        self.ramp = ramp_slots(options.bandwidth, self.dt)
+        self._durations: dict[Sites, float] = {}
+
+        self.slots = options.num_tslots
+        strategy = options.strategy
+        if guess:
+            self._check_guess(guess)
+            if self.slots is None and not guess.stage_slots:
+                self.slots = guess.pulse.num_tslots
+            if strategy == "auto" and options.partition is None:
+                strategy = guess.strategy or strategy
+        num_stages = len(self.slots) if isinstance(self.slots, tuple) else None
+        router = Router(self.layout, initial, target, options.partition, num_stages, options.fid_err_targ)
+        self.route = router.choose(strategy, self._has_time)
+        self._check_sizes()
+        self.members = [model.perturbed(*member) for member in options.members]
+
+    @property
+    def total_slots(self) -> int | None:
+        return sum(self.slots) if isinstance(self.slots, tuple) else self.slots
+
+    def _check_guess(self, guess: Guess) -> None:
+        if guess.pulse.dt and not math.isclose(guess.pulse.dt, self.dt):
+            raise ValueError(
+                f"dt is {self.dt}, but init_amps was made with {guess.pulse.dt}. Leave dt out."
+            )
+        if self.total_slots not in (None, guess.pulse.num_tslots):
+            raise ValueError(
+                f"num_tslots adds up to {self.total_slots}, but init_amps has "
+                f"{guess.pulse.num_tslots} slots. Make them equal, or leave num_tslots out."
+            )
+
+    def _has_time(self, route: Route) -> bool:
+        needed = sum(map(self.estimate, route.stages))
+        return self.total_slots is None or self.total_slots >= needed
+
+    def _check_sizes(self) -> None:
+        stages, least = self.route.stages, self.ramp + 1
+        if isinstance(self.slots, tuple):
+            shortest, longest = min(self.slots), max(self.slots)
+        elif self.slots is not None:
+            shortest, longest = self.slots // len(stages), self.slots
+        else:
+            shortest, longest = least, max(map(self.estimate, stages))
+        if shortest < least:
+            why = f" to ramp within bandwidth={self.options.bandwidth}" if self.ramp else ""
+            raise ValueError(
+                f"num_tslots is too small: each of the {len(stages)} steps in a row needs at least "
+                f"{least} slots{why}. Give more, or None."
+            )
+        largest = max((step.sites for stage in stages for step in stage), key=self.model.dim)
+        require_block_fits(self.model, largest, len(self.options.members))
+        require_pulse_fits(longest, len(self.layout.controls(largest)))
+
+    def _duration(self, sites: Sites) -> float:
+        if sites not in self._durations:
+            controls, couplers = self.layout.controls(sites), self.layout.couplers(sites)
+            self._durations[sites] = self.scales.duration(sites, controls, couplers)
+        return self._durations[sites]
+
+    @property
+    def work(self) -> int:
+        """Roughly, what an iteration of the dearest step costs."""
+        stage = self.route.stages[0]
+        slots = self.estimate(stage)
+        runs = slots // self.scales.hold(stage[0].sites, slots, self.dt)
+        return len(self.members) * self.model.dim(stage[0].sites) * stage[0].rank * runs
+
+    def estimate(self, stage: Stage) -> int:
+        """The slots with which a stage starts when its duration is free."""
+        duration = max(self._duration(step.sites) * max(1, math.log2(step.rank)) ** 2 for step in stage)
+        return max(math.ceil(duration / self.dt), 4) + self.ramp
+
+    def shaping(self, controls: Sequence[int], edges: np.ndarray) -> Shaping:
+        model, chosen = self.model, list(controls)
+        pairs = tuple(
+            (chosen.index(x), chosen.index(y), limit)
+            for x, y, limit in self.options.max_magnitude
+            if x in chosen and y in chosen
+        )
+        lower, upper = (bound[chosen] - model.rest[chosen] for bound in (model.lower, model.upper))
+        norms = model.control_norms[chosen]
+        return Shaping(edges, self.dt, norms, lower, upper, pairs, self.options.bandwidth)
+
+    def fidelities(self, pulse: Pulse, threads: int, models: Sequence[Model] = ()) -> list[float]:
+        """The exact fidelity of a pulse for each member, or for each of `models`."""
+        target = self.route.legs[0].state
+        return [
+            _register.fidelity(model, pulse, self.initial, target, threads)
+            for model in models or self.members
+        ]

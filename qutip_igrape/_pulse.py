@@ -1,0 +1,92 @@
+"""A pulse, kept as the pieces that its steps made, so that long registers stay small."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import _checks
+from ._model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some controls driven, and some couplers on, from slot `start`. All else rests."""
+
+    start: int
+    controls: tuple[int, ...]
+    couplers: tuple[int, ...]
+    amps: np.ndarray  # [slot, control], counted from each control's rest
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.amps)
+
+
+def change_points(rows: np.ndarray) -> np.ndarray:
+    """The edges of the runs of equal rows."""
+    changes = np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1)) + 1
+    return np.concatenate([[0], changes, [len(rows)]])
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """Pieces in order of their start. Those that overlap in time act on separate sites."""
+
+    dt: float
+    num_tslots: int
+    pieces: tuple[Piece, ...]
+
+    @classmethod
+    def from_arrays(
+        cls, dt: float, controls: tuple[int, ...], amps: np.ndarray, switches: np.ndarray
+    ) -> "Pulse":
+        edges = change_points(switches).tolist()
+        pieces = tuple(
+            Piece(start, controls, tuple(np.flatnonzero(switches[start]).tolist()), amps[start:stop])
+            for start, stop in zip(edges, edges[1:])
+        )
+        return cls(dt, len(amps), pieces)
+
+    def reversed(self) -> "Pulse":
+        pieces = (replace(p, start=self.num_tslots - p.stop, amps=p.amps[::-1]) for p in self.pieces)
+        return replace(self, pieces=tuple(sorted(pieces, key=lambda piece: piece.start)))
+
+    def then(self, other: "Pulse") -> "Pulse":
+        later = (replace(piece, start=piece.start + self.num_tslots) for piece in other.pieces)
+        return Pulse(self.dt, self.num_tslots + other.num_tslots, (*self.pieces, *later))
+
+    def amps(self, controls: Sequence[int], start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The amplitudes [slot, control] of a stretch, counted from each control's rest."""
+        stop = self.num_tslots if stop is None else stop
+        amps = _table(stop - start, len(controls))
+        column = {control: place for place, control in enumerate(controls)}
+        for piece in self.pieces:
+            first, last = max(start, piece.start), min(stop, piece.stop)
+            for place, control in enumerate(piece.controls if first < last else ()):
+                if control in column:
+                    values = piece.amps[first - piece.start : last - piece.start, place]
+                    amps[first - start : last - start, column[control]] = values
+        return amps
+
+    def played_amps(self, model: Model) -> np.ndarray:
+        """Every control's amplitudes, as the hardware plays them."""
+        amps = self.amps(range(len(model.controls)))
+        amps += model.rest
+        return np.clip(amps, model.lower, model.upper, out=amps)  # rounding only
+
+    def switches(self, model: Model) -> np.ndarray:
+        """[slot, coupler]: 1 where it is on."""
+        switches = _table(self.num_tslots, len(model.couplers))
+        for piece in self.pieces:
+            switches[piece.start : piece.stop, piece.couplers] = 1
+        return switches
+
+
+def _table(slots: int, columns: int) -> np.ndarray:
+    _checks.fits(
+        f"a table of {slots} slots by {columns} amplitudes",
+        8 * slots * columns,
+        "Read the pulse step by step from result.steps instead.",
+    )
+    return np.zeros((slots, columns))

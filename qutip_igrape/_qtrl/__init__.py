@@ -1,0 +1,1 @@
+"""The plug-in for qutip-qtrl: the only place that knows its insides."""

@@ -1,0 +1,150 @@
+"""Fidelity computers for costs of the final ket, on stock and on matrix-free dynamics."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip_qtrl.fidcomp import FidelityComputer
+
+from .. import _checks
+from .._convert import read_state
+from .._engine import costs
+from .dynamics import DynamicsMatrixFree
+
+#: An ensemble's cost is this norm of its members' costs: smooth, and never below the worst.
+_ENSEMBLE_NORM = 4
+
+
+class FidCompKet(FidelityComputer):
+    """Base for any cost of the final ket: subclass it and write `cost`.
+
+    Parameters
+    ----------
+    dynamics : qutip_qtrl.dynamics.Dynamics
+        Stock ``DynamicsUnitary`` that starts from a ket, or that of `create_pulse_optimizer`.
+    """
+
+    def cost(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cost of `ket`, which has one axis a site, and its derivative by ``conj(ket)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define cost(self, ket).")
+
+    def _site_dims(self) -> list[int]:
+        initial = self.parent.initial
+        if not (isinstance(initial, qutip.Qobj) and initial.isket):
+            raise ValueError(f"{type(self).__name__} needs dynamics.initial to be a Qobj ket.")
+        return initial.dims[0]
+
+    def get_fid_err(self) -> float:
+        if not self.fidelity_current:  # type: ignore[has-type]
+            dynamics = self.parent
+            dynamics.compute_evolution()
+            if isinstance(dynamics, DynamicsMatrixFree):
+                kets = dynamics.final_kets
+            else:
+                kets = [_array(dynamics._get_full_evo()).reshape(self._site_dims())]
+            values, self._costates = zip(*map(self.cost, kets))
+            self.fid_err = float(values[0])
+            if len(values) > 1:
+                errors = np.maximum(values, 1e-30)
+                self.fid_err = float(np.linalg.norm(errors, _ENSEMBLE_NORM))
+                shares = (errors / self.fid_err) ** (_ENSEMBLE_NORM - 1)
+                self._costates = tuple(map(np.multiply, shares, self._costates))
+            self.fidelity = 1 - self.fid_err
+            self.fidelity_current = True
+        return self.fid_err
+
+    def get_fidelity(self) -> float:
+        return 1 - self.get_fid_err()
+
+    def get_fid_err_gradient(self) -> np.ndarray:
+        if not self.fid_err_grad_current:  # type: ignore[has-type]
+            self.get_fid_err()
+            if isinstance(self.parent, DynamicsMatrixFree):
+                self.fid_err_grad = self.parent.pull_back(self._costates)
+            else:
+                self.fid_err_grad = _stock_gradient(self.parent, self._costates[0])
+            self.grad_norm = float(np.linalg.norm(self.fid_err_grad))
+            self.fid_err_grad_current = True
+        return self.fid_err_grad
+
+
+def _array(operator: Any) -> np.ndarray:
+    return operator.full() if isinstance(operator, qutip.Qobj) else operator
+
+
+def _stock_gradient(dynamics: Any, costate: np.ndarray) -> np.ndarray:
+    if not dynamics.prop_computer.grad_exact:
+        raise ValueError("this cost needs exact propagator gradients: use prop_type='DIAG'.")
+    gradient = np.empty((dynamics.num_tslots, dynamics.num_ctrls))
+    bra = costate.conj().ravel()
+    for slot in reversed(range(dynamics.num_tslots)):
+        ket = _array(dynamics._fwd_evo[slot]).ravel()
+        for control in range(dynamics.num_ctrls):
+            derivative = _array(dynamics._get_prop_grad(slot, control))
+            gradient[slot, control] = 2 * (bra @ derivative @ ket).real
+        bra = bra @ _array(dynamics._prop[slot])
+    return gradient
+
+
+class _FidCompSubsystem(FidCompKet):
+    """A cost that is built once the dynamics know their dims, which may be after construction."""
+
+    def __init__(self, dynamics: Any, subsystem: Sequence[int]) -> None:
+        super().__init__(dynamics)
+        self.subsystem = subsystem
+        if dynamics.initial is not None:
+            self.init_comp()
+
+    def init_comp(self) -> None:
+        dims = self._site_dims()
+        self._cost = self._build(dims, _checks.sites("subsystem", self.subsystem, len(dims)))
+
+    def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
+        raise NotImplementedError
+
+    def cost(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._cost(ket)
+
+
+class FidCompPurity(_FidCompSubsystem):
+    """``fid_err = 1 - tr(rho_A^2)``: zero once the sites `subsystem` are free of the others."""
+
+    def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
+        if len(subsystem) == len(dims):
+            raise ValueError("subsystem holds every site, so it is always pure; leave some out.")
+        return costs.impurity(dims, subsystem)
+
+
+class FidCompPartialOverlap(_FidCompSubsystem):
+    """``fid_err = 1 - <state|rho_A|state>`` for the sites `subsystem`.
+
+    `state` is a ket of those sites, in the order listed. By default all are in level 0.
+    """
+
+    def __init__(
+        self, dynamics: Any, subsystem: Sequence[int], state: qutip.Qobj | None = None
+    ) -> None:
+        self.state = state
+        super().__init__(dynamics, subsystem)
+
+    def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
+        own_dims = [dims[site] for site in subsystem]
+        if self.state is None:
+            vector = np.eye(1, prod(own_dims))[0]
+        else:
+            vector = read_state("state", self.state, own_dims).as_ket().tensor.ravel()
+        return costs.missed_overlap(dims, subsystem, vector)
+
+
+class FidCompGuided(FidCompKet):
+    """A step's own cost plus the guide, a local cost whose gradient has no plateau."""
+
+    def __init__(self, own: FidCompKet, guide: costs.Cost) -> None:
+        super().__init__(own.parent)
+        self._own, self._guide = own, guide
+
+    def cost(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, costate), (extra, extra_costate) = self._own.cost(ket), self._guide(ket)
+        return value + extra, costate + extra_costate

@@ -1,0 +1,105 @@
+"""qtrl's optimiser, on well-scaled variables and with an eye for stalls."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qutip_qtrl import errors
+from qutip_qtrl.optimizer import Optimizer
+from qutip_qtrl.termcond import TerminationConditions
+from scipy.optimize import Bounds
+
+from .._shaping import Shaping
+from .dynamics import DynamicsMatrixFree
+
+#: Iterations over which the rate of progress is measured.
+_WINDOW = 25
+
+
+class Halt(errors.OptimizationTerminate):
+    def __init__(self, reason: str) -> None:
+        self.reason = self.message = reason
+
+
+class ShapedOptimizer(Optimizer):
+    """L-BFGS-B on the variables of a `Shaping`, ending at the best point that it saw.
+
+    `watch` sees the cost after each iteration and may raise `Halt`. The run stalls when, at its
+    recent rate, it would need more than `patience` further iterations to reach its goal.
+    """
+
+    def __init__(
+        self,
+        dynamics: DynamicsMatrixFree,
+        shaping: Shaping,
+        fid_err_targ: float,
+        *,
+        variables: np.ndarray | None = None,
+        patience: float = math.inf,
+        watch: Callable[[float], None] | None = None,
+    ) -> None:
+        super().__init__(dynamics.config, dynamics)
+        self.method = "L-BFGS-B"
+        self.shaping, self.variables = shaping, variables
+        self._patience, self._watch = patience, watch
+        self.termination_conditions = TerminationConditions()
+        self.termination_conditions.fid_err_targ = fid_err_targ
+        self.termination_conditions.max_wall_time = math.inf
+        # qtrl measures the gradient in the user's units, where no one threshold is right.
+        self.termination_conditions.min_gradient_norm = 0.0
+
+    def run_optimization(self, term_conds: Any = None) -> Any:
+        self.costs: list[float] = []
+        self._lowest = math.inf
+        self.bounds = None
+        return super().run_optimization(term_conds)
+
+    def _get_optim_var_vals(self) -> np.ndarray:
+        if self.amp_lbound is not None or self.amp_ubound is not None:
+            self.shaping = self.shaping.bounded(self.amp_lbound, self.amp_ubound)
+        current = self.dynamics.ctrl_amps
+        if self.variables is None or not np.array_equal(self.shaping.amps(self.variables), current):
+            self.variables = self.shaping.fit(self.shaping.per_slot(current))
+        return self.variables
+
+    def _get_ctrl_amps(self, optim_var_vals: np.ndarray) -> np.ndarray:
+        return self.shaping.amps(optim_var_vals)
+
+    def _build_bounds_list(self) -> None:
+        self.bounds = Bounds(*self.shaping.bounds())
+
+    def _build_method_options(self) -> None:
+        limit = int(min(self.termination_conditions.max_iterations, 2**30))
+        defaults = {"maxcor": 20, "ftol": 0.0, "gtol": 1e-12, "maxfun": 2**30}
+        given = getattr(self, "method_options", None) or {}
+        self.method_options: dict[str, Any] = defaults | given | {"maxiter": limit}
+
+    def fid_err_func_wrapper(self, *args: Any) -> float:
+        try:
+            return super().fid_err_func_wrapper(*args)
+        finally:
+            computer = self.dynamics.fid_computer
+            if computer.fidelity_current and computer.fid_err < self._lowest:
+                self._lowest, self.variables = computer.fid_err, args[0].copy()
+
+    def fid_err_grad_wrapper(self, *args: Any) -> np.ndarray:
+        return self.shaping.pull_back(args[0], super().fid_err_grad_wrapper(*args))
+
+    def iter_step_callback_func(self, *args: Any) -> None:
+        self.costs.append(self._lowest)
+        super().iter_step_callback_func(*args)
+        if self._watch:
+            self._watch(self._lowest)
+        if len(self.costs) > _WINDOW and self._patience < math.inf:
+            rate = math.log(self.costs[-1 - _WINDOW] / self._lowest) / _WINDOW
+            to_go = math.log(self._lowest / self.termination_conditions.fid_err_targ)
+            if rate * self._patience < to_go:
+                raise Halt("Stalled")
+
+    def _add_common_result_attribs(self, result: Any, st_time: float, end_time: float) -> None:
+        assert self.variables is not None
+        self.dynamics.update_ctrl_amps(self.shaping.amps(self.variables))
+        super()._add_common_result_attribs(result, st_time, end_time)
+        result.fidelity = 1 - result.fid_err
+        result.max_iter_exceeded = self.num_iter >= self.termination_conditions.max_iterations

@@ -1,0 +1,105 @@
+"""Exact propagation of a whole register through the pieces of a pulse."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from . import _terms
+from ._engine.propagator import Propagator
+from ._model import Block, Model
+from ._pulse import Piece, Pulse, change_points
+from ._states import State, svd
+from ._terms import Sites
+
+_MAX_DIAGONALISED = 64
+
+
+class Register:
+    """A state on its way through a pulse; a negative `dt` runs time backwards.
+
+    Sites that nothing couples evolve apart, so a piece is propagated on its own sites only. Each
+    of the others keeps a clock and makes up its drift, exactly, when it is next needed.
+    """
+
+    def __init__(self, model: Model, state: State, dt: float, threads: int = 1) -> None:
+        self.model, self.state = model, state.copy()
+        self._dt, self._threads = dt, threads
+        self._clock = dict.fromkeys(model.island_of.values(), 0)
+        self._spectra: dict[Sites, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _islands(self, sites: Sites) -> list[Sites]:
+        return sorted({self.model.island_of[site] for site in sites})
+
+    def wait(self, sites: Sites, until: int) -> None:
+        """Let `sites` drift up to a slot."""
+        for island in self._islands(sites):
+            slots = until - self._clock[island]
+            if slots:
+                self.state.apply(island, partial(self._drift, island, slots))
+                self._clock[island] = until
+
+    def play(self, piece: Piece) -> None:
+        model = self.model
+        supports = [model.control_index.supports[control] for control in piece.controls]
+        supports += [model.coupler_index.supports[coupler] for coupler in piece.couplers]
+        islands = self._islands(tuple(site for support in supports for site in support))
+        sites = tuple(sorted(site for island in islands for site in island))
+        if sites:
+            self.wait(sites, piece.start)
+            edges = change_points(piece.amps)
+            block = model.block(sites, piece.controls, piece.couplers)
+            self.state.apply(sites, partial(self._evolve, block, piece.amps[edges[:-1]], np.diff(edges)))
+            self._clock.update(dict.fromkeys(islands, piece.stop))
+
+    def play_all(self, pulse: Pulse) -> State:
+        for piece in pulse.pieces:
+            self.play(piece)
+        self.wait(self.model.sites, pulse.num_tslots)
+        return self.state
+
+    def settle(self, sites: Sites, kets: Mapping[int, np.ndarray]) -> None:
+        """Drop the small part of the state in which some of `sites` missed their `kets`."""
+        vector = np.ones(1)
+        for ket in kets.values():
+            vector = np.outer(vector, ket).ravel()
+
+        def project(matrix: np.ndarray) -> np.ndarray:
+            kept = np.outer(vector, vector.conj() @ matrix.reshape(len(vector), -1))
+            # Nothing is left only after a step that failed outright.
+            return kept if abs(kept).max() > 1e-9 else matrix
+
+        self.state.apply((*kets, *(site for site in sites if site not in kets)), project)
+
+    def purified(self, sites: Sites, rank: int) -> np.ndarray:
+        """The state of `sites`, with one more axis for its `rank` leading Schmidt vectors."""
+        left, values, _ = svd(self.state.matrix(sites))
+        ket = np.zeros((len(left), rank), complex)
+        ket[:, : len(values)] = left[:, :rank] * values[:rank] / np.linalg.norm(values[:rank])
+        return ket.reshape([self.model.dims[site] for site in sites] + [rank] * (rank > 1))
+
+    def _drift(self, island: Sites, slots: int, matrix: np.ndarray) -> np.ndarray:
+        if len(matrix) > _MAX_DIAGONALISED:
+            return self._evolve(self.model.block(island), np.zeros((1, 0)), np.array([slots]), matrix)
+        if island not in self._spectra:
+            block = self.model.block(island)
+            self._spectra[island] = np.linalg.eigh(_terms.embed(block.drift, block.dims).toarray())
+        energies, vectors = self._spectra[island]
+        return (vectors * np.exp(-1j * energies * slots * self._dt)) @ vectors.conj().T @ matrix
+
+    def _evolve(
+        self, block: Block, amps: np.ndarray, slots: np.ndarray, matrix: np.ndarray
+    ) -> np.ndarray:
+        rows, columns = matrix.shape
+        # With more columns than rows, the block's own unitary is the smaller thing to propagate.
+        kets = np.eye(rows) if columns > rows else matrix
+        dims = (*block.dims, kets.shape[1])
+        propagator = Propagator(dims, block.drift, block.controls, threads=self._threads)
+        evolved = propagator.propagate(kets, amps, slots * self._dt)
+        return evolved @ matrix if columns > rows else evolved
+
+
+def fidelity(model: Model, pulse: Pulse, initial: State, target: State, threads: int = 1) -> float:
+    """``|<target|U|initial>|^2``, exactly, in the form (ket or train) that `target` has."""
+    undone = Register(model, target, -pulse.dt, threads).play_all(pulse.reversed())
+    return min(abs(undone.overlap(initial)) ** 2, 1.0)

@@ -1,0 +1,71 @@
+"""How fast a system moves: the source of every default slot length and duration."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import floyd_warshall
+
+from ._model import Model, norm
+from ._terms import Sites, Terms
+
+#: Radians by which a site may turn in a default slot, and in a run of slots with one amplitude.
+_SLOT_ANGLE, _HOLD_ANGLE = 0.5, 3.0
+_MIN_RUNS = 12
+
+
+class Scales:
+    def __init__(self, model: Model, max_amps: np.ndarray) -> None:
+        self._model = model
+        self._norms: dict[int, float] = {}
+        self._own = np.zeros(len(model.dims))
+        for terms in (model.idle, *model.couplers):
+            for sites, strength in self._strengths(terms).items():
+                self._own[list(sites)] += strength
+        # A drive without a bound is taken to be a little stronger than all that it must overcome.
+        ample = 2 * self._own.max() or 1.0
+        norms = np.where(model.control_norms > 0, model.control_norms, 1.0)
+        self._amps = np.where(np.isfinite(max_amps), max_amps, ample / norms)
+        self._drive, self._rate = np.zeros(len(model.dims)), self._own.copy()
+        for terms, amp in zip(model.controls, self._amps):
+            for sites, strength in self._strengths(terms).items():
+                self._rate[list(sites)] += amp * strength
+                self._drive[list(sites)] = np.maximum(self._drive[list(sites)], amp * strength)
+
+    def _strengths(self, terms: Terms) -> dict[Sites, float]:
+        for sites, matrix in terms.items():
+            if id(matrix) not in self._norms:
+                self._norms[id(matrix)] = norm({sites: matrix})
+        return {sites: self._norms[id(matrix)] for sites, matrix in terms.items() if sites}
+
+    def default_dt(self) -> float:
+        """The largest of 1, 2 and 5 times a power of ten that resolves the fastest site."""
+        dt = _SLOT_ANGLE / (self._rate.max() or 1.0)
+        power = math.floor(math.log10(dt))
+        return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= dt * (1 + 1e-9))
+
+    def hold(self, sites: Sequence[int], slots: int, dt: float) -> int:
+        """For how many slots an amplitude can stay the same with no real loss of control."""
+        angle = max(self._rate[list(sites)].max() * dt, 1e-12)
+        return max(1, min(int(_HOLD_ANGLE / angle), slots // _MIN_RUNS))
+
+    def duration(self, sites: Sites, controls: Sequence[int], couplers: Sequence[int]) -> float:
+        """A first guess: time to entangle across the block, and to turn its sites a few times."""
+        model, place = self._model, {site: index for index, site in enumerate(sites)}
+        links = [(model.idle_on(sites), 1.0), *((model.couplers[c], 1.0) for c in couplers)]
+        links += [(model.controls[a], self._amps[a]) for a in controls]
+        strengths = np.zeros((len(sites), len(sites)))
+        for terms, amp in links:
+            for support, strength in self._strengths(terms).items():
+                if len(support) > 1 and all(site in place for site in support):
+                    ends = [place[site] for site in support]
+                    strengths[np.ix_(ends, ends)] += amp * strength
+        crossing = 0.0
+        if strengths.any():
+            times = np.divide(np.pi / 4, strengths, out=np.zeros_like(strengths), where=strengths > 0)
+            unit = times.max()  # SciPy takes tiny entries for missing edges
+            distances = floyd_warshall(times / unit) * unit
+            crossing = distances[np.isfinite(distances)].max()
+        drives = self._drive[list(sites)]
+        flip = np.pi / 2 / drives[drives > 0].min() if drives.any() else 0.0
+        return float(crossing + (2 + len(sites) // 2 + 2 * (len(sites) > 1)) * flip)

@@ -1,0 +1,177 @@
+"""Pure states of a register, held whole (`Ket`) or as a matrix product (`Train`).
+
+Both show any few sites as a matrix, those sites' levels by everything else, and let that matrix be
+changed. Neither ever writes into an array, so a shallow copy is a safe one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+
+import numpy as np
+import scipy.linalg
+
+from . import _checks
+from ._terms import Sites
+
+Change = Callable[[np.ndarray], np.ndarray]
+
+#: Schmidt values below this are rounding errors.
+_NEGLIGIBLE = 1e-13
+_BYTES_PER_AMPLITUDE = 64  # with the copies that reshaping and decomposing take
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the fast driver fails on rare degenerate spectra
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def _matrix(tensor: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    moved = np.moveaxis(tensor, axes, range(len(axes)))
+    return moved.reshape(prod(moved.shape[: len(axes)]), -1)
+
+
+def _changed(tensor: np.ndarray, axes: Sequence[int], change: Change) -> np.ndarray:
+    shape = np.moveaxis(tensor, axes, range(len(axes))).shape
+    return np.moveaxis(change(_matrix(tensor, axes)).reshape(shape), range(len(axes)), axes)
+
+
+@dataclass(eq=False)
+class Ket:
+    tensor: np.ndarray  # one axis a site
+
+    def copy(self) -> "Ket":
+        return Ket(self.tensor)
+
+    def matrix(self, sites: Sites) -> np.ndarray:
+        return _matrix(self.tensor, sites)
+
+    def apply(self, sites: Sites, change: Change) -> None:
+        self.tensor = _changed(self.tensor, sites, change)
+
+    def overlap(self, other: "State") -> complex:
+        return complex(np.vdot(self.tensor, other.as_ket().tensor))
+
+    def as_ket(self) -> "Ket":
+        return self.copy()
+
+    def as_train(self, order: Sites) -> "Train":
+        train = Train(order, [np.zeros(0)] * len(order), [np.ones(1)] * len(order))
+        train.split(0, self.tensor.transpose(order)[None, ..., None])
+        return train
+
+
+@dataclass(eq=False)
+class Train:
+    """Right-canonical tensors ``[left bond, level, right bond]``, of the sites in `order`."""
+
+    order: Sites
+    tensors: list[np.ndarray]
+    schmidt: list[np.ndarray]  # the Schmidt values of the bond left of each tensor
+
+    @classmethod
+    def canonical(cls, tensors: Sequence[np.ndarray]) -> tuple["Train", float]:
+        """The normalised state of any tensors, and the logarithm of the norm that they had."""
+        count, log_norm = len(tensors), 0.0
+        carry, isometries = np.ones((1, 1)), []
+        for tensor in tensors:
+            tensor = np.tensordot(carry, tensor, 1)
+            isometry, carry = np.linalg.qr(tensor.reshape(-1, tensor.shape[2]))
+            isometries.append(isometry.reshape(*tensor.shape[:2], -1))
+            size = np.linalg.norm(carry)
+            if size == 0:
+                return cls((), [], []), -np.inf
+            carry, log_norm = carry / size, log_norm + np.log(size)
+        train = cls(tuple(range(count)), isometries, [np.ones(1)] * count)
+        for place in reversed(range(count)):
+            tensor = isometries[place] @ carry
+            left, values, right = svd(tensor.reshape(len(tensor), -1))
+            keep = values > _NEGLIGIBLE
+            train.tensors[place] = right[keep].reshape(-1, *tensor.shape[1:]).astype(complex)
+            train.schmidt[place], carry = values[keep], left[:, keep] * values[keep]
+        train.tensors[0] = train.tensors[0] * carry[0, 0]
+        return train, log_norm
+
+    @classmethod
+    def product(cls, factors: Sequence[np.ndarray]) -> "Train":
+        tensors = [factor.astype(complex)[None, :, None] for factor in factors]
+        return cls(tuple(range(len(factors))), tensors, [np.ones(1)] * len(factors))
+
+    def copy(self) -> "Train":
+        return Train(self.order, list(self.tensors), list(self.schmidt))
+
+    def _fuse(self, sites: Sites) -> tuple[int, np.ndarray, list[int]]:
+        """The stretch that covers `sites`: its first place, its tensor, and their axes in that."""
+        places = [self.order.index(site) for site in sites]
+        first = min(places)
+        stretch = self.tensors[first : max(places) + 1]
+        size = len(stretch[0]) * prod(t.shape[1] for t in stretch) * stretch[-1].shape[2]
+        _checks.fits(
+            f"the full state of {len(stretch)} sites",
+            _BYTES_PER_AMPLITUDE * size,
+            "Keep it as a matrix product state (mps=True in targets), with strategy='sweep'.",
+        )
+        fused = reduce(lambda a, b: np.tensordot(a, b, 1), stretch)
+        return first, fused, [1 + place - first for place in places]
+
+    def split(self, first: int, fused: np.ndarray) -> None:
+        """Put a stretch back, without ever dividing by a Schmidt value."""
+        for place in range(first + fused.ndim - 3, first, -1):
+            rows = fused.reshape(len(fused), -1, prod(fused.shape[-2:]))
+            weighted = self.schmidt[first][:, None, None] * rows
+            _, values, right = svd(weighted.reshape(-1, rows.shape[2]))
+            keep = values >= _NEGLIGIBLE * values[0]
+            self.schmidt[place] = values[keep]
+            self.tensors[place] = right[keep].reshape(-1, *fused.shape[-2:])
+            fused = (rows @ right[keep].conj().T).reshape(*fused.shape[:-2], -1)
+        self.tensors[first] = fused
+
+    def matrix(self, sites: Sites) -> np.ndarray:
+        first, fused, axes = self._fuse(sites)
+        return _matrix((fused.T * self.schmidt[first]).T, axes)
+
+    def apply(self, sites: Sites, change: Change) -> None:
+        first, fused, axes = self._fuse(sites)
+        self.split(first, _changed(fused, axes, change))
+
+    def overlap(self, other: "State") -> complex:
+        carry = np.ones((1, 1))
+        for mine, theirs in zip(self.tensors, other.as_train(self.order).tensors):
+            carry = np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))
+        return complex(carry[0, 0])
+
+    def as_ket(self) -> Ket:
+        _, fused, axes = self._fuse(tuple(range(len(self.order))))
+        return Ket(fused.transpose(0, *axes, -1)[0, ..., 0])
+
+    def as_train(self, order: Sites, max_rank: int = 512) -> "Train":
+        """The same state with its sites in another order, by swaps of neighbours."""
+        train = self.copy()
+        for goal, site in enumerate(order if order != self.order else ()):
+            for place in range(train.order.index(site), goal, -1):
+                a, b = train.order[place - 1 : place + 1]
+                train.split(place - 1, train._fuse((a, b))[1].swapaxes(1, 2))
+                train.order = (*train.order[: place - 1], b, a, *train.order[place + 1 :])
+                if len(train.schmidt[place]) > max_rank:
+                    raise ValueError(
+                        f"along the path through the couplers, the state's Schmidt rank passes "
+                        f"{max_rank} between sites {b} and {a}. Number the sites along such a path."
+                    )
+        return train
+
+
+State = Ket | Train
+
+
+def product_factors(state: State, num_sites: int) -> list[np.ndarray] | None:
+    """Each site's own ket, or None if the state is entangled."""
+    factors = []
+    for site in range(num_sites):
+        left, values, _ = svd(state.matrix((site,)))
+        if (values[1:] > 1e-7).any():
+            return None
+        factors.append(left[:, 0])
+    return factors

@@ -1,0 +1,65 @@
+"""The record of one sub-optimisation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip_qtrl.optimresult import OptimResult
+
+from ._convert import as_qobj
+from ._states import Ket
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Step:
+    """One sub-optimisation of a result.
+
+    If a result ends with a polish, that step holds the pulse, and the others what it started from.
+    """
+
+    stage: int  #: steps with the same number are played side by side
+    sites: tuple[int, ...]  #: the sites that it simulates
+    subsystem: tuple[int, ...]  #: those of them that it splits off
+    cost_name: str  #: "purity", "overlap" or "polish"
+    start: int  #: its first slot in the assembled pulse
+    controls: tuple[int, ...]  #: the controls that it drives
+    couplers: tuple[int, ...]  #: the couplers that it uses
+    amps: np.ndarray  #: [slot, control], in playing order
+    cost: float  #: at the end
+    goal: float  #: its share of the error budget
+    converged: bool  #: whether the cost came near enough to the goal
+    cost_history: np.ndarray  #: at the start and after each iteration of the attempt that was kept
+    guide_iterations: int  #: in these first iterations the history includes the guide
+    _dt: float
+    _backwards: bool
+    _final: np.ndarray
+    _record: dict[str, Any]
+
+    @property
+    def num_tslots(self) -> int:
+        return len(self.amps)
+
+    @property
+    def reduced_state(self) -> qutip.Qobj:
+        """The state in which the step leaves `subsystem`: a density matrix, or a ket if whole."""
+        state = as_qobj(Ket(self._final))
+        if len(self.subsystem) == self._final.ndim:
+            return state
+        return state.ptrace([self.sites.index(site) for site in self.subsystem])
+
+    @property
+    def optim_result(self) -> OptimResult:
+        """qtrl's account, with counts summed over the phases and slots as they were optimised."""
+        result = OptimResult()
+        vars(result).update(self._record)
+        result.time = self._dt * np.arange(self.num_tslots + 1)
+        result.final_amps = self.amps[::-1] if self._backwards else self.amps
+        result.evo_full_final = as_qobj(Ket(self._final))
+        return result
+
+    def __repr__(self) -> str:
+        return (
+            f"Step(sites={list(self.sites)}, {self.cost_name} of {list(self.subsystem)}, "
+            f"{self.num_tslots} slots, cost={self.cost:.2e})"
+        )

@@ -1,0 +1,153 @@
+"""Where a register can be cut, and the vocabulary in which strategies plan."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._model import Model, components
+from .._states import State
+from .._terms import Sites
+
+#: Larger sites are taken to be steerable if they have a drive; their Lie algebra is too dear.
+_MAX_LEVELS_CHECKED = 5
+
+
+class Unsuitable(ValueError):
+    """This strategy cannot serve this problem, though another may."""
+
+
+@dataclass(frozen=True)
+class StepPlan:
+    """One sub-optimisation: on `sites`, free `subsystem` (purity) or bring it home (overlap)."""
+
+    sites: Sites
+    subsystem: Sites
+    cost: str = "overlap"
+    frozen: Sites = ()  # sites that stay coupled but are home already
+    rank: int = 1  # of the state between `sites` and the rest
+    truncation: float = 0.0  # the weight of the Schmidt vectors beyond that rank
+
+
+#: Steps on separate sites, which share their slots.
+Stage = tuple[StepPlan, ...]
+
+
+@dataclass(eq=False)
+class Plan:
+    """The stages that take `state` apart. `widen(i)` may offer roomier stages from i on."""
+
+    state: State
+    stages: list[Stage]
+    widen: Callable[[int], list[Stage] | None] | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a strategy plans from. A site is *home* when it is in its ket of `home`."""
+
+    layout: "Layout"
+    state: State
+    home: Sequence[np.ndarray]
+    partition: object
+    num_stages: int | None
+    fid_err_targ: float
+
+
+def joined(groups: Iterable[Collection[int]]) -> Sites:
+    return tuple(sorted(site for group in groups for site in group))
+
+
+class Layout:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._steerable_by_content: dict[bytes, bool] = {}
+
+    def controls(self, sites: Sites) -> tuple[int, ...]:
+        """The controls that act on `sites` alone and can be varied."""
+        model = self.model
+        return tuple(a for a in model.control_index.within(sites) if model.lower[a] < model.upper[a])
+
+    def couplers(self, sites: Sites) -> tuple[int, ...]:
+        return self.model.coupler_index.within(sites)
+
+    def links(self, sites: Sites) -> list[Sites]:
+        """The couplings that can act within `sites` while all others are left alone."""
+        model, inside = self.model, set(sites)
+        operators = [model.idle_on(sites), *(model.couplers[c] for c in self.couplers(sites))]
+        operators += [model.controls[a] for a in self.controls(sites)]
+        return [s for terms in operators for s in terms if len(s) > 1 and inside.issuperset(s)]
+
+    def count_parts(self, sites: Sites) -> int:
+        return len(components(sites, self.links(sites)))
+
+    @cached_property
+    def steerable(self) -> list[bool]:
+        """Per site: can its own controls, with its own drift, take it to any state?"""
+        return [self._steerable(site) for site in self.model.sites]
+
+    def _steerable(self, site: int) -> bool:
+        model = self.model
+        drives = [model.controls[a][site,] for a in self.controls((site,))]
+        if not drives or model.dims[site] > _MAX_LEVELS_CHECKED:
+            return bool(drives)
+        own = [model.idle[site,]] if (site,) in model.idle else []
+        generators = np.array([matrix.toarray() for matrix in drives + own])
+        key = generators.tobytes() + bytes([model.dims[site]])
+        if key not in self._steerable_by_content:
+            self._steerable_by_content[key] = _generate_everything(generators)
+        return self._steerable_by_content[key]
+
+    @cached_property
+    def channels(self) -> list[Sites]:
+        """Groups of sites that depend on a shared drive, and so cannot be driven apart."""
+        supports = self.model.control_index.supports
+        shared = (s for s in supports if not all(self.steerable[site] for site in s))
+        return components(self.model.sites, shared)
+
+    @cached_property
+    def atoms(self) -> list[Sites]:
+        """The smallest groups that can be cut off from the rest and still be brought home."""
+        model = self.model
+        ties: list[Collection[int]] = [*self.channels, *set(model.island_of.values())]
+        while True:
+            atoms = components(model.sites, ties)
+            helpless = [atom for atom in atoms if not self._self_reliant(atom)]
+            rescues = [tie for atom in helpless if (tie := self._tie_to_neighbour(atom))]
+            if not rescues:
+                return atoms
+            ties += rescues
+
+    def _self_reliant(self, atom: Sites) -> bool:
+        shared = any(len(self.model.control_index.supports[a]) > 1 for a in self.controls(atom))
+        return shared or any(self.steerable[site] for site in atom)
+
+    def _tie_to_neighbour(self, atom: Sites) -> frozenset[int] | None:
+        index = self.model.coupler_index
+        supports = (index.supports[coupler] for coupler in index.touching(atom))
+        outward = [support for support in supports if not support.issubset(atom)]
+        return max(outward, key=lambda s: any(self.steerable[site] for site in s), default=None)
+
+    def require_atoms_whole(self, group: Collection[int]) -> None:
+        for atom in self.atoms:
+            if not set(atom).isdisjoint(group) and not set(atom).issubset(group):
+                raise Unsuitable(
+                    f"partition cuts through sites {list(atom)}, which an always-on coupling, a "
+                    "shared drive or a missing drive holds together. Keep them in one group."
+                )
+
+
+def _generate_everything(generators: np.ndarray) -> bool:
+    """Do these traceless Hermitian matrices generate all of su(d)?"""
+    basis: list[np.ndarray] = []
+    generators = generators / np.linalg.norm(generators, axis=(1, 2), keepdims=True)
+    waiting = list(generators)
+    while waiting:
+        new = waiting.pop(0)
+        for known in basis:
+            new = new - np.vdot(known, new).real * known
+        if (size := np.linalg.norm(new)) > 1e-7:
+            basis.append(new / size)
+            waiting += [1j * (g @ basis[-1] - basis[-1] @ g) for g in generators]
+    return len(basis) >= generators[0].size - 1

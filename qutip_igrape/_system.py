@@ -1,0 +1,249 @@
+"""`ControlSystem`: the user's Qobjs, checked and turned into local terms, and back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import sparse
+
+from . import _checks, _terms
+from ._model import Device, Model
+from ._terms import Terms
+
+_BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed
+
+
+class ControlSystem:
+    """A register with ``H = drift + sum(s[c] * couplers[c]) + sum(u[a] * controls[a])``.
+
+    Parameters
+    ----------
+    drift : Qobj
+        The part that is always on. Its dims name the sites; the local terms are found from it.
+    controls : list of Qobj
+        Operators whose amplitudes ``u`` are optimised.
+    couplers : list of Qobj
+        Couplings, at full strength, that can be switched: ``s`` is 0 or 1.
+    amp_lbound, amp_ubound : float or list of float, optional
+        Bounds on ``u``, one for all controls or one for each. None means unbounded.
+    """
+
+    _model: Model
+
+    @_checks.spelling
+    def __init__(
+        self,
+        drift: qutip.Qobj,
+        controls: Sequence[qutip.Qobj],
+        couplers: Sequence[qutip.Qobj] = (),
+        amp_lbound: Any = None,
+        amp_ubound: Any = None,
+    ) -> None:
+        _require_operator("drift", drift)
+        dims = _site_dims("drift.dims[0]", drift.dims[0])
+        everywhere = range(len(dims))
+
+        def convert(name: str, operator: Any) -> Terms:
+            return _Converter(dims).term(name, (operator, everywhere))
+
+        controls, couplers = (
+            [given] if isinstance(given, qutip.Qobj) else given for given in (controls, couplers)
+        )
+        self._model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+
+    @classmethod
+    @_checks.spelling
+    def from_terms(
+        cls,
+        dims: Sequence[int],
+        drift: Sequence[Any],
+        controls: Sequence[Any],
+        couplers: Sequence[Any] = (),
+        amp_lbound: Any = None,
+        amp_ubound: Any = None,
+    ) -> "ControlSystem":
+        """Build a system from local terms, never forming the full space.
+
+        A term is ``(Qobj, sites)``, the Qobj's tensor factors in the order of `sites`. `drift` is
+        a list of terms; each control and each coupler is a term or a list of terms.
+        """
+        dims = _site_dims("dims", dims)
+        convert = _Converter(dims).operator
+        return cls._of(_build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound))
+
+    @classmethod
+    def _of(cls, model: Model, device: Device | None = None) -> "ControlSystem":
+        system = cls.__new__(cls)
+        system._model = replace(model, device=device) if device else model
+        return system
+
+    @property
+    def dims(self) -> list[int]:
+        """The number of levels of each site."""
+        return list(self._model.dims)
+
+    @property
+    def drift(self) -> qutip.Qobj:
+        """The drift as a full-space Qobj, built on demand."""
+        return self._full_space([self._model.drift])[0]
+
+    @property
+    def controls(self) -> list[qutip.Qobj]:
+        """The controls as full-space Qobjs, built on demand."""
+        return self._full_space(self._model.controls)
+
+    @property
+    def couplers(self) -> list[qutip.Qobj]:
+        """The couplers as full-space Qobjs, built on demand."""
+        return self._full_space(self._model.couplers)
+
+    @property
+    def amp_lbound(self) -> np.ndarray:
+        """The lower bound of each control, ``-inf`` where there is none."""
+        return self._model.lower.copy()
+
+    @property
+    def amp_ubound(self) -> np.ndarray:
+        """The upper bound of each control, ``inf`` where there is none."""
+        return self._model.upper.copy()
+
+    def _full_space(self, operators: Sequence[Terms]) -> list[qutip.Qobj]:
+        dims = self.dims
+        per_row = sum(1 + sum(-(-m.nnz // m.shape[0]) for m in t.values()) for t in operators)
+        _checks.fits(
+            f"a full-space operator on {len(dims)} sites",
+            _BYTES_PER_ELEMENT * per_row * prod(dims),
+            "Work with local terms and result.steps instead.",
+        )
+        matrices = (sparse.csr_matrix(_terms.embed(terms, dims)) for terms in operators)
+        return [qutip.Qobj(matrix, dims=[dims, dims], isherm=True) for matrix in matrices]
+
+    def __repr__(self) -> str:
+        model = self._model
+        return (
+            f"ControlSystem(dims={_checks.brief(self.dims)}, {len(model.controls)} controls, "
+            f"{len(model.couplers)} couplers)"
+        )
+
+
+def model_of(system: Any) -> Model:
+    if not isinstance(system, ControlSystem):
+        raise TypeError(
+            f"system must be a ControlSystem, but got {type(system).__name__}. "
+            "Build one with ControlSystem(drift, controls)."
+        )
+    return system._model
+
+
+def _site_dims(name: str, dims: Any) -> tuple[int, ...]:
+    if not _checks.is_sequence(dims) or not len(dims):
+        raise TypeError(f"{name} must list each site's number of levels, but got {dims!r}.")
+    return tuple(_checks.integer(f"each entry of {name}", levels, 2) for levels in dims)
+
+
+def _require_operator(name: str, operator: Any) -> None:
+    if not isinstance(operator, qutip.Qobj):
+        raise TypeError(
+            f"{name} must be a constant Qobj, but got {type(operator).__name__}. Wrap a matrix in "
+            "qutip.Qobj with its dims, and give local terms to ControlSystem.from_terms."
+        )
+    if not operator.isoper or operator.dims[0] != operator.dims[1]:
+        raise ValueError(f"{name} must be a square operator, but its dims are {operator.dims}.")
+
+
+class _Converter:
+    """Converts terms, each distinct Qobj once however many sites it is used on."""
+
+    def __init__(self, dims: tuple[int, ...]) -> None:
+        self._dims = dims
+        self._done: dict[Any, Terms] = {}
+
+    def operator(self, name: str, given: Any) -> Terms:
+        if not _checks.is_sequence(given):
+            raise TypeError(
+                f"{name} must be a term (Qobj, sites) or a list of terms, but got "
+                f"{type(given).__name__}. Full-space Qobjs go to ControlSystem(...) itself."
+            )
+        if len(given) and isinstance(given[0], qutip.Qobj):
+            return self.term(name, given)
+        return _terms.add(self.term(f"{name}[{i}]", term) for i, term in enumerate(given))
+
+    def term(self, name: str, term: Any) -> Terms:
+        if not _checks.is_sequence(term) or len(term) != 2:
+            raise TypeError(f"{name} must be a pair (Qobj, sites), but got {_checks.brief(term)}.")
+        operator = term[0]
+        _require_operator(name, operator)
+        sites = _checks.sites(f"the sites of {name}", term[1], len(self._dims))
+        dims = [self._dims[site] for site in sites]
+        if operator.dims[0] not in (dims, [prod(dims)]):
+            raise ValueError(
+                f"{name} has dims {operator.dims[0]}, but its sites have {dims}. "
+                "Build it with qutip.tensor, one factor for each site."
+            )
+        ascending = sorted(sites)
+        places = tuple(ascending.index(site) for site in sites)
+        key = (id(operator), places, tuple(dims))
+        if key not in self._done:
+            with qutip.CoreOptions(auto_tidyup=False):
+                matrix = sparse.coo_array(operator.to("csr").data_as("csr_matrix"))
+            if not np.isfinite(matrix.data).all():
+                raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
+            dims = [self._dims[site] for site in ascending]
+            self._done[key] = _terms.decompose(_terms.embed({places: matrix}, dims), dims)
+        return _terms.renumber(self._done[key], ascending)
+
+
+def _build(
+    dims: tuple[int, ...],
+    convert: Callable[[str, Any], Terms],
+    drift: Any,
+    controls: Any,
+    couplers: Any,
+    amp_lbound: Any,
+    amp_ubound: Any,
+) -> Model:
+    checked: set[int] = set()
+
+    def hermitian(name: str, given: Any) -> Terms:
+        terms = convert(name, given)
+        scale = max((abs(matrix.data).max() for matrix in terms.values()), default=0)
+        for sites, matrix in terms.items():
+            if id(matrix) not in checked and abs(matrix - matrix.conj().T).max() > 1e-12 * scale:
+                raise ValueError(
+                    f"{name} is not Hermitian on sites {list(sites)}. Add its adjoint, or split it "
+                    "into the two Hermitian parts op + op.dag() and 1j * (op - op.dag())."
+                )
+            checked.add(id(matrix))
+        return terms
+
+    def each(name: str, operators: Any) -> tuple[Terms, ...]:
+        if not _checks.is_sequence(operators):
+            raise TypeError(f"{name} must be a list, but got {type(operators).__name__}.")
+        return tuple(hermitian(f"{name}[{i}]", given) for i, given in enumerate(operators))
+
+    drift = hermitian("drift", drift)
+    controls, couplers = each("controls", controls), each("couplers", couplers)
+    if not controls:
+        raise ValueError("controls is empty; a pulse needs at least one operator to drive.")
+    lower = _bound("amp_lbound", amp_lbound, -np.inf, len(controls))
+    upper = _bound("amp_ubound", amp_ubound, np.inf, len(controls))
+    for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"amp_lbound ({lower[index]}) and amp_ubound ({upper[index]}) leave control {index} no "
+            "value. The lower bound must not exceed the upper one."
+        )
+    return Model(dims, drift, controls, couplers, lower, upper)
+
+
+def _bound(name: str, given: Any, unbounded: float, count: int) -> np.ndarray:
+    listed = given if _checks.is_sequence(given) else [given] * count
+    values = _checks.reals(name, [unbounded if x is None else x for x in listed], finite=False)
+    if values.shape != (count,):
+        raise ValueError(
+            f"{name} has {len(values)} entries for {count} controls. "
+            "Give one number, or one for each control."
+        )
+    return values

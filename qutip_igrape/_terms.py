@@ -1,0 +1,123 @@
+"""Operators as sums of local terms.
+
+`Terms` maps ascending sites to a sparse matrix on them that is traceless on each of those sites.
+That form is unique, so a term's sites say truly what it couples. The key ``()`` holds the multiple
+of the identity.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+Sites = tuple[int, ...]
+Terms = dict[Sites, Any]
+
+_ROUNDING = 1e-14
+#: An operator with more local terms than this per site is not local: it stays in one piece.
+_MAX_TERMS_PER_SITE = 32
+
+
+def _tidy(row: Any, col: Any, data: Any, size: int, floor: float) -> Any:
+    """A COO matrix with duplicates summed and rounding errors dropped."""
+    places, which = np.unique(row.astype(np.int64) * size + col, return_inverse=True)
+    summed = np.zeros(len(places), complex)
+    np.add.at(summed, which, data)
+    keep = abs(summed) > floor
+    return sparse.coo_array((summed[keep], divmod(places[keep], size)), shape=(size, size))
+
+
+def _sum(matrices: Sequence[Any], size: int) -> Any:
+    row, col, data = (np.concatenate(x) for x in zip(*((m.row, m.col, m.data) for m in matrices)))
+    return _tidy(row, col, data, size, _ROUNDING * abs(data).max(initial=0))
+
+
+def decompose(matrix: Any, dims: Sequence[int]) -> Terms:
+    """Split a COO matrix on sites ``0, 1, ...`` into its local terms."""
+    floor = _ROUNDING * abs(matrix.data).max(initial=0)
+    pieces: Terms = {(): _tidy(matrix.row, matrix.col, matrix.data, prod(dims), floor)}
+    for site, levels in enumerate(dims):
+        stride = prod(dims[site + 1 :])
+        split = {}
+        for kept, piece in pieces.items():
+            size = piece.shape[0]
+            same = piece.row // stride % levels == piece.col // stride % levels
+            row, col = (
+                index[same] // (stride * levels) * stride + index[same] % stride
+                for index in (piece.row, piece.col)
+            )
+            mean = _tidy(row, col, piece.data[same] / levels, size // levels, floor)
+            steps = stride * np.arange(levels)[:, None]
+            row, col = (
+                np.append(own, index // stride * stride * levels + index % stride + steps)
+                for own, index in ((piece.row, mean.row), (piece.col, mean.col))
+            )
+            data = np.append(piece.data, -np.tile(mean.data, levels))
+            split[kept], split[(*kept, site)] = mean, _tidy(row, col, data, size, floor)
+        pieces = {kept: piece for kept, piece in split.items() if piece.nnz}
+        if len(pieces) > _MAX_TERMS_PER_SITE * len(dims):
+            return {tuple(range(len(dims))): _sum([matrix], prod(dims))}
+    return pieces
+
+
+def add(operators: Iterable[Mapping[Sites, Any]]) -> Terms:
+    gathered: dict[Sites, list[Any]] = {}
+    for terms in operators:
+        for sites, matrix in terms.items():
+            gathered.setdefault(sites, []).append(matrix)
+    summed = {s: m[0] if len(m) == 1 else _sum(m, m[0].shape[0]) for s, m in gathered.items()}
+    return {sites: matrix for sites, matrix in summed.items() if matrix.nnz}
+
+
+def scaled(terms: Terms, factor: float) -> Terms:
+    return terms if factor == 1 else {sites: factor * m for sites, m in terms.items() if factor}
+
+
+def support(terms: Terms) -> frozenset[int]:
+    return frozenset(site for sites in terms for site in sites)
+
+
+def renumber(terms: Terms, names: Mapping[int, int] | Sequence[int]) -> Terms:
+    """Rename the sites; the renaming must keep their order."""
+    return {tuple(names[site] for site in sites): matrix for sites, matrix in terms.items()}
+
+
+def _positions(sites: Sequence[int], dims: Sequence[int]) -> np.ndarray:
+    """The full-space index of each basis state of `sites`, with all other sites in level 0."""
+    strides = [prod(dims[site + 1 :]) * np.arange(dims[site]) for site in sites]
+    return reduce(np.add.outer, strides, np.zeros(1, int)).ravel()
+
+
+def embed(terms: Mapping[Sites, Any], dims: Sequence[int]) -> Any:
+    """The full-space COO matrix. The terms' sites may come in any order."""
+    size = prod(dims)
+    parts = [sparse.coo_array((size, size), dtype=complex)]
+    for sites, matrix in terms.items():
+        inside = _positions(sites, dims)
+        outside = _positions([site for site in range(len(dims)) if site not in sites], dims)
+        row, col = (np.add.outer(inside[i], outside).ravel() for i in (matrix.row, matrix.col))
+        data = matrix.data.repeat(len(outside))
+        parts.append(sparse.coo_array((data, (row, col)), shape=(size, size)))
+    return _sum(parts, size)
+
+
+def project(
+    terms: Terms, dims: Sequence[int], fixed: Mapping[int, np.ndarray]
+) -> tuple[Terms, list[Sites]]:
+    """What the other sites feel while some stay in `fixed` kets, and the terms that move those."""
+    parts, moving = [], []
+    for sites, matrix in terms.items():
+        if not any(site in fixed for site in sites):
+            parts.append({sites: matrix})
+            continue
+        factors = [fixed[s][:, None] if s in fixed else sparse.identity(dims[s]) for s in sites]
+        isometry = sparse.csr_array(reduce(sparse.kron, factors))
+        image = matrix @ isometry
+        felt = isometry.conj().T @ image
+        if abs(image - isometry @ felt).max() > 1e-9 * abs(matrix.data).max():
+            moving.append(sites)
+        parts.append({tuple(site for site in sites if site not in fixed): felt.tocoo()})
+    return add(parts), moving

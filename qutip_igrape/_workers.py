@@ -1,0 +1,133 @@
+"""Runs independent jobs side by side: on local threads, or on the user's executor.
+
+Jobs are pure functions of their arguments, so where they run never changes what they return.
+"""
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ._monitor import OUT_OF_TIME, Monitor
+
+_T = TypeVar("_T")
+#: Below this, a job is mostly Python, and threads would only fight over the interpreter.
+_MIN_WORK_FOR_THREADS = 3000
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 2.0
+
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small: more BLAS threads would slow them, and change their rounding."""
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
+
+
+@dataclass(frozen=True)
+class Job(Generic[_T]):
+    """``call(monitor, threads)``; it must pickle, and return promptly once the monitor stops."""
+
+    call: Callable[[Monitor, int], _T]
+    work: float
+    #: If the result passes, the later jobs of the same group are not needed.
+    suffices: Callable[[_T], bool] = lambda _: False
+
+
+def _run_remotely(call: Callable[[Monitor, int], _T], seconds: float) -> _T:
+    with one_blas_thread():
+        return call(Monitor(max(seconds, 1e-9)), 1)
+
+
+class Workers:
+    def __init__(self, num_cpus: int, executor: Any, monitor: Monitor) -> None:
+        self.num_cpus, self._executor, self._monitor = num_cpus, executor, monitor
+
+    def run(self, groups: Sequence[Sequence[Job[_T]]]) -> list[list[_T]]:
+        """For each group, its jobs' results up to the first that suffices."""
+        jobs = [job for group in groups for job in group]
+        works = sorted(job.work for job in jobs)
+        if len(jobs) > 1 and self._executor is not None:
+            return self._on_executor(groups)
+        if len(jobs) > 1 and self.num_cpus > 1 and works[-2] >= _MIN_WORK_FOR_THREADS:
+            return self._on_threads(groups, min(len(jobs), self.num_cpus))
+        return [_until_enough(group, map(self._here, group)) for group in groups]
+
+    def _here(self, job: Job[_T]) -> _T:
+        return job.call(self._monitor, self.num_cpus)
+
+    def _on_threads(self, groups: Sequence[Sequence[Job[_T]]], size: int) -> list[list[_T]]:
+        monitors = [self._monitor.branch() for _ in groups]
+        with futures.ThreadPoolExecutor(size) as pool:
+            try:
+                pending = [
+                    [pool.submit(job.call, monitor, self.num_cpus // size) for job in group]
+                    for group, monitor in zip(groups, monitors)
+                ]
+                results = []
+                for group, promised, monitor in zip(groups, pending, monitors):
+                    results.append(_until_enough(group, (future.result() for future in promised)))
+                    monitor.stop("No longer needed")
+                return results
+            finally:
+                for monitor in monitors:
+                    monitor.stop("Abandoned")
+
+    def _on_executor(self, groups: Sequence[Sequence[Job[_T]]]) -> list[list[_T]]:
+        pending = [[self._submit(job) for job in group] for group in groups]
+        try:
+            return [_until_enough(g, map(self._collect, g, fs)) for g, fs in zip(groups, pending)]
+        finally:
+            for promised in pending:
+                for future in promised:
+                    future.cancel()
+
+    def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
+        try:
+            return self._executor.submit(_run_remotely, job.call, self._monitor.time_left)
+        except RuntimeError as error:  # broken or shut down
+            failed: futures.Future[_T] = futures.Future()
+            failed.set_exception(error)
+            return failed
+
+    def _collect(self, job: Job[_T], future: "futures.Future[_T]") -> _T:
+        monitor = self._monitor
+        while not future.done():
+            # A remote job knows the time limit, and soon returns its best by itself.
+            late = monitor.stop_reason == OUT_OF_TIME and monitor.time_left > -_GRACE_SECONDS
+            if monitor.stop_reason and not late:
+                return self._here(job)
+            futures.wait([future], _POLL_SECONDS)
+        error = futures.CancelledError() if future.cancelled() else future.exception()
+        if error is None:
+            return future.result()
+        warnings.warn(f"the executor lost a job ({error!r}); it is run here instead.", stacklevel=2)
+        return self._here(job)
+
+
+def _until_enough(group: Sequence[Job[_T]], results: Iterator[_T]) -> list[_T]:
+    taken = []
+    for job, result in zip(group, results):
+        taken.append(result)
+        if job.suffices(result):
+            break
+    return taken

@@ -1,0 +1,7 @@
+"""Ready-made systems: the paper's transmon chain and molecules, and your own spin systems."""
+
+from ._nmr import nmr_system
+from ._samples import nmr_sample
+from ._transmon import transmon_chain
+
+__all__ = ["nmr_sample", "nmr_system", "transmon_chain"]

@@ -1,0 +1,98 @@
+"""Named states of `n` sites.
+
+Each function returns a Qobj ket or, with ``mps=True``, a quimb ``MatrixProductState``. `levels` is
+the number of levels of every site, or a list of them; the states use levels 0 and 1.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._convert import as_qobj, as_quimb
+from ._states import Train
+
+__all__ = ["cluster", "dicke", "ghz", "random_circuit", "w"]
+
+_CNOT = np.eye(4)[[0, 1, 3, 2]]
+
+
+def ghz(n: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
+    """``(|00...0> + |11...1>) / sqrt(2)``."""
+    copy = np.zeros((2, 2, 2))
+    copy[0, 0, 0] = copy[1, 1, 1] = 1
+    return _deliver(_repeat(n, np.ones(2), copy, np.ones(2)), levels, mps)
+
+
+def w(n: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
+    """One excitation, shared equally by all sites."""
+    return dicke(n, 1, levels=levels, mps=mps)
+
+
+def dicke(n: int, k: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
+    """The equal sum of all basis states with `k` sites in level 1."""
+    n, k = _checks.integer("n", n), _checks.integer("k", k, 0)
+    if k > n:
+        raise ValueError(f"k ({k}) excitations do not fit on n ({n}) sites; take k <= n.")
+    _checks.fits(f"a Dicke state with n={n}, k={k}", 96 * n * (k + 1) ** 2, "Take a smaller k.")
+    # The bond counts excitations. Weighting them by their density keeps the count k the likeliest,
+    # so that it does not drown in rounding errors.
+    stay, rise = np.sqrt(1 - k / n) * np.eye(k + 1), np.sqrt(k / n) * np.eye(k + 1, k=1)
+    first, last = np.eye(k + 1)[[0, k]]
+    return _deliver(_repeat(n, first, np.stack([stay, rise], axis=1), last), levels, mps)
+
+
+def cluster(n: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
+    """The linear cluster state: ``|+>`` on every site, then CZ on every bond."""
+    tensor = np.array([[1, 1], [1, -1]])[:, :, None] * np.eye(2)
+    return _deliver(_repeat(n, np.eye(2)[0], tensor, np.ones(2)), levels, mps)
+
+
+def random_circuit(
+    n: int,
+    depth: int,
+    seed: int | None = None,
+    *,
+    levels: int | Sequence[int] = 2,
+    mps: bool = False,
+) -> Any:
+    """The paper's circuit states.
+
+    A layer is a random rotation of every site, then CNOTs on bonds (0, 1), (2, 3), ... in odd
+    layers and (1, 2), (3, 4), ... in even ones.
+    """
+    n, depth = _checks.integer("n", n), _checks.integer("depth", depth, 0)
+    rng = np.random.default_rng(None if seed is None else _checks.integer("seed", seed, 0))
+    rank = 2 ** min(n // 2, (depth + 1) // 2)
+    _checks.fits(f"a circuit of depth {depth} on {n} sites", 64 * n * rank**2, "Take fewer layers.")
+    train = Train.product([np.eye(2)[0]] * n)
+    for layer in range(depth):
+        for site in range(n):
+            theta, phi, lam = rng.uniform(0, [np.pi, 2 * np.pi, 2 * np.pi])
+            cos, sin = np.cos(theta / 2), np.sin(theta / 2)
+            phases = np.outer([1, np.exp(1j * phi)], [1, np.exp(1j * lam)])
+            train.apply((site,), (phases * [[cos, -sin], [-sin, -cos]]).dot)
+        for site in range(layer % 2, n - 1, 2):
+            train.apply((site, site + 1), _CNOT.dot)
+    return _deliver(train, levels, mps)
+
+
+def _repeat(n: int, first: np.ndarray, tensor: np.ndarray, last: np.ndarray) -> Train:
+    n = _checks.integer("n", n)
+    _checks.fits(f"a state of {n} sites", 1000 * n, "Take fewer sites.")
+    tensors = [tensor] * n
+    tensors[0] = np.tensordot(first[None], tensors[0], 1)
+    tensors[-1] = tensors[-1] @ last[:, None]
+    return Train.canonical(tensors)[0]
+
+
+def _deliver(train: Train, levels: Any, mps: bool) -> Any:
+    count = len(train.order)
+    dims = list(levels) if _checks.is_sequence(levels) else [levels] * count
+    if len(dims) != count:
+        raise ValueError(f"levels has {len(dims)} entries for {count} sites; give one, or {count}.")
+    for site, size in enumerate(dims):
+        extra = _checks.integer("levels", size, 2) - 2
+        train.tensors[site] = np.pad(train.tensors[site], ((0, 0), (0, extra), (0, 0)))
+    return as_quimb(train) if _checks.flag("mps", mps) else as_qobj(train)
