@@ -9,3 +9,20 @@ from ._result import Result, load_result
 from ._step import Step
 from ._system import ControlSystem
 from ._version import __version__
+
+__all__ = [
+    "ControlSystem",
+    "FidCompKet",
+    "FidCompPartialOverlap",
+    "FidCompPurity",
+    "IGrapeOptimizer",
+    "Progress",
+    "Result",
+    "Step",
+    "__version__",
+    "create_pulse_optimizer",
+    "devices",
+    "load_result",
+    "optimize_state_igrape",
+    "targets",
+]

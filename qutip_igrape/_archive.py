@@ -43,7 +43,9 @@ def _encode(value: Any, blob: io.BytesIO) -> Any:
     if sparse.issparse(value):
         return {"sparse": _encode((value.shape[0], value.row, value.col, value.data), blob)}
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {type(value).__name__: {name.lstrip("_"): _encode(v, blob) for name, v in fields.items()}}
+    return {
+        type(value).__name__: {name.lstrip("_"): _encode(v, blob) for name, v in fields.items()}
+    }
 
 
 def _decode(node: Any, blob: bytes, classes: dict[str, Any]) -> Any:

@@ -17,6 +17,10 @@ def require_block_fits(model: Model, sites: Sites, members: int = 1) -> None:
     )
 
 
+def pulse_fits(num_tslots: int, num_controls: int) -> bool:
+    return _BYTES_PER_VARIABLE * num_tslots * num_controls <= _checks.memory_limit()
+
+
 def require_pulse_fits(num_tslots: int, num_controls: int) -> None:
     _checks.fits(
         f"num_tslots = {num_tslots} for {num_controls} controls",

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 OUT_OF_TIME = "Max wall time exceeded"
@@ -46,8 +46,12 @@ class Display:
             return
         self._shown_at = now.wall_time
         sites = f"{len(now.sites)} sites" if len(now.sites) > 4 else f"sites {list(now.sites)}"
-        cost = f"{sites}, iteration {now.iteration}, {now.phase} {now.cost:.2e} (goal {now.goal:.1e})"
-        stage = f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
+        cost = (
+            f"{sites}, iteration {now.iteration}, {now.phase} {now.cost:.2e} (goal {now.goal:.1e})"
+        )
+        stage = (
+            f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
+        )
         if self._bar is not None:
             self._bar.total, self._bar.n = now.num_stages, now.stage
             self._bar.set_postfix_str(cost)
@@ -100,13 +104,15 @@ class Monitor:
     def stop(self, reason: str) -> None:
         self._reason = self._reason or reason
 
-    def branch(self, max_wall_time: float | None = None) -> "Monitor":
-        return Monitor(max_wall_time, parent=self)
+    def branch(self) -> "Monitor":
+        return Monitor(parent=self)
 
     def report(self, progress: Progress) -> str | None:
         if self._parent:
             self._parent.report(progress)
+            return self.stop_reason
         with self._lock:
+            progress = replace(progress, wall_time=self.elapsed)
             self.display.show(progress)
             try:
                 if self._callback and not self._reason and self._callback(progress):

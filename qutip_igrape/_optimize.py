@@ -1,9 +1,9 @@
 """The entry points: convert and check the input, then run."""
 
 import importlib.util
+import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,12 @@ from qutip.settings import available_cpu_count
 
 from . import _checks, _files
 from ._convert import ground_state, read_state
-from ._model import Model
 from ._monitor import PROGRESS_BARS, Monitor, Progress
 from ._options import Options, checked_time_limit
-from ._problem import Guess, Problem
-from ._pulse import Pulse
 from ._result import Result
-from ._run import run
+from ._search.guess import read_guess
+from ._search.problem import Problem
+from ._search.run import run
 from ._system import ControlSystem, model_of
 from ._workers import Job, Workers, one_blas_thread
 
@@ -59,7 +58,7 @@ class IGrapeOptimizer:
         self._options = Options.checked(model, locals())
         start = ground_state(model.dims) if initial is None else initial
         self._initial = read_state("initial", start, model.dims)
-        self._guess = None if init_amps is None else _guess(model, init_amps)
+        self._guess = None if init_amps is None else read_guess(model, init_amps)
         self._checkpoint = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
         self._time_limit = checked_time_limit(max_wall_time)
         if callback is not None and not callable(callback):
@@ -78,8 +77,11 @@ class IGrapeOptimizer:
         try:
             with one_blas_thread(), monitor.catching_interrupts():
                 problem = self._problem("target", target)
-                result = run(problem, monitor, self._num_cpus, self._executor, self._checkpoint)
-            summary = f"{result.strategy}: fidelity {result.fidelity:.6f} in {result.wall_time:.3g} s"
+                workers = Workers(self._num_cpus, self._executor, monitor)
+                result = run(problem, workers, self._checkpoint)
+            summary = (
+                f"{result.strategy}: fidelity {result.fidelity:.6f} in {result.wall_time:.3g} s"
+            )
             return result
         finally:
             monitor.display.close(summary)
@@ -106,7 +108,7 @@ class IGrapeOptimizer:
 
 
 def _run_in_batch(problem: Problem, monitor: Monitor, threads: int) -> Result:
-    return run(problem, monitor.branch(), threads)
+    return run(problem, Workers(threads, None, monitor.branch()))
 
 
 @_checks.spelling
@@ -191,16 +193,19 @@ def optimize_state_igrape(
 
 
 def _usable_cores() -> int:
-    import os
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _progress_bar(given: Any) -> str:
     if given is None or isinstance(given, bool | np.bool_):
         return "text" if given else ""
-    kind = _checks.choice("progress_bar", given.lower() if isinstance(given, str) else given, PROGRESS_BARS)
+    kind = _checks.choice(
+        "progress_bar", given.lower() if isinstance(given, str) else given, PROGRESS_BARS
+    )
     if kind == "tqdm" and importlib.util.find_spec("tqdm") is None:
-        raise ValueError("progress_bar='tqdm' needs the tqdm package; install it or use 'enhanced'.")
+        raise ValueError(
+            "progress_bar='tqdm' needs the tqdm package; install it or use 'enhanced'."
+        )
     return kind
 
 
@@ -210,23 +215,3 @@ def _executor(given: Any) -> Any:
     if given is not None and not hasattr(given, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, but got {given!r}.")
     return given
-
-
-def _guess(model: Model, given: Any) -> Guess:
-    controls = tuple(range(len(model.controls)))
-    if not isinstance(given, Result):
-        amps = _checks.reals("init_amps", given)
-        if amps.ndim != 2 or amps.shape[1] != len(controls) or not len(amps):
-            raise ValueError(
-                f"init_amps must have one row a slot and {len(controls)} columns, one a control, "
-                f"but its shape is {amps.shape}."
-            )
-        all_on = np.ones((len(amps), len(model.couplers)))
-        return Guess(Pulse.from_arrays(0.0, controls, amps - model.rest, all_on))
-    earlier = given._model
-    if (earlier.dims, len(earlier.controls), len(earlier.couplers)) != (model.dims, len(controls), len(model.couplers)):
-        raise ValueError(
-            f"init_amps is a result for {given.system!r}, whose sites, controls or couplers differ "
-            "from this system's. Continue it on a system of the same form."
-        )
-    return Guess(given._pulse, given.strategy, given._stage_slots, given._options.bandwidth, tuple(given.steps))

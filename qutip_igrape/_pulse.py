@@ -43,13 +43,17 @@ class Pulse:
     ) -> "Pulse":
         edges = change_points(switches).tolist()
         pieces = tuple(
-            Piece(start, controls, tuple(np.flatnonzero(switches[start]).tolist()), amps[start:stop])
+            Piece(
+                start, controls, tuple(np.flatnonzero(switches[start]).tolist()), amps[start:stop]
+            )
             for start, stop in zip(edges, edges[1:])
         )
         return cls(dt, len(amps), pieces)
 
     def reversed(self) -> "Pulse":
-        pieces = (replace(p, start=self.num_tslots - p.stop, amps=p.amps[::-1]) for p in self.pieces)
+        pieces = (
+            replace(p, start=self.num_tslots - p.stop, amps=p.amps[::-1]) for p in self.pieces
+        )
         return replace(self, pieces=tuple(sorted(pieces, key=lambda piece: piece.start)))
 
     def then(self, other: "Pulse") -> "Pulse":

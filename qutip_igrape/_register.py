@@ -49,7 +49,9 @@ class Register:
             self.wait(sites, piece.start)
             edges = change_points(piece.amps)
             block = model.block(sites, piece.controls, piece.couplers)
-            self.state.apply(sites, partial(self._evolve, block, piece.amps[edges[:-1]], np.diff(edges)))
+            self.state.apply(
+                sites, partial(self._evolve, block, piece.amps[edges[:-1]], np.diff(edges))
+            )
             self._clock.update(dict.fromkeys(islands, piece.stop))
 
     def play_all(self, pulse: Pulse) -> State:
@@ -80,7 +82,9 @@ class Register:
 
     def _drift(self, island: Sites, slots: int, matrix: np.ndarray) -> np.ndarray:
         if len(matrix) > _MAX_DIAGONALISED:
-            return self._evolve(self.model.block(island), np.zeros((1, 0)), np.array([slots]), matrix)
+            return self._evolve(
+                self.model.block(island), np.zeros((1, 0)), np.array([slots]), matrix
+            )
         if island not in self._spectra:
             block = self.model.block(island)
             self._spectra[island] = np.linalg.eigh(_terms.embed(block.drift, block.dims).toarray())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from . import _archive, _files
+from . import _archive, _checks, _files
 from ._convert import as_qobj, as_quimb
 from ._model import Device, Model
 from ._options import Options, checked_offsets
@@ -16,7 +16,6 @@ from ._register import fidelity
 from ._states import Ket, State, Train
 from ._step import Step
 from ._system import ControlSystem
-from . import _checks
 from ._tables import html_table, site_ranges, text_table
 from ._workers import one_blas_thread
 
@@ -27,7 +26,7 @@ _MAX_ROWS = 24
 class Result:
     """A pulse and its exact fidelity. During slot ``k`` one plays::
 
-        drift + sum(coupler_amps[k, c] * couplers[c]) + sum(final_amps[k, a] * controls[a])
+    drift + sum(coupler_amps[k, c] * couplers[c]) + sum(final_amps[k, a] * controls[a])
     """
 
     fidelity: float  #: ``|<target|psi>|^2`` of this very pulse on the unperturbed system
@@ -129,7 +128,10 @@ class Result:
         unit, worst = self._model.device.time_unit, min(self.member_fidelities.values())
         facts = [
             ("Outcome", self.termination_reason),
-            ("Fidelity", f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {self._options.fid_err_targ:.2e})"),
+            (
+                "Fidelity",
+                f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {self._options.fid_err_targ:.2e})",
+            ),
             ("Strategy", f"{self.strategy}: {self.strategy_reason}"),
             ("Pulse", f"{self.evo_time:.6g} {unit}".strip() + f" in {self.num_tslots} slots"),
             ("Wall time", f"{self.wall_time:.3g} s"),
@@ -141,7 +143,9 @@ class Result:
             aim = f"{step.cost_name} {site_ranges(step.subsystem)}"
             counts = step.num_tslots, len(step.cost_history) - 1
             costs = f"{max(step.cost, 0):.1e}", f"{step.goal:.1e}"
-            rows.append([str(step.stage + 1), site_ranges(step.sites), aim, *map(str, counts), *costs])
+            rows.append(
+                [str(step.stage + 1), site_ranges(step.sites), aim, *map(str, counts), *costs]
+            )
         if len(rows) > _MAX_ROWS + 1:
             rows[_MAX_ROWS // 2 : -_MAX_ROWS // 2] = [["..."] * len(rows[0])]
         return facts, rows

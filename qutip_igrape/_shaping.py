@@ -45,7 +45,9 @@ class Shaping:
 
     def bounded(self, lower: Any, upper: Any) -> "Shaping":
         """With bounds in qtrl's form: None, one number, or a list."""
-        lower, upper = (np.broadcast_to(np.array(x, float), len(self.norms)) for x in (lower, upper))
+        lower, upper = (
+            np.broadcast_to(np.array(x, float), len(self.norms)) for x in (lower, upper)
+        )
         return replace(self, lower=np.fmax(lower, -np.inf), upper=np.fmin(upper, np.inf))
 
     @cached_property
@@ -83,12 +85,14 @@ class Shaping:
         return np.sqrt(self._shape[0]) / (duration * np.where(self.norms > 0, self.norms, 1))
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        radius = np.full(len(self.norms), np.inf)
-        for x, y, limit in self.pairs:
-            radius[[x, y]] = limit
-        lower, upper = np.maximum(self.lower, -radius), np.minimum(self.upper, radius)
         runs = self._shape[0]
-        return np.tile(lower / self._unit, runs), np.tile(upper / self._unit, runs)
+        return np.tile(self.lower / self._unit, runs), np.tile(self.upper / self._unit, runs)
+
+    def allows(self, amps: np.ndarray) -> bool:
+        """Do these amplitudes keep the bounds, bandwidth aside?"""
+        sizes = (np.hypot(amps[:, x], amps[:, y]).max() / limit for x, y, limit in self.pairs)
+        inside = ((self.lower <= amps) & (amps <= self.upper)).all()
+        return bool(inside) and max(sizes, default=0) <= 1 + 1e-12
 
     def amps(self, variables: np.ndarray) -> np.ndarray:
         """The amplitudes [segment, control]."""
@@ -103,7 +107,8 @@ class Shaping:
         gradient = gradient.reshape(-1, len(self.norms))
         gradient = gradient.copy() if self._smoother is None else self._smoother.T @ gradient
         for x, y, limit in self.pairs:
-            held, slope = (variables.reshape(self._shape) * self._unit)[:, [x, y]], gradient[:, [x, y]]
+            held = variables.reshape(self._shape)[:, [x, y]] * self._unit[[x, y]]
+            slope = gradient[:, [x, y]]
             size = np.maximum(np.hypot(*held.T), limit)[:, None]
             outward = held * (held * slope).sum(axis=1, keepdims=True) / size**2
             gradient[:, [x, y]] = (slope - (size > limit) * outward) * limit / size

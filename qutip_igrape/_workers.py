@@ -60,7 +60,7 @@ def _run_remotely(call: Callable[[Monitor, int], _T], seconds: float) -> _T:
 
 class Workers:
     def __init__(self, num_cpus: int, executor: Any, monitor: Monitor) -> None:
-        self.num_cpus, self._executor, self._monitor = num_cpus, executor, monitor
+        self.num_cpus, self._executor, self.monitor = num_cpus, executor, monitor
 
     def run(self, groups: Sequence[Sequence[Job[_T]]]) -> list[list[_T]]:
         """For each group, its jobs' results up to the first that suffices."""
@@ -73,10 +73,10 @@ class Workers:
         return [_until_enough(group, map(self._here, group)) for group in groups]
 
     def _here(self, job: Job[_T]) -> _T:
-        return job.call(self._monitor, self.num_cpus)
+        return job.call(self.monitor, self.num_cpus)
 
     def _on_threads(self, groups: Sequence[Sequence[Job[_T]]], size: int) -> list[list[_T]]:
-        monitors = [self._monitor.branch() for _ in groups]
+        monitors = [self.monitor.branch() for _ in groups]
         with futures.ThreadPoolExecutor(size) as pool:
             try:
                 pending = [
@@ -103,14 +103,14 @@ class Workers:
 
     def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
         try:
-            return self._executor.submit(_run_remotely, job.call, self._monitor.time_left)
+            return self._executor.submit(_run_remotely, job.call, self.monitor.time_left)
         except RuntimeError as error:  # broken or shut down
             failed: futures.Future[_T] = futures.Future()
             failed.set_exception(error)
             return failed
 
     def _collect(self, job: Job[_T], future: "futures.Future[_T]") -> _T:
-        monitor = self._monitor
+        monitor = self.monitor
         while not future.done():
             # A remote job knows the time limit, and soon returns its best by itself.
             late = monitor.stop_reason == OUT_OF_TIME and monitor.time_left > -_GRACE_SECONDS

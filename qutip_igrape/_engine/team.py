@@ -9,7 +9,6 @@ import numpy as np
 from numba.core import event
 
 from .kernels import FLAG, Member
-from .simd import LANES
 from .table import Table, aligned_zeros
 
 #: Fewer blocks than this to a thread cost more in barriers than they save.

@@ -41,7 +41,10 @@ def create_pulse_optimizer(
     dt = _checks.positive("evo_time", evo_time) / num_tslots
     require_block_fits(model, model.sites)
     require_pulse_fits(num_tslots, len(model.controls))
-    start, goal = read_state("initial", initial, model.dims), read_state("target", target, model.dims)
+    start, goal = (
+        read_state("initial", initial, model.dims),
+        read_state("target", target, model.dims),
+    )
 
     propagator = Propagator(model.dims, _terms.add([model.drift, *model.couplers]), model.controls)
     shaping = Shaping(np.arange(num_tslots + 1), dt, model.control_norms, model.lower, model.upper)

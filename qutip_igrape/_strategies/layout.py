@@ -18,6 +18,10 @@ class Unsuitable(ValueError):
     """This strategy cannot serve this problem, though another may."""
 
 
+class TooEntangled(Unsuitable):
+    """The state, not the system, is what rules a sweep out."""
+
+
 @dataclass(frozen=True)
 class StepPlan:
     """One sub-optimisation: on `sites`, free `subsystem` (purity) or bring it home (overlap)."""
@@ -36,11 +40,14 @@ Stage = tuple[StepPlan, ...]
 
 @dataclass(eq=False)
 class Plan:
-    """The stages that take `state` apart. `widen(i)` may offer roomier stages from i on."""
+    """The stages that take `state` apart.
+
+    ``widen(i, limit)`` may offer roomier stages in place of those from i on, at most `limit`.
+    """
 
     state: State
     stages: list[Stage]
-    widen: Callable[[int], list[Stage] | None] | None = None
+    widen: Callable[[int, int | None], list[Stage] | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,9 @@ class Layout:
     def controls(self, sites: Sites) -> tuple[int, ...]:
         """The controls that act on `sites` alone and can be varied."""
         model = self.model
-        return tuple(a for a in model.control_index.within(sites) if model.lower[a] < model.upper[a])
+        return tuple(
+            a for a in model.control_index.within(sites) if model.lower[a] < model.upper[a]
+        )
 
     def couplers(self, sites: Sites) -> tuple[int, ...]:
         return self.model.coupler_index.within(sites)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._convert import ground_state
-from .._states import State, product_factors
+from .._states import State, Train, product_factors
 from . import PLANNERS
-from .layout import Layout, Plan, Request, Stage, Unsuitable
+from .layout import Layout, Plan, Request, Stage, TooEntangled, Unsuitable
 
 #: A window needs more iterations than a bisection of the same size, so it must be this much smaller.
 _SWEEP_MARGIN = 2
@@ -30,6 +30,12 @@ class Route:
     @property
     def stages(self) -> list[Stage]:
         return [stage for leg in self.legs for stage in leg.stages]
+
+    @property
+    def order(self) -> tuple[int, ...] | None:
+        """The sites along a sweep's path."""
+        state = self.legs[0].state
+        return state.order if isinstance(state, Train) else None
 
 
 class Router:
@@ -70,19 +76,19 @@ class Router:
 
     def choose(self, strategy: str, has_time: Callable[[Route], bool]) -> Route:
         """The route for the user's `strategy`. `has_time` says if the slots given suit a sweep."""
-        refusals: dict[str, str] = {}
+        refusals: dict[str, ValueError] = {}
 
         def attempt(name: str) -> Route | None:
             try:
                 return self.named(name)
-            except (ValueError, TypeError) as error:
-                refusals[name] = str(error)
+            except ValueError as error:
+                refusals[name] = error
                 return None
 
         if strategy != "auto":
             if route := attempt(strategy):
                 return replace(route, reason=_asked_for(route))
-            if strategy == "sweep" and "Schmidt rank" in refusals["sweep"] and (route := attempt("bisect")):
+            if isinstance(refusals[strategy], TooEntangled) and (route := attempt("bisect")):
                 return replace(route, reason=f"no sweep, since {refusals['sweep']}")
             raise ValueError(f"strategy {strategy!r} cannot be used: {refusals[strategy]}")
 
@@ -90,7 +96,9 @@ class Router:
         separable = len(self._request.layout.atoms) > 1
         sweep = attempt("sweep") if separable else None
         if sweep and (not free or self._request.num_stages is None):
-            size = sum(model.dim(step.sites) * step.rank for stage in sweep.stages for step in stage)
+            size = sum(
+                model.dim(step.sites) * step.rank for stage in sweep.stages for step in stage
+            )
             cheaper = _SWEEP_MARGIN * size < model.dim(model.sites) * len(sweep.legs)
             if not free or (cheaper and has_time(sweep)):
                 return replace(sweep, reason="the couplers switch and the Schmidt rank is small")
@@ -101,10 +109,12 @@ class Router:
             if (route := attempt(name)) and (_splits(route) or not free):
                 return replace(route, reason=reason)
         if route := attempt("grape"):
-            return replace(route, reason="no cut or freezing is valid, or num_tslots asks for one step")
+            return replace(
+                route, reason="no cut or freezing is valid, or num_tslots asks for one step"
+            )
         if sweep:
             return replace(sweep, reason="nothing else fits")
-        told = {reason: name for name, reason in reversed(refusals.items())}
+        told = {str(reason): name for name, reason in reversed(refusals.items())}
         listed = "".join(f"\n- {name}: {reason}" for reason, name in reversed(told.items()))
         raise ValueError(f"no strategy can take this problem.{listed}")
 

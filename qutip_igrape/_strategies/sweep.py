@@ -4,14 +4,15 @@ A window holds the outermost unfinished atom and as many neighbours as can take 
 entanglement. The rest of the register enters only as one index, of the size of the Schmidt rank.
 """
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 
 from .. import _checks, _terms
 from .._terms import Sites
-from .layout import Layout, Plan, Request, Stage, StepPlan, Unsuitable, joined
+from .layout import Layout, Plan, Request, Stage, StepPlan, TooEntangled, Unsuitable, joined
 
 #: The largest window, as its dimension times its Schmidt rank: six qubits of rank 16.
 MAX_WINDOW = 1024
@@ -41,7 +42,7 @@ class _Sweep:
         try:
             self.train = request.state.as_train(tuple(site for atom in path for site in atom))
         except ValueError as error:
-            raise Unsuitable(str(error)) from None
+            raise TooEntangled(str(error)) from None
         # The weights at each bond between atoms; index k has k atoms before it.
         places = [0, *accumulate(map(len, path))]
         weights = [self.train.schmidt[place] ** 2 for place in places[:-1]] + [np.ones(1)]
@@ -72,17 +73,18 @@ class _Sweep:
             stages.append(tuple(StepPlan(a, a) for a in sorted({*self._left_over, *restless})))
         return stages
 
-    def widen(self, index: int) -> list[Stage] | None:
+    def widen(self, index: int, limit: int | None) -> list[Stage] | None:
         if index >= len(self._history):
             return None
         before = self._history, self._left_over
         left, right, left_over = self._history[index]
         self._history, self._left_over = self._history[:index], list(left_over)
-        try:
-            return self.stages(left, right, extra=1)
-        except Unsuitable:
-            self._history, self._left_over = before
-            return None
+        with suppress(TooEntangled):
+            stages = self.stages(left, right, extra=1)
+            if len(stages) <= (limit or len(stages)):
+                return stages
+        self._history, self._left_over = before
+        return None
 
     def _skip_lone(self, end: int, front: _Front, other: _Front) -> _Front:
         """Pass over atoms that are entangled with nothing; they all go home in one last stage."""
@@ -94,7 +96,9 @@ class _Sweep:
             front = _Front(front.done + 1, front.done + 1)
         return front
 
-    def _window(self, end: int, front: _Front, other: _Front, extra: int) -> tuple[StepPlan, _Front]:
+    def _window(
+        self, end: int, front: _Front, other: _Front, extra: int
+    ) -> tuple[StepPlan, _Front]:
         path, weights = self._ends[end]
         last = len(path) - other.done
         for stop in range(min(max(front.done + 2, front.touched), last), last + 1):
@@ -104,14 +108,14 @@ class _Sweep:
             tails = np.cumsum(weights[stop][::-1])[::-1] if stop < last else np.ones(1)
             rank = max(1, int((tails > self._allowance).sum()))
             if self._model.dim(sites) * rank > MAX_WINDOW:
-                raise Unsuitable(self._too_entangled(end, front, stop))
+                raise TooEntangled(self._too_entangled(end, front, stop))
             if stop == last:
                 return StepPlan(sites, sites), _Front(last, last)
             if rank <= self._model.dim(joined(path[front.done + 1 : stop])):
                 if not extra:
                     lost = float(tails[rank:][:1].sum())
                     step = StepPlan(sites, path[front.done], rank=rank, truncation=lost)
-                    return step, replace(front, done=front.done + 1, touched=stop)
+                    return step, _Front(front.done + 1, stop)
                 extra -= 1
         raise AssertionError("the last window takes every atom that is left")
 
@@ -156,7 +160,9 @@ def _find_path(layout: Layout) -> list[Sites]:
         # Tight corners first, then the nearest number: on a grid that makes a snake.
         here = next(reversed(path), 0)
         free = {a: sum(b not in path for b in neighbours[a]) for a in options if a not in path}
-        return sorted(free, key=lambda a: (min(free[a], 2 - bool(path)), abs(a - here)), reverse=True)
+        return sorted(
+            free, key=lambda a: (min(free[a], 2 - bool(path)), abs(a - here)), reverse=True
+        )
 
     stack = [untried(set(range(len(atoms))))]
     for _ in range(_MAX_PATH_MOVES if sum(len(n) < 2 for n in neighbours) <= 2 else 0):

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import floyd_warshall
 
-from ._model import Model, norm
-from ._terms import Sites, Terms
+from .._model import Model, norm
+from .._terms import Sites, Terms
 
 #: Radians by which a site may turn in a default slot, and in a run of slots with one amplitude.
-_SLOT_ANGLE, _HOLD_ANGLE = 0.5, 3.0
+_SLOT_ANGLE, _HOLD_ANGLE = 0.5, 4.0
 _MIN_RUNS = 12
 
 
 class Scales:
     def __init__(self, model: Model, max_amps: np.ndarray) -> None:
         self._model = model
-        self._norms: dict[int, float] = {}
+        self._norms: dict[bytes, float] = {}
         self._own = np.zeros(len(model.dims))
         for terms in (model.idle, *model.couplers):
             for sites, strength in self._strengths(terms).items():
@@ -33,10 +33,16 @@ class Scales:
                 self._drive[list(sites)] = np.maximum(self._drive[list(sites)], amp * strength)
 
     def _strengths(self, terms: Terms) -> dict[Sites, float]:
+        strengths = {}
         for sites, matrix in terms.items():
-            if id(matrix) not in self._norms:
-                self._norms[id(matrix)] = norm({sites: matrix})
-        return {sites: self._norms[id(matrix)] for sites, matrix in terms.items() if sites}
+            if not sites:
+                continue
+            # Long registers repeat a few matrices many times.
+            key = b"".join(part.tobytes() for part in (matrix.row, matrix.col, matrix.data))
+            if key not in self._norms:
+                self._norms[key] = norm({sites: matrix})
+            strengths[sites] = self._norms[key]
+        return strengths
 
     def default_dt(self) -> float:
         """The largest of 1, 2 and 5 times a power of ten that resolves the fastest site."""
@@ -62,7 +68,9 @@ class Scales:
                     strengths[np.ix_(ends, ends)] += amp * strength
         crossing = 0.0
         if strengths.any():
-            times = np.divide(np.pi / 4, strengths, out=np.zeros_like(strengths), where=strengths > 0)
+            times = np.divide(
+                np.pi / 4, strengths, out=np.zeros_like(strengths), where=strengths > 0
+            )
             unit = times.max()  # SciPy takes tiny entries for missing edges
             distances = floyd_warshall(times / unit) * unit
             crossing = distances[np.isfinite(distances)].max()

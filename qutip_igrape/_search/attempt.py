@@ -3,28 +3,34 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from . import _terms
-from ._convert import as_qobj
-from ._engine import costs
-from ._engine.propagator import Propagator
-from ._model import Block
-from ._qtrl.dynamics import DynamicsMatrixFree
-from ._qtrl.fidcomp import FidCompGuided, FidCompKet, FidCompPartialOverlap, FidCompPurity
-from ._qtrl.optimizer import Halt, ShapedOptimizer
-from ._shaping import Shaping
-from ._states import Ket
+from .. import _terms
+from .._convert import as_qobj
+from .._engine import costs
+from .._engine.propagator import Propagator
+from .._model import Block
+from .._qtrl.dynamics import DynamicsMatrixFree
+from .._qtrl.fidcomp import FidCompGuided, FidCompKet, FidCompPartialOverlap, FidCompPurity
+from .._qtrl.optimizer import Halt, ShapedOptimizer
+from .._shaping import Shaping
+from .._states import Ket
 
 #: Sees the phase and the cost after each iteration; returns a reason to stop, or None.
 Watch = Callable[[str, float], str | None]
 
 _MAX_ITERATIONS = 5000
-K = dict(guide_goal=4e-3, guide_patience=300, size=1.0, early=True)
+#: Iterations that a step may still need, at its present rate, before it counts as stalled. A step
+#: that could simply be made longer gives up sooner.
+_PATIENCE_FREE, _PATIENCE_FIXED, _PATIENCE_GUIDED = 400, 3000, 2000
+_GUIDE_WEIGHT = 4
+#: The guide ends at this mean excitation, or once the step's own cost is off its plateau.
+_GUIDE_GOAL, _OFF_PLATEAU = 4e-3, 0.1
+#: Finer runs can close a gap of this factor to the goal; a wider one needs time, not detail.
+_REFINABLE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +43,25 @@ class Task:
     guide: tuple[np.ndarray, ...] | None  # each site's home ket
     shaping: Shaping
     goal: float
-    patience: float
-    seed: tuple[int, ...]
+    fixed_duration: bool
+    seed: tuple[int, ...] = ()
     size: float = 1.0  # of the random start, in radians
     start: np.ndarray | None = None  # [slot, control], in place of a random start
     hint: np.ndarray | None = None  # the same, but only if it is the better start
     switches: np.ndarray | None = None  # [slot, switched coupler]
-    thorough: bool = False  # the duration is fixed: leave a good remainder, refine on a stall
 
     @property
     def work(self) -> int:
         """Roughly, what an iteration costs."""
         return sum(ket.size for ket in self.kets) * len(self.shaping.taus)
+
+    def is_met_already(self) -> bool:
+        dims = self.kets[0].shape
+        if self.aim is None:
+            cost = costs.impurity(dims, self.subsystem)
+        else:
+            cost = costs.missed_overlap(dims, self.subsystem, self.aim.ravel())
+        return all(cost(ket)[0] <= 1e-3 * self.goal for ket in self.kets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,27 +71,28 @@ class Outcome:
     history: np.ndarray
     guide_iterations: int
     final: np.ndarray
-    record: dict[str, Any]  # the attributes of qtrl's OptimResult
+    record: dict[str, Any]  # the plain attributes of qtrl's OptimResult
 
 
 def attempt(task: Task, watch: Watch, threads: int = 1) -> Outcome:
-    """Optimise with the guide, then with the step's own cost, then on finer slots if need be."""
+    """Optimise with the guide, then with the step's own cost, then on finer runs if need be."""
     run = _Attempt(task, watch, threads)
     if task.guide is not None and task.start is None and run.cost() > task.goal:
         run.optimise("guide")
     guide_iterations = len(run.history)
     run.optimise("cost")
-    if task.thorough and not run.halted and task.goal < run.cost() < 30 * task.goal and run.refine():
+    if task.fixed_duration and task.goal < run.cost() < _REFINABLE * task.goal and run.refine():
         run.optimise("cost")
 
     first, last = run.results[0], run.results[-1]
-    record = {key: value for key, value in vars(last).items() if isinstance(value, int | float | str | np.generic)}
+    record = {name: value for name, value in vars(last).items() if np.isscalar(value)}
     for total in ("num_iter", "num_fid_func_calls", "wall_time"):
         record[total] = sum(getattr(result, total) for result in run.results)
     record["initial_fid_err"] = first.initial_fid_err
     amps = run.shaping.per_slot(run.dynamics.ctrl_amps)
     history = np.array([first.initial_fid_err, *run.history])
-    return Outcome(amps, last.fid_err, history, guide_iterations, run.dynamics.final_kets[0], record)
+    final = run.dynamics.final_kets[0]
+    return Outcome(amps, last.fid_err, history, guide_iterations, final, record)
 
 
 class _Attempt:
@@ -86,12 +100,13 @@ class _Attempt:
         self._task, self._watch, self.shaping = task, watch, task.shaping
         self.history: list[float] = []
         self.results: list[Any] = []
-        self.halted = False
+        self._halted = False
         # The search needs only a small part of the goal's accuracy; the pulse is verified exactly.
-        tolerance = 10.0 ** math.floor(math.log10(1e-2 * task.goal / len(task.shaping.taus)))
+        digits = math.floor(math.log10(1e-2 * task.goal / len(task.shaping.taus)))
+        tolerance = 10.0 ** max(digits, -14)
         self._propagators = [
-            Propagator(ket.shape, b.drift, b.controls, tolerance=max(tolerance, 1e-14), threads=threads)
-            for b, ket in zip(task.blocks, task.kets)
+            Propagator(ket.shape, block.drift, block.controls, tolerance=tolerance, threads=threads)
+            for block, ket in zip(task.blocks, task.kets)
         ]
         if task.start is None:
             self._variables = self.shaping.random(np.random.default_rng(task.seed), task.size)
@@ -128,7 +143,7 @@ class _Attempt:
     def refine(self) -> bool:
         """Halve the runs of held amplitude, if there are any."""
         edges = self.shaping.edges
-        if len(self.shaping.taus) == edges[-1]:
+        if self._halted or len(self.shaping.taus) == edges[-1]:
             return False
         per_slot = self.shaping.per_slot(self.dynamics.ctrl_amps)
         self.shaping = replace(self.shaping, edges=np.union1d(edges, (edges[1:] + edges[:-1]) // 2))
@@ -137,27 +152,35 @@ class _Attempt:
         return True
 
     def optimise(self, phase: str) -> None:
-        task, guided = self._task, phase == "guide"
+        task = self._task
+        computer, goal, hand_over = self._own, task.goal, False
+        patience = _PATIENCE_FIXED if task.fixed_duration else _PATIENCE_FREE
+        if phase == "guide" and task.guide is not None:
+            computer = FidCompGuided(self._own, _mean_excitation(task.guide))
+            goal, patience = max(goal, _GUIDE_WEIGHT * _GUIDE_GOAL), _PATIENCE_GUIDED
+            # When freezing in fixed slots, the next step has no time for a large remainder.
+            freezes = task.aim is not None and len(task.subsystem) < len(task.guide)
+            hand_over = not (freezes and task.fixed_duration)
 
         def watch(cost: float) -> None:
             if reason := self._watch(phase, cost):
-                self.halted = True
+                self._halted = True
                 raise Halt(reason)
-            if guided and K["early"] and not task.thorough and self.cost() <= K.get("hand", 0) + task.goal:
+            if hand_over and self.cost() <= _OFF_PLATEAU:
                 raise Halt("The guide has done its work")
 
-        self.dynamics.fid_computer = FidCompGuided(self._own, _guide(task)) if guided else self._own
-        self._own.flag_system_changed()
+        self.dynamics.fid_computer = computer
+        computer.flag_system_changed()
         optimizer = ShapedOptimizer(
             self.dynamics,
             self.shaping,
-            max(task.goal, K["guide_goal"]) if guided else task.goal,
+            goal,
             variables=self._variables,
-            patience=K["guide_patience"] if guided else task.patience,
+            patience=patience,
             watch=watch,
         )
         optimizer.termination_conditions.max_iterations = _MAX_ITERATIONS
-        if self.halted or not self._variables.size:
+        if self._halted or not self._variables.size:
             optimizer.termination_conditions.max_fid_func_calls = 0
         self.results.append(optimizer.run_optimization())
         self.history += optimizer.costs
@@ -165,16 +188,11 @@ class _Attempt:
         self._variables = optimizer.variables
 
 
-def _guide(task: Task) -> costs.Cost:
-    """The mean probability of finding a site away from home."""
-    assert task.guide is not None
-    dims = task.blocks[0].dims
+def _mean_excitation(home: tuple[np.ndarray, ...]) -> costs.Cost:
+    """The guide: the mean probability of finding a site away from home, weighted."""
     away = {
-        (site,): sparse.coo_array((np.eye(len(ket)) - np.outer(ket, ket.conj())) / len(dims))
-        for site, ket in enumerate(task.guide)
+        (site,): sparse.coo_array(np.eye(len(ket)) - np.outer(ket, ket.conj()))
+        for site, ket in enumerate(home)
     }
-    return costs.expectation(_terms.embed(away, dims).tocsr())
-
-
-def product_ket(factors: list[np.ndarray]) -> np.ndarray:
-    return reduce(np.multiply.outer, factors)
+    operator = _terms.embed(away, [len(ket) for ket in home]).tocsr()
+    return costs.expectation(operator * (_GUIDE_WEIGHT / len(home)))

@@ -2,33 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from . import _register
-from ._limits import require_block_fits, require_pulse_fits
-from ._model import Model
-from ._options import Options
-from ._pulse import Pulse
-from ._scales import Scales
-from ._shaping import Shaping, ramp_slots
-from ._states import State
-from ._step import Step
-from ._strategies.layout import Layout, Stage
-from ._strategies.route import Route, Router
-from ._terms import Sites
-
-
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A pulse to start from. An earlier result also knows its couplers and each stage's slots."""
-
-    pulse: Pulse
-    strategy: str | None = None
-    stage_slots: tuple[int, ...] = ()
-    bandwidth: float | None = None
-    steps: tuple[Step, ...] = ()
+from .. import _register
+from .._limits import require_block_fits, require_pulse_fits
+from .._model import Model
+from .._options import Options
+from .._pulse import Pulse
+from .._shaping import Shaping, ramp_slots
+from .._states import State
+from .._strategies.layout import Layout, Stage
+from .._strategies.route import Route, Router
+from .._terms import Sites
+from .guess import Guess
+from .scales import Scales
 
 
 class Problem:
@@ -40,8 +28,10 @@ class Problem:
         self.model, self.options, self.guess = model, options, guess
         self.initial, self.target = initial, target
         self.layout = Layout(model)
-        self.scales = Scales(model, options.max_amps(model))
-        self.dt = options.dt or (guess and guess.pulse.dt) or model.device.dt or self.scales.default_dt()
+        self._reach = options.max_amps(model)
+        self.scales = Scales(model, self._reach)
+        given_dt = options.dt or (guess.pulse.dt if guess else None) or model.device.dt
+        self.dt: float = given_dt or self.scales.default_dt()
         self.ramp = ramp_slots(options.bandwidth, self.dt)
         self._durations: dict[Sites, float] = {}
 
@@ -54,7 +44,9 @@ class Problem:
             if strategy == "auto" and options.partition is None:
                 strategy = guess.strategy or strategy
         num_stages = len(self.slots) if isinstance(self.slots, tuple) else None
-        router = Router(self.layout, initial, target, options.partition, num_stages, options.fid_err_targ)
+        router = Router(
+            self.layout, initial, target, options.partition, num_stages, options.fid_err_targ
+        )
         self.route = router.choose(strategy, self._has_time)
         self._check_sizes()
         self.members = [model.perturbed(*member) for member in options.members]
@@ -112,7 +104,9 @@ class Problem:
 
     def estimate(self, stage: Stage) -> int:
         """The slots with which a stage starts when its duration is free."""
-        duration = max(self._duration(step.sites) * max(1, math.log2(step.rank)) ** 2 for step in stage)
+        duration = max(
+            self._duration(step.sites) * max(1, math.log2(step.rank)) ** 2 for step in stage
+        )
         return max(math.ceil(duration / self.dt), 4) + self.ramp
 
     def shaping(self, controls: Sequence[int], edges: np.ndarray) -> Shaping:
@@ -122,14 +116,13 @@ class Problem:
             for x, y, limit in self.options.max_magnitude
             if x in chosen and y in chosen
         )
-        lower, upper = (bound[chosen] - model.rest[chosen] for bound in (model.lower, model.upper))
+        reach = self._reach[chosen]
+        lower = np.maximum(model.lower[chosen] - model.rest[chosen], -reach)
+        upper = np.minimum(model.upper[chosen] - model.rest[chosen], reach)
         norms = model.control_norms[chosen]
         return Shaping(edges, self.dt, norms, lower, upper, pairs, self.options.bandwidth)
 
-    def fidelities(self, pulse: Pulse, threads: int, models: Sequence[Model] = ()) -> list[float]:
-        """The exact fidelity of a pulse for each member, or for each of `models`."""
+    def fidelities(self, pulse: Pulse, models: Sequence[Model], threads: int) -> list[float]:
+        """The exact fidelity of a pulse on each of `models`."""
         target = self.route.legs[0].state
-        return [
-            _register.fidelity(model, pulse, self.initial, target, threads)
-            for model in models or self.members
-        ]
+        return [_register.fidelity(model, pulse, self.initial, target, threads) for model in models]

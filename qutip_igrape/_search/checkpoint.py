@@ -14,9 +14,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from . import _archive
-from ._attempt import Outcome
-from ._problem import Problem
+from .. import _archive
+from .attempt import Outcome
+from .problem import Problem
 
 _APPLICATION_ID = int.from_bytes(b"iGRP")
 
@@ -55,13 +55,22 @@ class Checkpoint:
 
     def _claim(self) -> None:
         if self._execute("PRAGMA application_id")[0] != _APPLICATION_ID:
-            if self._execute("SELECT name FROM sqlite_master") or self._execute("PRAGMA page_count")[0]:
-                raise ValueError(f"checkpoint {self._path} is another program's; give another path.")
+            if (
+                self._execute("SELECT name FROM sqlite_master")
+                or self._execute("PRAGMA page_count")[0]
+            ):
+                raise ValueError(
+                    f"checkpoint {self._path} is another program's; give another path."
+                )
             self._execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-        self._execute("CREATE TABLE IF NOT EXISTS journal (number INTEGER PRIMARY KEY, archive BLOB)")
+        self._execute(
+            "CREATE TABLE IF NOT EXISTS journal (number INTEGER PRIMARY KEY, archive BLOB)"
+        )
 
     def recall(self, number: int) -> Any:
-        if self._path and (row := self._execute("SELECT archive FROM journal WHERE number = ?", number)):
+        if self._path and (
+            row := self._execute("SELECT archive FROM journal WHERE number = ?", number)
+        ):
             name = f"checkpoint {self._path}"
             return _archive.read(io.BytesIO(row[0]), name, "checkpoint", [Outcome])
         return None
@@ -75,5 +84,6 @@ class Checkpoint:
 
 def _fingerprint(problem: Problem) -> str:
     options = replace(problem.options, seed=None)
-    tree, blob = _archive.flatten((problem.model, problem.initial, problem.target, options, problem.guess))
+    guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
+    tree, blob = _archive.flatten((problem.model, problem.initial, problem.target, options, guess))
     return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()

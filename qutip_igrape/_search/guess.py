@@ -1,0 +1,50 @@
+"""The user's starting pulse: an array, or an earlier result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._model import Model
+from .._pulse import Pulse
+from .._result import Result
+from .._step import Step
+from .._terms import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Only an earlier result knows more than the amplitudes; an array's `dt` is 0."""
+
+    pulse: Pulse
+    strategy: str | None = None
+    order: Sites | None = None
+    stage_slots: tuple[int, ...] = ()
+    bandwidth: float | None = None
+    steps: tuple[Step, ...] = ()
+
+
+def read_guess(model: Model, given: Any) -> Guess:
+    if isinstance(given, Result):
+        if _form(given._model) != _form(model):
+            raise ValueError(
+                f"init_amps is a result for {given.system!r}, whose sites, couplings or controls "
+                "are laid out differently from this system's. Pass its final_amps instead."
+            )
+        bandwidth, steps = given._options.bandwidth, tuple(given.steps)
+        return Guess(
+            given._pulse, given.strategy, given._order, given._stage_slots, bandwidth, steps
+        )
+    amps, count = _checks.reals("init_amps", given), len(model.controls)
+    if amps.ndim != 2 or amps.shape[1] != count or not len(amps):
+        raise ValueError(
+            f"init_amps must have one row a slot and {count} columns, one a control, but its "
+            f"shape is {amps.shape}."
+        )
+    all_on = np.ones((len(amps), len(model.couplers)))
+    return Guess(Pulse.from_arrays(0.0, tuple(range(count)), amps - model.rest, all_on))
+
+
+def _form(model: Model) -> tuple[Any, ...]:
+    return model.dims, model.island_of, model.control_index.supports, model.coupler_index.supports
