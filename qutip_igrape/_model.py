@@ -169,9 +169,9 @@ class Model:
         """The same system with miscalibrated drives and detuned sites."""
         if amp_scale == 1 and not np.any(freq_offset):
             return self
-        # A spin's level 0 is its upper one, pi * nu * sigma_z, so a higher frequency lowers level 1.
+        # Under pi * nu * sigma_z a spin's level 0 is the upper one, unlike an oscillator's.
         sign = -1 if self.device.isotopes else 1
-        detunings = {
+        detunings: Terms = {
             (site,): sparse.coo_array(np.diag(sign * 2 * np.pi * f * (np.arange(d) - (d - 1) / 2)))
             for site, (d, f) in enumerate(np.broadcast(self.dims, freq_offset))
         }

@@ -1,5 +1,6 @@
 """A pulse, kept as the pieces that its steps made, so that long registers stay small."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -46,7 +47,7 @@ class Pulse:
             Piece(
                 start, controls, tuple(np.flatnonzero(switches[start]).tolist()), amps[start:stop]
             )
-            for start, stop in zip(edges, edges[1:])
+            for start, stop in itertools.pairwise(edges)
         )
         return cls(dt, len(amps), pieces)
 

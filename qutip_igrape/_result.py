@@ -126,11 +126,12 @@ class Result:
 
     def _summary(self) -> tuple[list[tuple[str, str]], list[list[str]]]:
         unit, worst = self._model.device.time_unit, min(self.member_fidelities.values())
+        goal = self._options.fid_err_targ
         facts = [
             ("Outcome", self.termination_reason),
             (
                 "Fidelity",
-                f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {self._options.fid_err_targ:.2e})",
+                f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {goal:.2e})",
             ),
             ("Strategy", f"{self.strategy}: {self.strategy_reason}"),
             ("Pulse", f"{self.evo_time:.6g} {unit}".strip() + f" in {self.num_tslots} slots"),

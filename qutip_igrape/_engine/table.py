@@ -62,7 +62,7 @@ def build_table(dims: Sequence[int], operators: Sequence[Terms]) -> Table:
         distinct, which = _distinct_rows(by_block[used])
         distinct = distinct.reshape(-1, len(owners), LANES)
 
-        driven = distinct[:, 1:].any(axis=2)
+        driven = np.count_nonzero(distinct[:, 1:], axis=2) > 0
         kind = np.where(distinct[:, 0].imag.any(axis=1), _COMPLEX, _REAL)
         kind[driven.any(axis=1)] = _DRIVEN
         rows, columns = np.nonzero(driven)

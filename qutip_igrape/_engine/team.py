@@ -57,9 +57,13 @@ class Team:
             call(self.members[0])
             return
 
+        failures: list[Exception] = []
+
         def work(member: Member) -> None:
             try:
                 call(member)
+            except Exception as error:
+                failures.append(error)
             finally:
                 self._flags[FLAG * member.rank] = _GIVEN_UP
 
@@ -71,9 +75,12 @@ class Team:
             call(self.members[0])
         finally:
             # After a Ctrl-C, nobody may be left waiting for a member that never comes.
-            for member, helper in zip(self.members, [None, *helpers]):
-                if helper is None or helper.ident is None:
-                    self._flags[FLAG * member.rank] = _GIVEN_UP
+            self._flags[0] = _GIVEN_UP
+            for rank, helper in enumerate(helpers, 1):
+                if helper.ident is None:
+                    self._flags[FLAG * rank] = _GIVEN_UP
             for helper in helpers:
                 if helper.ident is not None:
                     helper.join()
+        if failures:
+            raise failures[0]

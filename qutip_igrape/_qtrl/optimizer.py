@@ -13,8 +13,8 @@ from scipy.optimize import Bounds
 from .._shaping import Shaping
 from .dynamics import DynamicsMatrixFree
 
-#: Iterations over which the rate of progress is measured.
-_WINDOW = 25
+#: Iterations over which progress is measured; fewer would take a saddle for a stall.
+_WINDOW = 50
 
 
 class Halt(errors.OptimizationTerminate):

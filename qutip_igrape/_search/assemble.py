@@ -6,6 +6,7 @@ from .._pulse import Piece, Pulse
 from .._register import Register
 from .._step import Step
 from .._strategies.layout import Plan, StepPlan
+from .._strategies.route import Route
 from .dispatch import Alternatives, Dispatcher
 from .ledger import BUDGET_USED, Ledger
 from .problem import Problem
@@ -17,6 +18,7 @@ from .tasks import piece_of, polish_task, record
 class Draft:
     """A whole pulse that is not yet verified, and how it came about."""
 
+    route: Route
     pulse: Pulse
     steps: tuple[Step, ...]
     stage_slots: tuple[int, ...]
@@ -25,7 +27,8 @@ class Draft:
 def assemble(problem: Problem, dispatcher: Dispatcher) -> Draft:
     ledger = Ledger(problem)
     solver = StageSolver(problem, ledger, dispatcher)
-    pulse, steps = Pulse(problem.dt, 0, ()), []
+    pulse = Pulse(problem.dt, 0, ())
+    steps: list[Step] = []
     for index, plan in enumerate(problem.route.legs):
         leg = _Leg(problem, plan, ledger, dispatcher.threads, backwards=not index)
         while ledger.index < leg.stop:
@@ -39,7 +42,7 @@ def assemble(problem: Problem, dispatcher: Dispatcher) -> Draft:
         else:
             pulse = part.then(pulse)
             steps = [*(replace(s, start=s.start + leg.clock) for s in steps), *leg.steps]
-    return Draft(pulse, tuple(steps), tuple(ledger.slots))
+    return Draft(problem.route, pulse, tuple(steps), tuple(ledger.slots))
 
 
 class _Leg:
@@ -101,4 +104,4 @@ def polish(problem: Problem, dispatcher: Dispatcher, draft: Draft) -> Draft | No
     piece = piece_of(problem, plan, 0, outcome)
     step = record(problem, stage, plan, piece, task, outcome, task.goal)
     pulse = Pulse.from_arrays(problem.dt, piece.controls, outcome.amps, task.switches)
-    return Draft(pulse, (*draft.steps, step), draft.stage_slots)
+    return Draft(draft.route, pulse, (*draft.steps, step), draft.stage_slots)

@@ -25,7 +25,7 @@ Watch = Callable[[str, float], str | None]
 _MAX_ITERATIONS = 5000
 #: Iterations that a step may still need, at its present rate, before it counts as stalled. A step
 #: that could simply be made longer gives up sooner.
-_PATIENCE_FREE, _PATIENCE_FIXED, _PATIENCE_GUIDED = 400, 3000, 2000
+_PATIENCE_FREE, _PATIENCE_FIXED, _PATIENCE_GUIDED = 1000, 3000, 2000
 _GUIDE_WEIGHT = 4
 #: The guide ends at this mean excitation, or once the step's own cost is off its plateau.
 _GUIDE_GOAL, _OFF_PLATEAU = 4e-3, 0.1
@@ -190,7 +190,7 @@ class _Attempt:
 
 def _mean_excitation(home: tuple[np.ndarray, ...]) -> costs.Cost:
     """The guide: the mean probability of finding a site away from home, weighted."""
-    away = {
+    away: _terms.Terms = {
         (site,): sparse.coo_array(np.eye(len(ket)) - np.outer(ket, ket.conj()))
         for site, ket in enumerate(home)
     }

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .. import _register
 from .._limits import require_block_fits, require_pulse_fits
 from .._model import Model
 from .._options import Options
-from .._pulse import Pulse
 from .._shaping import Shaping, ramp_slots
 from .._states import State
 from .._strategies.layout import Layout, Stage
@@ -17,6 +16,8 @@ from .._strategies.route import Route, Router
 from .._terms import Sites
 from .guess import Guess
 from .scales import Scales
+
+_MAX_RESCUED = 2**12
 
 
 class Problem:
@@ -54,6 +55,23 @@ class Problem:
     @property
     def total_slots(self) -> int | None:
         return sum(self.slots) if isinstance(self.slots, tuple) else self.slots
+
+    @property
+    def is_small(self) -> bool:
+        """Can the whole register be optimised at once, should the steps fail?"""
+        return self.model.dim(self.model.sites) <= _MAX_RESCUED
+
+    def fallback(self) -> "Problem | None":
+        """GRAPE, if the split was our own choice and nothing else was prescribed."""
+        options, route = self.options, self.route
+        free = options.strategy == "auto" and options.partition is None and self.slots is None
+        coupled = self.layout.count_parts(self.model.sites) == 1 if self.is_small else False
+        if not (free and coupled) or route.strategy == "grape":
+            return None
+        whole = replace(options, strategy="grape")
+        problem = Problem(self.model, whole, self.initial, self.target, None)
+        problem.route = replace(problem.route, reason=f"{route.strategy} was tried and fell short")
+        return problem
 
     def _check_guess(self, guess: Guess) -> None:
         if guess.pulse.dt and not math.isclose(guess.pulse.dt, self.dt):
@@ -121,8 +139,3 @@ class Problem:
         upper = np.minimum(model.upper[chosen] - model.rest[chosen], reach)
         norms = model.control_norms[chosen]
         return Shaping(edges, self.dt, norms, lower, upper, pairs, self.options.bandwidth)
-
-    def fidelities(self, pulse: Pulse, models: Sequence[Model], threads: int) -> list[float]:
-        """The exact fidelity of a pulse on each of `models`."""
-        target = self.route.legs[0].state
-        return [_register.fidelity(model, pulse, self.initial, target, threads) for model in models]

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._model import Model
+from .._register import fidelity
 from .._result import Result
 from .._step import Step
 from .._tables import site_ranges
@@ -23,9 +25,12 @@ def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None)
     dispatcher = Dispatcher(workers, checkpoint)
     verified: dict[Draft, list[float]] = {}
 
+    def exact(draft: Draft, model: Model) -> float:
+        return fidelity(model, draft.pulse, problem.initial, draft.route.legs[0].state, threads)
+
     def meets_goal(draft: Draft | None) -> bool:
         if draft is not None:
-            verified[draft] = problem.fidelities(draft.pulse, problem.members, threads)
+            verified[draft] = [exact(draft, model) for model in problem.members]
         return draft is not None and 1 - min(verified[draft]) <= options.fid_err_targ
 
     def best() -> Draft:
@@ -36,12 +41,14 @@ def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None)
     # A single step on the whole register has nothing to gain from a polish.
     if not achieved and options.polish and len(best().steps) > 1 and not monitor.stop_reason:
         achieved = meets_goal(polish(problem, dispatcher, best()))
+    if not achieved and not monitor.stop_reason and (whole := problem.fallback()):
+        achieved = meets_goal(assemble(whole, dispatcher))
 
     draft = best()
     members = dict(zip(options.members, verified[draft]))
     nominal = members.get((1.0, 0.0))
     if nominal is None:
-        (nominal,) = problem.fidelities(draft.pulse, [problem.model], threads)
+        nominal = exact(draft, problem.model)
     reason = "Goal achieved" if achieved else monitor.stop_reason or _advice(problem, draft.steps)
     return Result(
         fidelity=nominal,
@@ -49,14 +56,14 @@ def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None)
         goal_achieved=achieved,
         termination_reason=reason + (" (the pulse is that of init_amps)" if draft is guess else ""),
         wall_time=monitor.elapsed,
-        strategy=problem.route.strategy,
-        strategy_reason=problem.route.reason,
+        strategy=draft.route.strategy,
+        strategy_reason=draft.route.reason,
         seed=checkpoint.seed,
         steps=list(draft.steps),
         _model=problem.model,
         _initial=problem.initial,
         _target=problem.target,
-        _order=problem.route.order,
+        _order=draft.route.order,
         _options=options,
         _pulse=draft.pulse,
         _stage_slots=draft.stage_slots,
@@ -77,7 +84,7 @@ def _guess_as_answer(problem: Problem) -> Draft | None:
     for piece in guess.pulse.pieces:
         if not problem.shaping(piece.controls, np.arange(2)).allows(piece.amps):
             return None
-    return Draft(replace(guess.pulse, dt=problem.dt), guess.steps, guess.stage_slots)
+    return Draft(route, replace(guess.pulse, dt=problem.dt), guess.steps, guess.stage_slots)
 
 
 def _advice(problem: Problem, steps: Sequence[Step]) -> str:

@@ -21,7 +21,7 @@ _RESTARTS = ((3.0, 0.3), (6.0, 1.5))
 
 @dataclass
 class Trial:
-    """A stage at one duration. For each step: its task, best outcome and highest acceptable cost."""
+    """A stage at one duration: each step's task, best outcome and highest acceptable cost."""
 
     tasks: list[Task]
     outcomes: list[Outcome]
@@ -66,7 +66,7 @@ class StageSolver:
             trial = self._lengthened(self._first_trial(tasks, most), tasks)
         if problem.route.strategy == "sweep" and trial.excess <= 1:
             # Shrinking a little each time keeps one hard window from slowing all the rest.
-            self._stretch = max(1.0, 0.97 * trial.slots / problem.estimate(ledger.stage))
+            self._stretch = max(1.0, 0.93 * trial.slots / problem.estimate(ledger.stage))
             for task, outcome in zip(trial.tasks, trial.outcomes):
                 self._hints[_likeness(task)] = outcome.amps
         return trial

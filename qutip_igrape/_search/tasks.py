@@ -1,5 +1,6 @@
 """Turn planned steps into tasks, and finished tasks into the records that users see."""
 
+import itertools
 from dataclasses import replace
 from functools import reduce
 
@@ -16,7 +17,6 @@ from .problem import Problem
 
 #: Two sites have no plateau to be guided off.
 _MIN_GUIDED_SITES = 3
-_MAX_POLISHED = 2**12
 
 
 def step_task(
@@ -67,12 +67,12 @@ def polish_task(problem: Problem, pulse: Pulse, goal: float) -> Task | None:
     """All of a pulse at once, on its own coupler schedule; None if that is too dear."""
     model = problem.model
     controls = problem.layout.controls(model.sites)
-    if model.dim(model.sites) > _MAX_POLISHED or not pulse_fits(pulse.num_tslots, len(controls)):
+    if not problem.is_small or not pulse_fits(pulse.num_tslots, len(controls)):
         return None
     start, switches = pulse.amps(controls), pulse.switches(model)
     changes = change_points(np.hstack([start, switches]))
     hold = problem.scales.hold(model.sites, pulse.num_tslots, problem.dt)
-    edges = [first + even_edges(stop - first, hold) for first, stop in zip(changes, changes[1:])]
+    edges = [first + even_edges(stop - first, hold) for first, stop in itertools.pairwise(changes)]
     switched = range(len(model.couplers))
     return Task(
         blocks=tuple(m.block(model.sites, controls, switched=switched) for m in problem.members),

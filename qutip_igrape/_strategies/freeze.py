@@ -1,5 +1,6 @@
 """The paper's strategy for always-on couplings: bring a group home, then never drive it again."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,8 +35,8 @@ def _obstacle(request: Request, frozen: Sites) -> str | None:
     for sites in _terms.project(model.idle_on(frozen), model.dims, kets)[1]:
         return f"the always-on term on sites {list(sites)} would move them"
     rest = tuple(site for site in model.sites if site not in frozen)
-    if not layout.controls(rest):
-        return "no control would be left"
+    if not layout.self_reliant(rest):
+        return "the other sites cannot be steered on their own"
     if layout.count_parts(rest) > layout.count_parts(model.sites):
         return "the other sites are coupled only through them"
     return None
@@ -83,4 +84,4 @@ def _chunks(freezable: Sequence[Sites], rest: Sites, count: int) -> list[Sites]:
     groups = [*freezable, rest]
     count = min(count, len(groups))
     edges = [len(groups) * index // count for index in range(count + 1)]
-    return [joined(groups[start:stop]) for start, stop in zip(edges, edges[1:])]
+    return [joined(groups[start:stop]) for start, stop in itertools.pairwise(edges)]

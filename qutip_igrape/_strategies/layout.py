@@ -10,7 +10,7 @@ from .._model import Model, components
 from .._states import State
 from .._terms import Sites
 
-#: Larger sites are taken to be steerable if they have a drive; their Lie algebra is too dear.
+#: Larger sites are mostly truncated oscillators, whose Lie algebra is dear and misleading.
 _MAX_LEVELS_CHECKED = 5
 
 
@@ -99,10 +99,14 @@ class Layout:
     def _steerable(self, site: int) -> bool:
         model = self.model
         drives = [model.controls[a][site,] for a in self.controls((site,))]
-        if not drives or model.dims[site] > _MAX_LEVELS_CHECKED:
-            return bool(drives)
+        if not drives:
+            return False
         own = [model.idle[site,]] if (site,) in model.idle else []
         generators = np.array([matrix.toarray() for matrix in drives + own])
+        if model.dims[site] > _MAX_LEVELS_CHECKED:
+            # Up to three drives on evenly spaced levels are taken for displacements or rotations.
+            gaps = np.diff(np.linalg.eigvalsh(generators[-1])) if own else np.zeros(1)
+            return len(drives) > 3 or bool(np.ptp(gaps) > 1e-9 * gaps.max())
         key = generators.tobytes() + bytes([model.dims[site]])
         if key not in self._steerable_by_content:
             self._steerable_by_content[key] = _generate_everything(generators)
@@ -122,15 +126,16 @@ class Layout:
         ties: list[Collection[int]] = [*self.channels, *set(model.island_of.values())]
         while True:
             atoms = components(model.sites, ties)
-            helpless = [atom for atom in atoms if not self._self_reliant(atom)]
+            helpless = [atom for atom in atoms if not self.self_reliant(atom)]
             rescues = [tie for atom in helpless if (tie := self._tie_to_neighbour(atom))]
             if not rescues:
                 return atoms
             ties += rescues
 
-    def _self_reliant(self, atom: Sites) -> bool:
-        shared = any(len(self.model.control_index.supports[a]) > 1 for a in self.controls(atom))
-        return shared or any(self.steerable[site] for site in atom)
+    def self_reliant(self, sites: Sites) -> bool:
+        """Is there a drive on these sites with which they might be brought home on their own?"""
+        shared = any(len(self.model.control_index.supports[a]) > 1 for a in self.controls(sites))
+        return shared or any(self.steerable[site] for site in sites)
 
     def _tie_to_neighbour(self, atom: Sites) -> frozenset[int] | None:
         index = self.model.coupler_index

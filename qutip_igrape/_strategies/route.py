@@ -10,7 +10,7 @@ from .._states import State, Train, product_factors
 from . import PLANNERS
 from .layout import Layout, Plan, Request, Stage, TooEntangled, Unsuitable
 
-#: A window needs more iterations than a bisection of the same size, so it must be this much smaller.
+#: A sweep makes longer pulses than a bisection, so it must be this much smaller to be picked.
 _SWEEP_MARGIN = 2
 
 

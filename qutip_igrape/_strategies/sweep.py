@@ -6,7 +6,7 @@ entanglement. The rest of the register enters only as one index, of the size of 
 
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -189,7 +189,7 @@ def _given_path(request: Request) -> list[Sites]:
         raise ValueError(f"partition must list all {count} sites, in the order of the path.")
     atom_of = {site: index for index, atom in enumerate(layout.atoms) for site in atom}
     path, neighbours = list(dict.fromkeys(atom_of[site] for site in order)), _neighbours(layout)
-    for a, b in zip(path, path[1:]):
+    for a, b in pairwise(path):
         if b not in neighbours[a]:
             raise Unsuitable(
                 f"partition puts sites {list(layout.atoms[b])} after {list(layout.atoms[a])}, but "

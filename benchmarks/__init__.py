@@ -1,0 +1,1 @@
+"""The benchmarks behind doc/performance.md. Run `python -m benchmarks --help`."""

@@ -1,0 +1,110 @@
+"""Independent simulations of a result's pulse: SciPy and NumPy only, nothing of the engine."""
+
+from functools import reduce
+from itertools import groupby, pairwise
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
+
+FREQUENCY_GHZ = [4.978, 4.183, 5.192, 4.352, 5.11, 4.226, 5.03, 4.3, 5.142, 4.14, 4.996, 4.26]
+ANHARMONICITY_MHZ = [-248, -204, -246, -203, -247, -202, -246, -203, -244, -203, -246, -201]
+
+
+def runs(rows):
+    """Each run of equal rows, as (row, length)."""
+    return [(row, len(list(same))) for row, same in groupby(map(tuple, rows))]
+
+
+def play(drift, operators, amps, dt, ket):
+    """The ket after ``drift + amps[k] . operators`` in each slot; all given as Qobjs."""
+    ket = ket.full().ravel()
+    if len(ket) <= 32:
+        drift, *operators = (operator.full() for operator in (drift, *operators))
+    else:
+        drift, *operators = (op.to("csr").data_as("csr_matrix") for op in (drift, *operators))
+    for row, slots in runs(amps):
+        exponent = sum((u * op for u, op in zip(row, operators) if u), drift) * (-1j * dt * slots)
+        ket = expm(exponent) @ ket if len(ket) <= 32 else expm_multiply(exponent, ket)
+    return ket
+
+
+def fidelity(result, target, initial=None, *, drift=None, amp_scale=1.0):
+    """On the full state."""
+    system = result.system
+    amps = np.hstack([amp_scale * result.final_amps, result.coupler_amps])
+    if initial is None:
+        initial = type(target)(np.eye(target.shape[0], 1))
+    drift = system.drift if drift is None else drift
+    dt = result.time[1] - result.time[0]
+    final = play(drift, system.controls + system.couplers, amps, dt, initial)
+    return abs(np.vdot(target.full(), final)) ** 2
+
+
+def chain_operators(n, levels=2, frame="common", coupling=0.1):
+    """The chain from the paper's equation: each site's drift, the two drives, and the coupler."""
+    a = np.diag(np.sqrt(np.arange(1.0, levels)), 1)
+    number = a.T @ a
+    frequencies, anharmonicities = np.resize(FREQUENCY_GHZ, n), np.resize(ANHARMONICITY_MHZ, n)
+    detunings = (frequencies - frequencies.mean()) * (frame == "common")
+    drifts = [
+        2 * np.pi * (detuning * number + anharmonicity / 2e3 * (number @ number - number))
+        for detuning, anharmonicity in zip(detunings, anharmonicities)
+    ]
+    coupler = 2 * np.pi * coupling * (np.kron(a.T, a) + np.kron(a, a.T))
+    return drifts, (a + a.T, 1j * (a - a.T)), coupler
+
+
+def chain_fidelity(result, target, levels=2, frame="common", coupling=0.1):
+    """Play a chain's pulse forward on a matrix product state; `target` is one of quimb's."""
+    n, dt = target.L, result.time[1] - result.time[0]
+    drifts, drives, coupler = chain_operators(n, levels, frame, coupling)
+    tensors = [np.eye(levels, dtype=complex)[0].reshape(1, levels, 1) for _ in range(n)]
+
+    def placed(operator, first, size):
+        before = np.eye(levels**first)
+        return reduce(
+            np.kron, [before, operator, np.eye(levels**size // len(before) // len(operator))]
+        )
+
+    def unitary(first, stop, amps):
+        size = stop - first
+        if size == 1 and not amps.any():
+            return np.diag(np.exp(-1j * dt * len(amps) * drifts[first].diagonal()))
+        static = sum(placed(drifts[first + j], j, size) for j in range(size))
+        static = static + sum(placed(coupler, j, size) for j in range(size - 1))
+        operators = np.array([placed(drive, j, size) for j in range(size) for drive in drives])
+        total = np.eye(levels**size)
+        for row, slots in runs(amps):
+            total = expm(-1j * dt * slots * (static + np.tensordot(row, operators, 1))) @ total
+        return total
+
+    start = 0
+    for switches, slots in runs(result.coupler_amps.astype(np.int8)):
+        cuts = [0, *(bond + 1 for bond in range(n - 1) if not switches[bond]), n]
+        for first, stop in pairwise(cuts):
+            amps = result.final_amps[start : start + slots, 2 * first : 2 * stop]
+            fused = reduce(lambda a, b: np.tensordot(a, b, 1), tensors[first:stop])
+            left, right = fused.shape[0], fused.shape[-1]
+            fused = unitary(first, stop, amps) @ fused.reshape(left, -1, right)
+            for site in range(first, stop - 1):
+                u, s, vh = np.linalg.svd(fused.reshape(left * levels, -1), full_matrices=False)
+                keep = s > 1e-13 * s[0]
+                tensors[site] = u[:, keep].reshape(left, levels, -1)
+                fused, left = s[keep, None] * vh[keep], keep.sum()
+            tensors[stop - 1] = fused.reshape(left, levels, right)
+        start += slots
+
+    arrays = [tensors[0][0], *tensors[1:-1], tensors[-1][..., 0]]
+    played = type(target)(arrays, shape="lpr")
+    return abs(target.H @ played) ** 2 / abs(target.H @ target)
+
+
+def agrees(result, independent, least=0.997):
+    """Assert that a result is true, good enough and inside its bounds."""
+    assert abs(result.fidelity - independent) < min(1e-6, (1 - least) / 100)
+    assert independent >= least
+    assert result.goal_achieved
+    system = result.system
+    assert (result.final_amps >= system.amp_lbound).all()
+    assert (result.final_amps <= system.amp_ubound).all()
