@@ -26,7 +26,7 @@ HARDWARE = {"levels": 3, "frame": "resonant", "coupling": 0.02}
 def _contest(
     system: Any, targets: Callable[[int], Any], slots: list[int], split: str, aids: str, seeds: int
 ) -> Runs:
-    """The paper's strategy against GRAPE on our engine, for the same duration and with the same aids."""
+    """The paper's strategy against GRAPE on our engine, at the same duration and aids."""
     runs: Runs = {split: [], "grape": []}
     for seed in range(seeds):
         for strategy, num_tslots in ((split, slots), ("grape", sum(slots))):

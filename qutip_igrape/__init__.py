@@ -1,6 +1,8 @@
 """State-preparation pulses for QuTiP by iterative GRAPE."""
 
-from . import devices, targets
+from . import devices, io, plotting, targets
+from ._compare import Comparison, Contender, compare
+from ._experiment import Experiment, simulate
 from ._monitor import Progress
 from ._optimize import IGrapeOptimizer, optimize_state_igrape
 from ._qtrl.create import create_pulse_optimizer
@@ -11,7 +13,10 @@ from ._system import ControlSystem
 from ._version import __version__
 
 __all__ = [
+    "Comparison",
+    "Contender",
     "ControlSystem",
+    "Experiment",
     "FidCompKet",
     "FidCompPartialOverlap",
     "FidCompPurity",
@@ -20,9 +25,13 @@ __all__ = [
     "Result",
     "Step",
     "__version__",
+    "compare",
     "create_pulse_optimizer",
     "devices",
+    "io",
     "load_result",
     "optimize_state_igrape",
+    "plotting",
+    "simulate",
     "targets",
 ]

@@ -1,7 +1,7 @@
 """A pulse, kept as the pieces that its steps made, so that long registers stay small."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,17 +61,23 @@ class Pulse:
         later = (replace(piece, start=piece.start + self.num_tslots) for piece in other.pieces)
         return Pulse(self.dt, self.num_tslots + other.num_tslots, (*self.pieces, *later))
 
+    def between(self, start: int, stop: int) -> Iterator[Piece]:
+        """The parts of the pieces that lie in a stretch of slots."""
+        for piece in self.pieces:
+            first, last = max(start, piece.start), min(stop, piece.stop)
+            if first < last:
+                amps = piece.amps[first - piece.start : last - piece.start]
+                yield replace(piece, start=first, amps=amps)
+
     def amps(self, controls: Sequence[int], start: int = 0, stop: int | None = None) -> np.ndarray:
         """The amplitudes [slot, control] of a stretch, counted from each control's rest."""
         stop = self.num_tslots if stop is None else stop
         amps = _table(stop - start, len(controls))
         column = {control: place for place, control in enumerate(controls)}
-        for piece in self.pieces:
-            first, last = max(start, piece.start), min(stop, piece.stop)
-            for place, control in enumerate(piece.controls if first < last else ()):
+        for piece in self.between(start, stop):
+            for control, values in zip(piece.controls, piece.amps.T):
                 if control in column:
-                    values = piece.amps[first - piece.start : last - piece.start, place]
-                    amps[first - start : last - start, column[control]] = values
+                    amps[piece.start - start : piece.stop - start, column[control]] = values
         return amps
 
     def played_amps(self, model: Model) -> np.ndarray:

@@ -55,6 +55,11 @@ class Ket:
     def overlap(self, other: "State") -> complex:
         return complex(np.vdot(self.tensor, other.as_ket().tensor))
 
+    def spectra(self) -> list[np.ndarray]:
+        """The Schmidt values at each cut between neighbours."""
+        cuts = (tuple(range(count)) for count in range(1, self.tensor.ndim))
+        return [scipy.linalg.svdvals(self.matrix(left)) for left in cuts]
+
     def as_ket(self) -> "Ket":
         return self.copy()
 
@@ -142,6 +147,9 @@ class Train:
         for mine, theirs in zip(self.tensors, other.as_train(self.order).tensors):
             carry = np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))
         return complex(carry[0, 0])
+
+    def spectra(self) -> list[np.ndarray]:
+        return self.schmidt[1:]
 
     def as_ket(self) -> Ket:
         _, fused, axes = self._fuse(tuple(range(len(self.order))))

@@ -25,9 +25,9 @@ class Scales:
         # A drive without a bound is taken to be a little stronger than all that it must overcome.
         ample = 2 * self._own.max() or 1.0
         norms = np.where(model.control_norms > 0, model.control_norms, 1.0)
-        self._amps = np.where(np.isfinite(max_amps), max_amps, ample / norms)
+        self.amps = np.where(np.isfinite(max_amps), max_amps, ample / norms)
         self._drive, self._rate = np.zeros(len(model.dims)), self._own.copy()
-        for terms, amp in zip(model.controls, self._amps):
+        for terms, amp in zip(model.controls, self.amps):
             for sites, strength in self._strengths(terms).items():
                 self._rate[list(sites)] += amp * strength
                 self._drive[list(sites)] = np.maximum(self._drive[list(sites)], amp * strength)
@@ -59,7 +59,7 @@ class Scales:
         """A first guess: time to entangle across the block, and to turn its sites a few times."""
         model, place = self._model, {site: index for index, site in enumerate(sites)}
         links = [(model.idle_on(sites), 1.0), *((model.couplers[c], 1.0) for c in couplers)]
-        links += [(model.controls[a], self._amps[a]) for a in controls]
+        links += [(model.controls[a], self.amps[a]) for a in controls]
         strengths = np.zeros((len(sites), len(sites)))
         for terms, amp in links:
             for support, strength in self._strengths(terms).items():

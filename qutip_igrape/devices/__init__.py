@@ -2,6 +2,7 @@
 
 from ._nmr import nmr_system
 from ._samples import nmr_sample
+from ._spin_table import read_spin_table
 from ._transmon import transmon_chain
 
-__all__ = ["nmr_sample", "nmr_system", "transmon_chain"]
+__all__ = ["nmr_sample", "nmr_system", "read_spin_table", "transmon_chain"]

@@ -10,6 +10,8 @@ from .. import _checks
 from .._model import Device
 from .._system import ControlSystem
 
+USUAL_ISOTOPES = {"H": "1H", "C": "13C", "N": "15N", "F": "19F", "Si": "29Si", "P": "31P"}
+
 
 @_checks.spelling
 def nmr_system(

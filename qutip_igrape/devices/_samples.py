@@ -6,9 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._system import ControlSystem
-from ._nmr import nmr_system
-
-_ISOTOPES = {"H": "1H", "C": "13C", "F": "19F"}
+from ._nmr import USUAL_ISOTOPES, nmr_system
 
 # Each row is a spin's couplings to those above it, then its shift, in Hz. Times are in s.
 SAMPLES: dict[str, dict[str, Any]] = {
@@ -72,7 +70,7 @@ def nmr_sample(name: str, *, channels: str = "isotope", max_rf: float = 10e3) ->
     return nmr_system(
         table.diagonal().tolist(),
         np.tril(table, -1),
-        [_ISOTOPES[label[0]] for label in labels],
+        [USUAL_ISOTOPES[label[0]] for label in labels],
         labels=labels,
         t1=sample.get("t1"),
         t2=sample.get("t2"),

@@ -1,0 +1,196 @@
+"""`compare`: our strategies and stock qtrl on the user's own problem."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._convert import as_qobj
+from ._monitor import INTERRUPTED
+from ._optimize import IGrapeOptimizer
+from ._pulse import Pulse
+from ._qtrl.stock import require_stock_fits, run_stock
+from ._register import fidelity
+from ._result import Result
+from ._search.scales import Scales
+from ._strategies import PLANNERS
+from ._system import ControlSystem
+from ._tables import html_table, text_table
+from ._workers import one_blas_thread
+from .plotting._axes import axes
+
+STOCK = "stock"
+#: Stock qtrl starts from random amplitudes up to this part of the bounds.
+_STOCK_START = 0.3
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One method's runs, a seed each."""
+
+    name: str
+    wall_times: tuple[float, ...] = ()  #: in seconds
+    fidelities: tuple[float, ...] = ()  #: by exact propagation, for stock qtrl too
+    successes: tuple[bool, ...] = ()  #: a run that hits the time limit has failed
+    skipped: str = ""  #: why it was not run
+
+    @property
+    def good_times(self) -> list[float]:
+        """The wall times of the runs that succeeded."""
+        return [seconds for seconds, good in zip(self.wall_times, self.successes) if good]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` finds; it prints as a table."""
+
+    contenders: dict[str, Contender]
+    num_tslots: int  #: the same for all
+    dt: float
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["method", "succeeded", "median (s)", "range (s)", "lowest fidelity", "note"]]
+        for entry in self.contenders.values():
+            good, cells = entry.good_times, ["-"] * 4
+            if good:
+                cells[1:3] = f"{np.median(good):.3g}", f"{min(good):.3g} to {max(good):.3g}"
+            if entry.fidelities:
+                cells[0], cells[3] = (
+                    f"{len(good)}/{len(entry.successes)}",
+                    f"{min(entry.fidelities):.5f}",
+                )
+            rows.append([entry.name, *cells, entry.skipped and f"skipped: {entry.skipped}"])
+        return rows
+
+    def __str__(self) -> str:
+        return f"{self.num_tslots} slots of {self.dt:g} each, one core\n{text_table(self._rows())}"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each run's wall time, with failures crossed out. Returns the figure."""
+        figure, ax = axes(ax, height=3.0)
+        for row, entry in enumerate(self.contenders.values()):
+            for seconds, good in zip(entry.wall_times, entry.successes):
+                ax.plot(seconds, row, "o" if good else "x", color="C0" if good else "C3", alpha=0.7)
+            if entry.skipped:
+                ax.text(
+                    0.01,
+                    row,
+                    "skipped",
+                    transform=ax.get_yaxis_transform(),
+                    va="center",
+                    color="0.5",
+                )
+        ax.set_yticks(range(len(self.contenders)), list(self.contenders))
+        ax.set(xscale="log", xlabel="wall time (s); a cross missed the goal")
+        ax.set_ylim(len(self.contenders) - 0.5, -0.5)
+        return figure
+
+
+@_checks.spelling
+def compare(
+    system: ControlSystem,
+    target: Any,
+    initial: Any = None,
+    *,
+    methods: Sequence[str] = (*PLANNERS, STOCK),
+    num_tslots: int | None = None,
+    dt: float | None = None,
+    fid_err_targ: float = 3e-3,
+    seeds: int = 3,
+    max_wall_time: float = 60.0,
+) -> Comparison:
+    """Time each method to the same goal, at the same duration and bounds, warm and on one core.
+
+    Parameters
+    ----------
+    methods : list of str
+        Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
+        or would not fit in memory, is skipped with the reason.
+    num_tslots : int, optional
+        The total for every method. By default, the longest that any strategy picks for itself.
+    seeds : int
+        Runs of each method.
+    max_wall_time : float
+        For each run, in seconds. Stock qtrl looks at the clock only after an iteration.
+    """
+    listed = methods if _checks.is_sequence(methods) else [methods]
+    names = list(dict.fromkeys(_checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
+    seeds, limit = _checks.integer("seeds", seeds), _checks.positive("max_wall_time", max_wall_time)
+    total = None if num_tslots is None else _checks.integer("num_tslots", num_tslots)
+    shared: dict[str, Any] = {
+        "dt": dt,
+        "fid_err_targ": fid_err_targ,
+        "max_wall_time": limit,
+        "num_cpus": 1,
+    }
+
+    def solve(strategy: str, slots: int | None, seed: int) -> Result:
+        optimizer = IGrapeOptimizer(
+            system, initial, strategy, num_tslots=slots, seed=seed, **shared
+        )
+        result = optimizer.run(target)
+        if result.termination_reason.startswith(INTERRUPTED):
+            raise KeyboardInterrupt
+        return result
+
+    # These first runs check the input, warm the engine and find each strategy's own duration.
+    pilots, skipped = {"auto": solve("auto", total, 0)}, {}
+    for name in (name for name in names if name != STOCK):
+        try:
+            pilot = pilots["auto"] if name == pilots["auto"].strategy else solve(name, total, 0)
+        except ValueError as error:
+            skipped[name] = str(error)
+            continue
+        if pilot.strategy != name or (
+            name != "grape" and pilot.steps[0].subsystem == pilot._model.sites
+        ):
+            skipped[name] = pilot.strategy_reason
+        else:
+            pilots[name] = pilot
+    model_run = pilots["auto"]
+    durations = [pilot.num_tslots for pilot in pilots.values() if pilot.goal_achieved]
+    total = max(durations, default=model_run.num_tslots)
+    try:
+        require_stock_fits(system, total)
+    except ValueError as error:
+        skipped[STOCK] = str(error).strip()
+
+    contenders = {}
+    for name in names:
+        runs = []
+        for seed in range(0 if name in skipped else seeds):
+            if name == STOCK:
+                runs.append(_stock_run(model_run, total, seed, limit))
+            else:
+                result = solve(name, total, seed)
+                runs.append((result.wall_time, result.fidelity))
+        good = tuple(seconds < limit and 1 - found <= fid_err_targ for seconds, found in runs)
+        times, fidelities = zip(*runs) if runs else ((), ())
+        contenders[name] = Contender(name, times, fidelities, good, skipped.get(name, ""))
+    return Comparison(contenders, total, model_run.dt)
+
+
+def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float, float]:
+    """The wall time and exact fidelity of stock qtrl on the problem that `like` solved."""
+    model, states = like._model, (like._initial, like._target)
+    reach = Scales(model, like._options.max_amps(model)).amps
+    noise = np.random.default_rng(seed).uniform(-1, 1, (slots, len(reach)))
+    start = np.clip(model.rest + _STOCK_START * reach * noise, model.lower, model.upper)
+    initial, target = map(as_qobj, states)
+    with one_blas_thread():
+        began = time.perf_counter()
+        amps = run_stock(
+            like.system, initial, target, start, like.dt, like._options.fid_err_targ, limit
+        )
+        seconds = time.perf_counter() - began
+        all_on = np.ones((slots, len(model.couplers)))
+        pulse = Pulse.from_arrays(like.dt, tuple(range(len(reach))), amps - model.rest, all_on)
+        return seconds, fidelity(model, pulse, like._initial, like._target.as_ket())

@@ -1,0 +1,8 @@
+"""Pulses as files for spectrometers, pulse compilers and spreadsheets."""
+
+from ._bruker_read import BrukerShape, read_bruker
+from ._bruker_write import write_bruker
+from ._csv import write_csv
+from ._openpulse import write_openpulse
+
+__all__ = ["BrukerShape", "read_bruker", "write_bruker", "write_csv", "write_openpulse"]

@@ -1,0 +1,99 @@
+"""Reading Bruker shapes, whoever wrote them."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _files, _text
+
+MAX_BYTES = 64 * 2**20
+_SETTING = re.compile(r"\s*(duration_us|peak_field_hz|carrier_hz|phase_sign)=\s*([-+.\deE]+)\s*")
+
+
+@dataclass(frozen=True, eq=False)
+class BrukerShape:
+    """A shape's points. The last four fields are None unless `write_bruker` made the file."""
+
+    amplitude: np.ndarray  #: in percent of the peak field
+    phase: np.ndarray  #: in degrees, as in the file
+    header: dict[str, str]  #: the records by name, such as ``"TITLE"``
+    duration: float | None = None  #: in s
+    peak_field: float | None = None  #: in Hz
+    carrier: float | None = None  #: in Hz
+    phase_sign: float | None = None  #: ``x + 1j * y`` has the angle ``phase_sign * phase``
+
+
+def read_bruker(path: _files.PathLike) -> BrukerShape:
+    """Read a JCAMP-DX shape of up to 64 MiB."""
+    path = _files.as_path("path", path)
+    lines = _text.read_lines(path, MAX_BYTES)
+    try:
+        return _parse(lines)
+    except ValueError as error:
+        raise ValueError(f"{path}, {error}") from None
+
+
+def _parse(lines: list[str]) -> BrukerShape:
+    header: dict[str, str] = {}
+    starts: dict[str, int] = {}
+    settings: dict[str, float] = {}
+    points, record = [], ""
+    for number, line in enumerate(lines, 1):
+        text, _, remark = line.partition("$$")
+        text = text.strip().strip('"').rstrip(",; \t")
+        if match := _SETTING.fullmatch(remark):
+            settings[match[1]] = _value(match[2], number)
+        if "END" in starts and re.match(r"##\s*XYPOINTS", text, re.IGNORECASE):
+            raise ValueError(f"line {number}: a second shape starts. Keep one in each file.")
+        if "END" in starts:
+            continue
+        if text.startswith("##"):
+            name, _, value = text[2:].partition("=")
+            record = name.strip().upper()
+            header[record], starts[record] = value.strip(), number
+        elif text and record == "XYPOINTS":
+            points.append(_point(text, number))
+        elif text and record:
+            header[record] += f"\n{text}"
+
+    if not points:
+        raise ValueError(
+            f"line {starts.get('XYPOINTS', len(lines))}: no points follow a ##XYPOINTS= record, so "
+            "this is no shape file, or a cut one. Export the shape again."
+        )
+    if "END" not in starts:
+        raise ValueError(f"line {len(lines)}: the file stops before ##END=. Copy it again, whole.")
+    promised = header.get("NPOINTS", "").partition("\n")[0]
+    if promised and _value(promised, starts["NPOINTS"]) != len(points):
+        raise ValueError(
+            f"line {starts['NPOINTS']}: NPOINTS is {promised}, but {len(points)} points follow. "
+            "Correct it, or restore the missing rows."
+        )
+    amplitude, phase = np.array(points).T
+    duration = settings["duration_us"] / 1e6 if "duration_us" in settings else None
+    extras = map(settings.get, ("peak_field_hz", "carrier_hz", "phase_sign"))
+    return BrukerShape(amplitude, phase, header, duration, *extras)
+
+
+def _point(text: str, line: int) -> tuple[float, float]:
+    # A comma with no space beside it is a decimal mark, unless nothing else separates the two.
+    cells = re.split(r'\s*;\s*|"\s*,\s*"?|,"|\s*,\s+|\s+,?', text)
+    cells = cells if len(cells) > 1 else text.split(",")
+    if len(cells) != 2:
+        raise ValueError(
+            f"line {line}: {text[:40]!r} is not one amplitude and one phase. Write two numbers, "
+            "such as '100.0, 90.0'."
+        )
+    return _value(cells[0], line), _value(cells[1], line)
+
+
+def _value(text: str, line: int) -> float:
+    try:
+        value = float(text.strip('"').replace(",", ".").replace("_", "?"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"line {line}: {text[:40]!r} is not a finite number. Correct it.")
+    return value

@@ -1,0 +1,34 @@
+"""The pulse as a table."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+
+from .. import _checks, _files
+from .._channels import channels_of
+from .._result import Result, result_of
+
+
+def write_csv(result: Result, path: _files.PathLike) -> Path:
+    """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1."""
+    path, model = _files.as_path("path", path), result_of(result)._model
+    cells = result.num_tslots * (1 + len(model.controls) + len(model.couplers))
+    _checks.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
+    time_unit, amp_unit = (
+        f" ({u})" if u else "" for u in (model.device.time_unit, model.device.amp_unit)
+    )
+    # Each heading starts with a word of ours, so a spreadsheet takes no name for a formula.
+    headings = {
+        control: f"{part if len(channel.controls) == 2 else 'amp'} {channel.name}{amp_unit}"
+        for channel in channels_of(model)
+        for part, control in zip("xy", channel.controls)
+    }
+    couplers = [f"coupler {index}" for index in range(len(model.couplers))]
+    text = io.StringIO()
+    names = [f"time{time_unit}", *(headings[control] for control in sorted(headings)), *couplers]
+    csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(names)
+    table = np.column_stack([result.time[:-1], result.final_amps, result.coupler_amps])
+    np.savetxt(text, table, fmt="%.15g", delimiter=",")
+    return _files.write_text(path, text.getvalue())
