@@ -25,7 +25,8 @@ _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergenc
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
 _CHAIN_OPTIONS, _NMR_OPTIONS = ("levels", "frame", "coupling", "max_drive"), ("channels", "max_rf")
 _RUN_OPTIONS = ("strategy", "dt", "fid_err_targ", "seed", "bandwidth", "max_magnitude",
-                "amp_scales", "freq_offsets", "checkpoint", "max_wall_time", "num_cpus")  # fmt: skip
+                "amp_scales", "freq_offsets", "checkpoint", "max_wall_time",
+                "num_cpus")  # fmt: skip
 #: Larger named targets are built as matrix product states.
 _MAX_KET = 2**20
 

@@ -187,8 +187,9 @@ class _Converter:
         places = tuple(ascending.index(site) for site in sites)
         key = (id(operator), places, tuple(dims))
         if key not in self._done:
-            with qutip.CoreOptions(auto_tidyup=False):
-                matrix = sparse.coo_array(operator.to("csr").data_as("csr_matrix"))
+            # QuTiP's own conversion to a sparse layer would drop NaN and tiny entries.
+            is_sparse = isinstance(operator.data, qutip.data.CSR | qutip.data.Dia)
+            matrix = sparse.coo_array(operator.data_as() if is_sparse else operator.full())
             if not np.isfinite(matrix.data).all():
                 raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
             dims = [self._dims[site] for site in ascending]

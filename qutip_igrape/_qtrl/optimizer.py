@@ -102,4 +102,7 @@ class ShapedOptimizer(Optimizer):
         self.dynamics.update_ctrl_amps(self.shaping.amps(self.variables))
         super()._add_common_result_attribs(result, st_time, end_time)
         result.fidelity = 1 - result.fid_err
+        # qtrl leaves in the middle of the iteration that meets the goal.
+        if result.fid_err < (self.costs or [result.initial_fid_err])[-1]:
+            self.costs.append(result.fid_err)
         result.max_iter_exceeded = self.num_iter >= self.termination_conditions.max_iterations

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .. import _checks, _terms
+from .. import _terms
 from .._terms import Sites
 from .layout import Layout, Plan, Request, Stage, StepPlan, TooEntangled, Unsuitable, joined
 
@@ -184,9 +184,9 @@ def _find_path(layout: Layout) -> list[Sites]:
 
 def _given_path(request: Request) -> list[Sites]:
     layout, count = request.layout, len(request.layout.model.dims)
-    order = _checks.sites("partition", request.partition, count)
-    if len(order) < count:
-        raise ValueError(f"partition must list all {count} sites, in the order of the path.")
+    order = request.partition if isinstance(request.partition, tuple) else ()
+    if len(order) != count or set(order) != set(range(count)):
+        raise ValueError(f"partition must be a flat list of all {count} sites, along the path.")
     atom_of = {site: index for index, atom in enumerate(layout.atoms) for site in atom}
     path, neighbours = list(dict.fromkeys(atom_of[site] for site in order)), _neighbours(layout)
     for a, b in pairwise(path):

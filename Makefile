@@ -1,0 +1,37 @@
+# Each target sets up its own virtual environment. PYTHON=python3.13 picks the interpreter.
+PYTHON ?= python3
+
+.PHONY: demo test lint docs benchmark notebooks clean
+.PRECIOUS: .venv-%/ready
+
+EXTRAS_demo =
+EXTRAS_dev = [tests,lint,docs]
+
+.venv-%/ready: setup.cfg
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(EXTRAS_$*)"
+	touch $@
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/demo.py
+
+# The tests run side by side, so each gets one BLAS thread.
+test: .venv-dev/ready
+	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
+
+lint: .venv-dev/ready
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy
+
+docs: .venv-dev/ready
+	.venv-dev/bin/python -m sphinx -q -W --keep-going doc doc/_build
+
+benchmark: .venv-dev/ready
+	.venv-dev/bin/python -m benchmarks $(ARGS)
+
+notebooks: .venv-dev/ready
+	.venv-dev/bin/jupyter execute --inplace examples/*.ipynb
+
+clean:
+	rm -rf .venv-* build doc/_build demo.png

@@ -1,0 +1,107 @@
+"""Progress, early ends and checkpoints."""
+
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import qutip_igrape as ig
+from systems import chain, ghz, solved, truthful
+
+SLOTS = [420, 360, 320, 300]
+
+
+def six(**options):
+    return ig.optimize_state_igrape(
+        chain(6), ghz(6), **({"num_tslots": SLOTS, "seed": 0} | options)
+    )
+
+
+def raise_interrupt():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("action", "reason"),
+    [
+        (lambda: True, "callback"),
+        (lambda: signal.raise_signal(signal.SIGINT), "Interrupted"),
+        (raise_interrupt, "Interrupted"),
+    ],
+)
+def test_an_early_end_gives_a_whole_true_pulse(action, reason):
+    result = truthful(six(callback=lambda now: now.iteration == 30 and action()), ghz(6))
+    assert reason in result.termination_reason
+    assert (result.goal_achieved, result.num_tslots, len(result.steps)) == (False, sum(SLOTS), 1)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    solved(chain(6), ghz(6), init_amps=result, num_tslots=SLOTS)
+
+
+@pytest.mark.parametrize("slots", [SLOTS, None])
+def test_time_limit(slots):
+    result = truthful(six(max_wall_time=1e-6, num_tslots=slots), ghz(6))
+    assert (result.goal_achieved, result.termination_reason) == (False, "Max wall time exceeded")
+
+
+def test_the_callback_sees_each_step():
+    seen = []
+    result = six(callback=seen.append)
+    assert {now.sites for now in seen} >= {s.sites for s in result.steps if len(s.sites) > 2}
+    first = [now.cost for now in seen if now.stage == 0]
+    assert first[:20] == result.steps[0].cost_history[1:21].tolist()
+
+
+@pytest.mark.parametrize("kind", [True, "text", "enhanced", "tqdm", False, ""])
+def test_progress_shows_the_cost(kind, capsys):
+    ig.optimize_state_igrape(chain(2), ghz(2), progress_bar=kind, seed=0)
+    shown = "".join(capsys.readouterr())
+    assert ("cost" in shown and "fidelity" in shown) == bool(kind)
+
+
+KILLED = """
+import os, signal, sys, qutip_igrape as ig
+kill = lambda now: now.stage == 2 and os.kill(os.getpid(), signal.SIGKILL)
+ig.optimize_state_igrape(ig.devices.transmon_chain(8), ig.targets.w(8), strategy=sys.argv[1],
+                         seed=3, checkpoint=sys.argv[2], callback=kill)
+"""
+
+
+@pytest.mark.parametrize("strategy", ["bisect", "sweep"])
+def test_a_killed_run_resumes_to_the_same_pulse(strategy, tmp_path):
+    path, seen = tmp_path / "run.checkpoint", []
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED, strategy, path]).returncode == -signal.SIGKILL
+    )
+    problem = {"system": chain(8), "target": ig.targets.w(8), "strategy": strategy, "seed": 3}
+    resumed = ig.optimize_state_igrape(**problem, checkpoint=path, callback=seen.append)
+    assert min(now.stage for now in seen) == 2
+    assert np.array_equal(resumed.final_amps, ig.optimize_state_igrape(**problem).final_amps)
+
+
+def test_a_checkpoint_keeps_the_seed_and_no_unfinished_step(tmp_path):
+    path = tmp_path / "run.checkpoint"
+    stopped = six(seed=None, checkpoint=path, callback=lambda now: now.stage == 1)
+    resumed = six(seed=None, checkpoint=path)
+    assert np.array_equal(resumed.final_amps, six(seed=stopped.seed).final_amps)
+
+
+def test_a_checkpoint_refuses_other_problems_and_files(tmp_path):
+    path, notes, other = (tmp_path / name for name in ("run", "notes.txt", "other.db"))
+    ig.optimize_state_igrape(chain(2), ghz(2), seed=0, checkpoint=path)
+    for change in ({"seed": 1}, {"fid_err_targ": 1e-3}, {"target": ig.targets.w(2)}):
+        with pytest.raises(ValueError, match="another problem"):
+            ig.optimize_state_igrape(
+                chain(2), **({"target": ghz(2), "seed": 0} | change), checkpoint=path
+            )
+    notes.write_text("my notes, which must survive" * 9)
+    with closing(sqlite3.connect(other)) as database:
+        database.execute("CREATE TABLE mine (x)")
+    for file in (notes, other):
+        before = file.read_bytes()
+        with pytest.raises(ValueError, match="another path"):
+            ig.optimize_state_igrape(chain(2), ghz(2), checkpoint=file)
+        assert file.read_bytes() == before

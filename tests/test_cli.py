@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qutip_igrape as ig
+import reference
+from qutip_igrape._cli import main
+from systems import ghz, truthful
+
+TABLE = Path(__file__).parents[1] / "examples" / "crotonic-acid.csv"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_crotonic_acid_from_a_table_to_shapes():
+    assert main(["--spin-table", str(TABLE), *"--target ghz --out out --seed 0".split()]) == 0
+    shapes = [ig.io.read_bruker(f"out/bruker/{name}.shape") for name in ("13C", "1H")]
+    fields = [s.peak_field * s.amplitude / 100 * np.exp(-1j * np.radians(s.phase)) for s in shapes]
+    amps = np.transpose([part for field in fields for part in (field.real, field.imag)])
+    system, dt = ig.devices.nmr_sample("crotonic-acid"), shapes[0].duration / len(amps)
+    final = reference.play(system.drift, system.controls, amps, dt, ig.targets.dicke(7, 0))
+    reference.agrees(ig.load_result("out/result.igrape"), abs(np.vdot(ghz(7).full(), final)) ** 2)
+
+
+def test_a_state_file_and_no_overwriting(capsys):
+    np.save("state.npy", [1, 0, 0, 1])
+    command = "--chain 2 --target state.npy --out a/b --quiet --seed 0".split()
+    assert main(command) == 0
+    assert "warning: target has norm" in capsys.readouterr().err
+    truthful(ig.load_result("a/b/result.igrape"), ghz(2))
+    names = {path.name for path in Path("a/b").iterdir()}
+    assert names == {"result.igrape", "pulse.csv", "pulse.qasm", "pulse.png", "convergence.png"}
+    Path("a/b/pulse.csv").write_text("mine")
+    assert main(command) == 2
+    assert Path("a/b/pulse.csv").read_text() == "mine"
+    assert main([*command, "--force"]) == 0
+    assert Path("a/b/pulse.csv").read_text() != "mine"
+
+
+def test_a_missed_goal_exits_with_1():
+    assert main("--chain 2 --target ghz --num-tslots 5 5 --out out".split()) == 1
+    assert not ig.load_result("out/result.igrape").goal_achieved
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--sample water --target ghz", "Choose from"),
+        ("--spin-table missing.csv --target ghz", "missing.csv"),
+        ("--chain 0 --target ghz", "--chain"),
+        ("--chain 2 --target gzh", "is no file"),
+        ("--chain 2 --target dicke:5", "k <= n"),
+        ("--chain 2 --target pickled.npy", "not a whole .npy file"),
+        ("--chain 3 --target state.npy", "needs 8 entries"),
+        ("--chain 2 --target ghz --max-rf 5", "--max-rf is not for"),
+        ("--chain 2 --target ghz --out state.npy/x", "is a file"),
+    ],
+)
+def test_mistakes_get_one_line(arguments, message, capsys):
+    np.save("state.npy", np.ones(4))
+    np.save("pickled.npy", np.array([{}, 1, 2, 3], object))
+    assert main(["--out", "out", *arguments.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not Path("out").exists()

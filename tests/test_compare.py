@@ -1,0 +1,28 @@
+import qutip_igrape as ig
+from systems import chain, ghz, qubits
+
+
+def test_all_methods_reach_the_goal():
+    comparison = ig.compare(chain(2), ghz(2), seeds=2)
+    assert list(comparison.contenders) == ["bisect", "freeze", "sweep", "grape", "stock"]
+    for name in ("bisect", "grape", "stock"):
+        assert comparison.contenders[name].successes == (True, True)
+        assert min(comparison.contenders[name].fidelities) >= 0.997
+    assert "2/2" in str(comparison)
+    assert "stock" in comparison._repr_html_()
+    assert comparison.plot().axes[0].has_data()
+
+
+def test_what_cannot_run_is_skipped_with_the_reason():
+    contenders = ig.compare(chain(40), ghz(40, mps=True), seeds=1).contenders
+    assert contenders["sweep"].successes == (True,)
+    assert all("GB of memory" in contenders[name].skipped for name in ("stock", "bisect", "grape"))
+    whole = ig.compare(qubits(2, always_on=True), ghz(2), methods=["bisect"], seeds=1)
+    assert "nothing can be split" in whole.contenders["bisect"].skipped
+
+
+def test_a_run_that_hits_its_limit_is_a_failure():
+    comparison = ig.compare(
+        chain(3), ghz(3), methods=["grape", "stock"], seeds=1, max_wall_time=1e-6
+    )
+    assert [entry.good_times for entry in comparison.contenders.values()] == [[], []]
