@@ -21,7 +21,7 @@ class Row:
 def rows_of(lines: Iterable[str], delimiter: str | None) -> Iterator[Row]:
     """The rows that hold anything, without comments or LaTeX. A dash is an empty cell."""
     for line, text in enumerate(lines, 1):
-        text = _MARKUP.sub("", re.split(r'(?:^|[\s"])#', text.replace(r"\mu", "u"))[0])
+        text = _MARKUP.sub("", re.split(r'^[\s",;]*#|\s#\s', text.replace(r"\mu", "u"))[0])
         if delimiter is None:
             cells = re.sub(r"\s+([(\[])", r"\1", text).split()
         else:

@@ -1,8 +1,10 @@
 """Spin tables as papers print them: shifts on the diagonal, couplings off it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -26,8 +28,15 @@ _LARMOR = re.compile(r"[\d.,]+ ?M(Hz)?")
 @dataclass(frozen=True)
 class _Table:
     delimiter: str | None
-    header: Row  # from the first label on
-    rows: list[Row]  # each from its label on
+    header: Row  # without the corner cell
+    rows: list[Row]  # each with its label first
+
+    @cached_property
+    def _keys(self) -> set[str]:
+        return {_key(row.cells[0]) for row in self.rows} - {""}
+
+    def has_row(self, label: str) -> bool:
+        return _key(label) in self._keys
 
 
 @_checks.spelling
@@ -38,7 +47,7 @@ def read_spin_table(
 
     Labels such as ``C1``, ``13C1`` or ``Ha`` stand along both sides and give the isotopes. Shifts
     are on the diagonal and J in either triangle or both, in Hz. ``T1`` and ``T2`` columns are
-    optional. Files may have up to 1 MiB and 100 spins.
+    optional. Sites follow the order of the rows. Files may have up to 1 MiB and 100 spins.
     """
     path = _files.as_path("path", path)
     lines = _text.read_lines(path, MAX_BYTES)
@@ -54,31 +63,47 @@ def _key(label: str) -> str:
 
 
 def _locate(lines: list[str]) -> _Table:
-    """The header is a row that names the label of the next, under the delimiter that shows most."""
-    found = []
-    for delimiter in DELIMITERS:
-        rows = list(rows_of(lines, delimiter))
-        for index, (header, first) in enumerate(pairwise(rows)):
-            margin = next(place for place, cell in enumerate(first.cells) if cell)
-            label, values = first.cells[margin], first.cells[margin + 1 :]
-            named = _key(label) in map(_key, header.cells) and not is_number(label)
-            if named and any(values) and not any(map(is_number, header.cells)):
-                body = [Row(row.line, row.cells[margin:]) for row in rows[index + 1 :]]
-                body = [row for row in body if any(row.cells)]
-                labels = {_key(row.cells[0]) for row in body} - {""}
-                known = [i for i, cell in enumerate(header.cells) if _key(cell) in labels]
-                # With a true delimiter, only the corner cell may be missing.
-                start = known[0] if delimiter is None else min(known[0], margin + 1)
-                table = _Table(delimiter, Row(header.line, header.cells[start:]), body)
-                found.append((len(known), table))
-                break
-    if not found:
+    """Of all the ways to see a table in these lines, the one with the most spins."""
+    tables = [
+        table
+        for delimiter in DELIMITERS
+        for table in islice(_candidates(list(rows_of(lines, delimiter)), delimiter), 5)
+    ]
+    if not tables:
         line = next((row.line for row in rows_of(lines, ",")), 1)
         raise ValueError(
             f"line {line}: no spin table starts here or below. It needs a header row of labels, "
             "such as 'spin,C,H', then a row for each spin that starts with its label."
         )
-    return max(found, key=lambda pair: pair[0])[1]
+    return max(tables, key=lambda table: sum(map(table.has_row, table.header.cells)))
+
+
+def _candidates(rows: list[Row], delimiter: str | None) -> Iterator[_Table]:
+    """A header is a row without numbers that names a cell of the next row."""
+    for index, (header, first) in enumerate(pairwise(rows)):
+        keys = set(map(_key, header.cells)) - {""}
+        column = next((i for i, cell in enumerate(first.cells) if _key(cell) in keys), None)
+        if column is None or any(map(is_number, header.cells)):
+            continue
+        body = [
+            Row(line, ["".join(cells[column : column + 1]), *cells[:column], *cells[column + 1 :]])
+            for line, cells in ((row.line, row.cells) for row in rows[index + 1 :])
+        ]
+        table = _Table(delimiter, Row(header.line, list(header.cells)), body)
+        named = [i for i, cell in enumerate(header.cells) if table.has_row(cell)]
+        # Drop the corner cell, if there is one. Between spaces it may be several words.
+        if delimiter is None:
+            del table.header.cells[: named[0]]
+        elif column not in named:
+            del table.header.cells[column : column + 1]
+        yield table
+
+
+def _is_remark(table: _Table, place: int) -> bool:
+    """Is this a column of notes, rather than of a spin whose row has gone missing?"""
+    cells = [cell for row in table.rows for cell in row.cells[place + 1 : place + 2]]
+    words = any(cells) or not re.search(r"^.{0,2}$|\d", table.header.cells[place])
+    return words and not any(map(is_number, cells)) and not table.has_row(table.header.cells[place])
 
 
 def _isotope(label: str, line: int) -> str:
@@ -115,7 +140,7 @@ def _spin_rows(table: _Table, labels: list[str]) -> list[Row]:
         if _key(label) not in found or keys.count(_key(label)) > 1:
             raise ValueError(
                 f"line {table.header.line}: the column {label!r} is repeated or has no row. Give "
-                "each spin one column and one row, and keep no other columns but T1 and T2."
+                "each spin one column and one row, and no other column of numbers but T1 and T2."
             )
     return [found[key] for key in keys]
 
@@ -147,17 +172,21 @@ def _restore_gaps(rows: list[Row], columns: int) -> list[Row]:
 def _arguments(table: _Table) -> dict[str, Any]:
     header = table.header
     timed = {i: match for i, cell in enumerate(header.cells) if (match := _TIME.fullmatch(cell))}
-    places = [i for i, cell in enumerate(header.cells) if cell and i not in timed]
-    labels = [header.cells[place] for place in places]
-    if len(labels) > MAX_SPINS:
+    headed = [i for i, cell in enumerate(header.cells) if cell]
+    if len(headed) - len(timed) > MAX_SPINS:
         raise ValueError(f"line {header.line}: more than {MAX_SPINS} spins; keep those you drive.")
+    places = [i for i in headed if i not in timed and not _is_remark(table, i)]
+    labels = [header.cells[place] for place in places]
     rows = _spin_rows(table, labels)
     if table.delimiter is None:
         rows = _restore_gaps(rows, len(header.cells))
+    # Sites are numbered in the order of the rows, however the columns are arranged.
+    ordered = sorted(zip(rows, places, labels), key=lambda spin: spin[0].line)
+    rows, places, labels = map(list, zip(*ordered))
     for row in rows:
         row.cells.extend([""] * (len(header.cells) - len(row.cells)))
         for place, cell in enumerate(row.cells):
-            if cell and place not in places and place not in timed:
+            if cell and place not in headed:
                 raise ValueError(
                     f"line {row.line}: {cell!r} stands under no label. If the decimal mark is a "
                     "comma, separate the cells by semicolons."

@@ -7,8 +7,16 @@ from hypothesis import strategies as st
 
 import qutip_igrape as ig
 
-CLEAN = "spin,C,F1,F2,T1,T2\nC,15479.88,,,7.9,1.22\nF1,-297.71,-33132.45,,6.8,0.66\nF2,-275.56,64.74,-42682.97,4.4,0.63\n"
-UPPER = "spin,C,F1,F2,T1,T2\nC,15479.88,-297.71,-275.56,7.9,1.22\nF1,,-33132.45,64.74,6.8,0.66\nF2,,,-42682.97,4.4,0.63\n"
+CLEAN = """spin,C,F1,F2,T1,T2
+C,15479.88,,,7.9,1.22
+F1,-297.71,-33132.45,,6.8,0.66
+F2,-275.56,64.74,-42682.97,4.4,0.63
+"""
+UPPER = """spin,C,F1,F2,T1,T2
+C,15479.88,-297.71,-275.56,7.9,1.22
+F1,,-33132.45,64.74,6.8,0.66
+F2,,,-42682.97,4.4,0.63
+"""
 EXPECTED = ig.devices.nmr_system(
     [15479.88, -33132.45, -42682.97],
     {(0, 1): -297.71, (0, 2): -275.56, (1, 2): 64.74},
@@ -39,13 +47,15 @@ VARIANTS = {
     "margin": "".join(f",{line}\n" for line in CLEAN.splitlines()),
     "no corner": CLEAN.removeprefix("spin,"),
     "corner like a label": CLEAN.replace("spin", "Hz"),
-    "rows reordered": "\n".join(np.array(CLEAN.splitlines())[[0, 3, 1, 2]]),
     "pasted lower": CLEAN.replace(",", " ").replace("spin", "").replace("T1", "T1 (s)"),
     "pasted upper": UPPER.replace(",", " "),
     "sub- and superscripts": CLEAN.replace("F1", "\u00b9\u2079F\u2081"),
     "markdown": "|"
     + CLEAN.replace(",", " | ").replace("\n", "|\n|").replace("T2|\n", "T2|\n|--|--|\n"),
     "latex": LATEX,
+    "remarks": CLEAN.replace("\n", ",fitted\n").replace("fitted", "Remarks", 1),
+    "labels on the right": "\n".join(",".join(x.split(",")[::-1]) for x in CLEAN.splitlines()),
+    "title like the header": "spin table\n" + CLEAN.replace(",", " "),
 }
 
 
@@ -112,12 +122,13 @@ def test_the_example_table_is_the_sample():
         (CLEAN.replace(",", ";").replace("64.74", "64,74"), "line 4: .* different decimal marks"),
         (";C;H\nC;1,750;\nH;140;0", "line 2: '1,750' could have a decimal mark"),
         ("C H F\nC 1\nH 2 3\nF 4 5", "line 4: 2 values fit neither"),
+        (CLEAN.replace(",", "\t").replace("64.74", "#REF!"), "line 4: '#REF!'"),
         ("1,2\n3,4", "line 1: no spin table"),
         ("", "no spin table"),
         ("PK\3\4\0\0 a workbook", "not a text file"),
         ("#" * 2**21, "larger than the limit"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_errors_name_the_line_and_the_cause(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
