@@ -31,7 +31,7 @@ benchmark: .venv-dev/ready
 	.venv-dev/bin/python -m benchmarks $(ARGS)
 
 notebooks: .venv-dev/ready
-	.venv-dev/bin/jupyter execute --inplace examples/*.ipynb
+	.venv-dev/bin/python examples/refresh.py
 
 clean:
 	rm -rf .venv-* build doc/_build demo.png

@@ -23,8 +23,6 @@ from ._workers import one_blas_thread
 from .plotting._axes import axes
 
 STOCK = "stock"
-#: Stock qtrl starts from random amplitudes up to this part of the bounds.
-_STOCK_START = 0.3
 
 
 @dataclass(frozen=True)
@@ -183,7 +181,7 @@ def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float
     model, states = like._model, (like._initial, like._target)
     reach = Scales(model, like._options.max_amps(model)).amps
     noise = np.random.default_rng(seed).uniform(-1, 1, (slots, len(reach)))
-    start = np.clip(model.rest + _STOCK_START * reach * noise, model.lower, model.upper)
+    start = np.clip(model.rest + reach * noise, model.lower, model.upper)
     initial, target = map(as_qobj, states)
     with one_blas_thread():
         began = time.perf_counter()
