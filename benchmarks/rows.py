@@ -19,7 +19,7 @@ from .problems import CHAIN_SLOTS, MOLECULES, Run, ours, stock
 Runs = dict[str, Any]
 AIDS = {"aided": {}, "plain": {"guide": False, "polish": False}}
 #: Stock qtrl's starting amplitudes, as fractions of the bound.
-FRACTIONS = (0.1, 0.3, 1.0)
+FRACTIONS = (1.0, 0.3, 0.1)
 HARDWARE = {"levels": 3, "frame": "resonant", "coupling": 0.02}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +42,11 @@ def norm(terms: Terms) -> float:
     """The strength of the strongest term."""
     ranges = [spectral_range(matrix) for sites, matrix in terms.items() if sites]
     return max((high - low for low, high in ranges), default=0.0) / 2
+
+
+def _is_ladder(matrix: Any) -> bool:
+    """Does it lead from no level back to itself, in one move or two?"""
+    return abs(matrix * matrix.T).sum() <= 1e-9 * np.vdot(matrix.data, matrix.data).real
 
 
 def components(sites: Iterable[int], links: Iterable[Collection[int]]) -> list[Sites]:
@@ -133,14 +139,12 @@ class Model:
 
     @cached_property
     def quadratures(self) -> tuple[tuple[int, int], ...]:
-        """The x/y pairs: neighbours in the list of controls, orthogonal and of equal strength."""
+        """The x/y pairs: neighbours in the list of controls for which x + iy raises or lowers."""
         pairs: list[tuple[int, int]] = []
         for index, (x, y) in enumerate(zip(self.controls, self.controls[1:])):
             if (pairs and pairs[-1][1] == index) or not x or x.keys() != y.keys():
                 continue
-            # Just then is (x + iy) a pure raising or lowering operator, whose square is traceless.
-            ladders = [(x[sites] + 1j * y[sites]).tocsr() for sites in x]
-            if all(abs((m * m.T).sum()) <= 1e-9 * np.vdot(m.data, m.data).real for m in ladders):
+            if all(_is_ladder((x[sites] + 1j * y[sites]).tocsr()) for sites in x):
                 pairs.append((index, index + 1))
         return tuple(pairs)
 

@@ -64,10 +64,9 @@ class IGrapeOptimizer:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
         self._callback, self._progress_bar = callback, _progress_bar(progress_bar)
-        self._num_cpus = available_cpu_count()
-        if num_cpus is not None:
-            # A team with more threads than cores would spend its time waiting for itself.
-            self._num_cpus = min(_checks.integer("num_cpus", num_cpus), _usable_cores())
+        wanted = available_cpu_count() if num_cpus is None else num_cpus
+        # A team with more threads than cores would spend its time waiting for itself.
+        self._num_cpus = min(_checks.integer("num_cpus", wanted), _usable_cores())
         self._executor = _executor(executor)
 
     def run(self, target: Any) -> Result:

@@ -44,7 +44,11 @@ from systems import X, Z, chain, ghz, qubits, truthful
         ({"max_magnitude": {(0, 2): 1.0}}, ValueError, "different sites"),
         ({"init_amps": np.zeros((5, 3))}, ValueError, "4 columns"),
         ({"init_amps": np.zeros((5, 4)), "num_tslots": 6}, ValueError, "has 5 slots"),
-        ({"system": ig.ControlSystem(Z & Z, X & X), "max_magnitude": 1}, ValueError, "no x/y pair"),
+        (
+            {"system": ig.ControlSystem(Z & Z, [X & X, Z & Z]), "max_magnitude": 1},
+            ValueError,
+            "no x/y pair",
+        ),
     ],
 )
 def test_bad_input(options, error, message):

@@ -48,7 +48,8 @@ class Problem:
         router = Router(
             self.layout, initial, target, options.partition, num_stages, options.fid_err_targ
         )
-        self.route = router.choose(strategy, self._has_time)
+        automatic = strategy == "auto"
+        self.route = router.automatic(self._has_time) if automatic else router.as_asked(strategy)
         self._check_sizes()
         self.members = [model.perturbed(*member) for member in options.members]
 

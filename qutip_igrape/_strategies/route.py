@@ -51,9 +51,10 @@ class Router:
         dims = layout.model.dims
         self._initial, self._factors = initial, product_factors(initial, len(dims))
         ground = [tensor.ravel() for tensor in ground_state(dims).tensors]
+        self._refusals: dict[str, ValueError] = {}
         self._request = Request(layout, target, ground, partition, num_stages, fid_err_targ)
 
-    def named(self, strategy: str) -> Route:
+    def _named(self, strategy: str) -> Route:
         """The route of one strategy, or a ValueError that says why it cannot serve."""
         route = self._route(strategy)
         wanted = self._request.num_stages
@@ -74,55 +75,45 @@ class Router:
         legs = plan(request), plan(replace(request, state=self._initial))
         return Route(strategy, "", legs, request.home)
 
-    def choose(self, strategy: str, has_time: Callable[[Route], bool]) -> Route:
-        """The route for the user's `strategy`. `has_time` says if the slots given suit a sweep."""
-        refusals: dict[str, ValueError] = {}
+    def _attempt(self, strategy: str) -> Route | None:
+        try:
+            return self._named(strategy)
+        except ValueError as error:
+            self._refusals[strategy] = error
+            return None
 
-        def attempt(name: str) -> Route | None:
-            try:
-                return self.named(name)
-            except ValueError as error:
-                refusals[name] = error
-                return None
+    def as_asked(self, strategy: str) -> Route:
+        if route := self._attempt(strategy):
+            whole = strategy != "grape" and len(route.stages) == len(route.stages[0]) == 1
+            caveat = ", but nothing can be split off, so in one step" if whole else ""
+            return replace(route, reason=f"as asked{caveat}")
+        refusal = self._refusals[strategy]
+        if isinstance(refusal, TooEntangled) and (route := self._attempt("bisect")):
+            return replace(route, reason=f"no sweep, since {refusal}")
+        raise ValueError(f"strategy {strategy!r} cannot be used: {refusal}")
 
-        if strategy != "auto":
-            if route := attempt(strategy):
-                return replace(route, reason=_asked_for(route))
-            if isinstance(refusals[strategy], TooEntangled) and (route := attempt("bisect")):
-                return replace(route, reason=f"no sweep, since {refusals['sweep']}")
-            raise ValueError(f"strategy {strategy!r} cannot be used: {refusals[strategy]}")
-
-        model, free = self._request.layout.model, self._request.partition is None
-        separable = len(self._request.layout.atoms) > 1
-        sweep = attempt("sweep") if separable else None
-        if sweep and (not free or self._request.num_stages is None):
-            size = sum(
-                model.dim(step.sites) * step.rank for stage in sweep.stages for step in stage
-            )
-            cheaper = _SWEEP_MARGIN * size < model.dim(model.sites) * len(sweep.legs)
-            if not free or (cheaper and has_time(sweep)):
-                return replace(sweep, reason="the couplers switch and the Schmidt rank is small")
-        for name, reason in (
-            ("bisect", "the couplers switch, so the register can be cut"),
-            ("freeze", "some sites can be parked under the always-on couplings"),
-        ):
-            if (route := attempt(name)) and (_splits(route) or not free):
-                return replace(route, reason=reason)
-        if route := attempt("grape"):
-            return replace(
-                route, reason="no cut or freezing is valid, or num_tslots asks for one step"
-            )
+    def automatic(self, has_time: Callable[[Route], bool]) -> Route:
+        """The cheapest valid route. `has_time` says if the slots given are enough for a sweep."""
+        request, model = self._request, self._request.layout.model
+        separable, prescribed = len(request.layout.atoms) > 1, request.partition is not None
+        sweep = self._attempt("sweep") if separable else None
         if sweep:
-            return replace(sweep, reason="nothing else fits")
-        told = {str(reason): name for name, reason in reversed(refusals.items())}
+            sweep = replace(sweep, reason="the couplers switch and the Schmidt rank is small")
+            size = sum(model.dim(s.sites) * s.rank for stage in sweep.stages for s in stage)
+            cheaper = _SWEEP_MARGIN * size < model.dim(model.sites) * len(sweep.legs)
+            if prescribed or (cheaper and request.num_stages is None and has_time(sweep)):
+                return sweep
+        reasons = {"bisect": "the couplers switch, so the register can be cut"}
+        if prescribed or not separable:
+            reasons["freeze"] = "some sites can be parked under the couplings that stay on"
+        for name, reason in reasons.items():
+            if (route := self._attempt(name)) and (prescribed or len(route.legs[0].stages) > 1):
+                return replace(route, reason=reason)
+        if route := self._attempt("grape"):
+            one_step = "num_tslots asks for one step" if request.num_stages else ""
+            return replace(route, reason=one_step or "no cut or freezing is valid")
+        if sweep:
+            return sweep
+        told = {str(error): name for name, error in reversed(self._refusals.items())}
         listed = "".join(f"\n- {name}: {reason}" for reason, name in reversed(told.items()))
         raise ValueError(f"no strategy can take this problem.{listed}")
-
-
-def _splits(route: Route) -> bool:
-    return len(route.legs[0].stages) > 1
-
-
-def _asked_for(route: Route) -> str:
-    whole = route.strategy != "grape" and len(route.stages) == len(route.stages[0]) == 1
-    return "as asked, but nothing can be split off, so in one step" if whole else "as asked"

@@ -113,6 +113,12 @@ def test_uncoupled_sites_cannot_be_entangled():
     assert "Nothing couples" in result.termination_reason
 
 
+def test_a_bystander_with_no_drive_and_no_coupler():
+    system = qubits(3, [(0, 1)], undriven=[2])
+    solved(system, ghz(2) & qutip.basis(2, 0))
+    assert not ig.optimize_state_igrape(system, ghz(2) & qutip.basis(2, 1), seed=0).goal_achieved
+
+
 def test_target_equal_to_the_initial_state():
     assert solved(chain(3), ig.targets.dicke(3, 0)).num_tslots > 0
 
