@@ -24,9 +24,10 @@ _MAX_ROWS = 24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A pulse and its exact fidelity. During slot ``k`` one plays::
+    """A pulse and its exact fidelity.
 
-    drift + sum(coupler_amps[k, c] * couplers[c]) + sum(final_amps[k, a] * controls[a])
+    During slot ``k`` one plays
+    ``drift + sum(coupler_amps[k, c] * couplers[c]) + sum(final_amps[k, a] * controls[a])``.
     """
 
     fidelity: float  #: ``|<target|psi>|^2`` of this very pulse on the unperturbed system

@@ -22,7 +22,7 @@ class ControlSystem:
     Parameters
     ----------
     drift : Qobj
-        The part that is always on. Its dims name the sites; the local terms are found from it.
+        The part that is always on (``qutip.qzero(dims)`` for none). Its dims name the sites.
     controls : list of Qobj
         Operators whose amplitudes ``u`` are optimised.
     couplers : list of Qobj

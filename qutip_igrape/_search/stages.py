@@ -14,7 +14,8 @@ from .ledger import Ledger
 from .problem import Problem
 from .tasks import step_task, timed
 
-_GROWTH, _MAX_GROWTHS, _FRUITLESS_GROWTHS = 1.5, 9, 3
+#: A growth that did not help is followed by a leap: the estimate may have missed a slow scale.
+_GROWTH, _LEAP, _FRUITLESS_GROWTHS, _MAX_STRETCH = 1.5, 2.5, 3, 300
 #: Sizes of the random starts after a stall, in waves that run side by side.
 _RESTARTS = ((3.0, 0.3), (6.0, 1.5))
 
@@ -81,12 +82,11 @@ class StageSolver:
         return self._try(tasks, most, math.ceil(self._stretch * problem.estimate(ledger.stage)))
 
     def _lengthened(self, best: Trial, tasks: list[Task]) -> Trial:
-        slots, fruitless = best.slots, 0
+        slots, fruitless, longest = best.slots, 0, _MAX_STRETCH * best.slots
         controls = max(len(task.shaping.norms) for task in tasks)
-        for _ in range(_MAX_GROWTHS):
-            slots = math.ceil(slots * _GROWTH)
-            hopeless = fruitless == _FRUITLESS_GROWTHS or not pulse_fits(slots, controls)
-            if hopeless or not self.worth_retrying(best):
+        while fruitless < _FRUITLESS_GROWTHS and self.worth_retrying(best):
+            slots = math.ceil(slots * (_LEAP if fruitless else _GROWTH))
+            if slots > longest or not pulse_fits(slots, controls):
                 break
             trial = self._try(tasks, best.most, slots)
             better = trial.excess <= max(1, 0.98 * best.excess)

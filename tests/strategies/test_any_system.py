@@ -95,6 +95,11 @@ def test_qubit_and_cavity():
     solved(system, qutip.basis([2, 10], [0, 2]))
 
 
+def test_a_large_spin_with_a_weak_nonlinearity():
+    x, y, z = qutip.jmat(5)
+    solved(ig.ControlSystem(0.1 * z**2, [x, y], (), -2, 2), qutip.basis(11, 5))
+
+
 def test_rydberg_chain_under_global_drives():
     n = qutip.num(2)
     drift = [(150 / (j - i) ** 6 * (n & n), (i, j)) for j in range(3) for i in range(j)]
