@@ -99,7 +99,7 @@ def _advice(problem: Problem, steps: Sequence[Step]) -> str:
     else:
         remedy = (
             "Longer pulses did not help: check that the controls can reach this target, or try "
-            "wider bounds, a smaller dt, a larger fid_err_targ or strategy='grape'."
+            "a far larger num_tslots, wider bounds, a smaller dt or strategy='grape'."
         )
     return (
         f"Goal not met: step {step.stage + 1} on sites {site_ranges(step.sites)} stalled at cost "
