@@ -73,7 +73,7 @@ def add(operators: Iterable[Mapping[Sites, Any]]) -> Terms:
 
 
 def scaled(terms: Terms, factor: float) -> Terms:
-    return terms if factor == 1 else {sites: factor * m for sites, m in terms.items() if factor}
+    return {sites: (factor * matrix).tocoo() for sites, matrix in terms.items() if factor}
 
 
 def support(terms: Terms) -> frozenset[int]:
