@@ -79,18 +79,18 @@ def kernel(seeds: int, n: int = 12) -> dict[str, Any]:
     rng = np.random.default_rng(0)
     propagator.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
     table, size = propagator._table, 2 * propagator._table.plane
-    arguments = table, propagator._team.members[0].patterns, propagator._work
+    arguments = table, propagator._team.members[0], propagator._work
     recur = numba.njit(_nrt=False)(kernels.recur.py_func)  # a cached kernel hides its assembly
 
     @numba.njit
-    def repeat(table: Any, patterns: Any, work: Any, size: int, blocks: int) -> None:
+    def repeat(table: Any, member: Any, work: Any, size: int) -> None:
         for _ in range(500):
-            recur(table, patterns, work, 2 * size, 3 * size, 1e-3, 0, blocks)
-            recur(table, patterns, work, 3 * size, 2 * size, 1e-3, 0, blocks)
+            recur(table, member, work, 2 * size, 3 * size, 1e-3)
+            recur(table, member, work, 3 * size, 2 * size, 1e-3)
 
     matrix = rng.normal(size=(1000, 1000))
     calls = {
-        "kernel": lambda: repeat(*arguments, size, 2**n // 8),
+        "kernel": lambda: repeat(*arguments, size),
         "dgemm": lambda: matrix @ matrix,
     }
     seconds = _median_seconds(calls, 8 * seeds)

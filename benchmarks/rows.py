@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import qutip
+from llvmlite.binding import get_host_cpu_name
 from threadpoolctl import threadpool_limits
 
 import qutip_igrape as ig
@@ -218,4 +219,5 @@ def measure(name: str, quick: bool) -> Runs:
         measured = function(2 if quick else seeds)
     packages = ("numpy", "scipy", "numba", "qutip", "qutip-qtrl")
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
-    return measured | {"software": f"Python {platform.python_version()}, {versions}"}
+    software = f"Python {platform.python_version()}, {versions}, compiled for {get_host_cpu_name()}"
+    return measured | {"software": software}

@@ -6,6 +6,8 @@ roles (below); the kets at the quadrature nodes follow.
 
 A team of threads shares one call by giving each member a range of blocks. Partial gradients are
 kept per fixed chunk of blocks, so the team's size does not change a single bit of the result.
+Members read each other's shares from mirror copies, written past the caches: pulling fresh lines
+out of a core on another die takes longer than the arithmetic.
 """
 
 from collections.abc import Callable
@@ -14,10 +16,22 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .simd import LANES, fma, load, observe, prefetch, publish, splat, store, total, yield_core
+from .simd import (
+    LANES,
+    fma,
+    load,
+    observe,
+    prefetch,
+    publish,
+    splat,
+    store,
+    stream,
+    total,
+    yield_core,
+)
 from .table import PATTERN, Table
 
-STATE, COSTATE, EVEN, ODD, NODES = range(5)
+STATE, COSTATE, EVEN, ODD, EVEN_MIRROR, ODD_MIRROR, NODES = range(7)
 #: Spacing of the team's flags: each has its own pair of cache lines.
 FLAG = 16
 _SPINS_BEFORE_YIELD = 20_000
@@ -43,6 +57,8 @@ class Member(NamedTuple):
     flags: np.ndarray  # [FLAG * member]: the number of barriers that each has reached
     first_chunk: int
     edges: np.ndarray  # the first block of each of its chunks, and the end of the last
+    mirror: int  # the distance from a ket to its mirror, or 0 for a thread that works alone
+    source: np.ndarray  # the table's, but leading to the mirror for runs in another's share
     patterns: np.ndarray  # its own copy of the current slot's patterns
     products: np.ndarray  # per pattern: the running sum of conj(costate) * state
 
@@ -74,39 +90,46 @@ def _barrier(member: Member) -> None:
 
 
 @_inline
-def _block_of_product(table: Table, patterns: Any, work: Any, ket: int, block: int) -> Any:
+def _share(member: Member, work: Any, at: int, value: Any) -> None:
+    store(work, at, value)
+    if member.mirror:
+        stream(work, at + member.mirror, value)
+
+
+@_inline
+def _block_of_product(table: Table, member: Member, work: Any, ket: int, block: int) -> Any:
     """One block of ``H @ ket``."""
+    source, patterns = member.source, member.patterns
     # Four sums rather than two, so that no addition waits for the one before it.
     rr = ii = ri = ir = splat(0.0)
     first_real = table.starts[numba.uintp(3 * block + 2)]
     for entry in range(table.starts[numba.uintp(3 * block)], first_real):
-        at, pattern = ket + table.source[entry], table.pattern[entry]
+        at, pattern = ket + source[entry], table.pattern[entry]
         re, im = load(work, at), load(work, at + table.plane)
         h_re, h_im = load(patterns, pattern), load(patterns, pattern + LANES)
         rr, ii = fma(h_re, re, rr), fma(h_im, im, ii)
         ri, ir = fma(h_re, im, ri), fma(h_im, re, ir)
     for entry in range(first_real, table.starts[numba.uintp(3 * block + 3)]):
-        at, h_re = ket + table.source[entry], load(patterns, table.pattern[entry])
+        at, h_re = ket + source[entry], load(patterns, table.pattern[entry])
         rr, ri = fma(h_re, load(work, at), rr), fma(h_re, load(work, at + table.plane), ri)
     return rr - ii, ri + ir
 
 
 @_kernel
-def recur(
-    table: Table, patterns: Any, work: Any, last: int, out: int, scale: float, lo: int, hi: int
-) -> None:
-    """The hot loop, ``out += -1j * scale * H @ last``, on blocks `lo` to `hi`."""
+def recur(table: Table, member: Member, work: Any, last: int, out: int, scale: float) -> None:
+    """The hot loop, ``out += -1j * scale * H @ last``, on the member's blocks."""
+    lo, hi = member.edges[0], member.edges[-1]
     plus, minus = splat(scale), splat(-scale)
     # In a team, the next member's share was just written on another core: ask for it early.
-    abroad = last - out + LANES * (-lo if 3 * hi + 1 == len(table.starts) else hi - lo)
+    next_share = LANES * (-lo if 3 * hi + 1 == len(table.starts) else hi - lo)
+    ahead = last - out + member.mirror + next_share + _LOOKAHEAD
     for block in range(lo, hi):
-        re, im = _block_of_product(table, patterns, work, last, block)
+        re, im = _block_of_product(table, member, work, last, block)
         at = out + (block + 1) * LANES
-        for ahead in (at + _LOOKAHEAD, at + _LOOKAHEAD + table.plane):
-            prefetch(work, ahead, 1)
-            prefetch(work, ahead + abroad, 0)
-        store(work, at, fma(plus, im, load(work, at)))
-        store(work, at + table.plane, fma(minus, re, load(work, at + table.plane)))
+        prefetch(work, at + ahead)
+        prefetch(work, at + ahead + table.plane)
+        _share(member, work, at, fma(plus, im, load(work, at)))
+        _share(member, work, at + table.plane, fma(minus, re, load(work, at + table.plane)))
 
 
 @_inline
@@ -139,19 +162,18 @@ def _cross_slot(
     """
     plane = table.plane
     even, odd = 2 * plane * EVEN, 2 * plane * ODD
-    lo, hi = member.edges[0], member.edges[-1]
-    start, stop = (lo + 1) * LANES, (hi + 1) * LANES
+    start, stop = (member.edges[0] + 1) * LANES, (member.edges[-1] + 1) * LANES
     zero = splat(0.0)
     for real in range(start, stop, LANES):
         for at in (real, real + plane):
-            store(work, even + at, load(work, ket + at))
+            _share(member, work, even + at, load(work, ket + at))
             store(work, odd + at, zero)
     for order in range(1, len(series), 2):
         _barrier(member)
         if order > 1:
-            recur(table, member.patterns, work, odd, even, scale, lo, hi)
+            recur(table, member, work, odd, even, scale)
             _barrier(member)
-        recur(table, member.patterns, work, even, odd, scale if order > 1 else scale / 2, lo, hi)
+        recur(table, member, work, even, odd, scale if order > 1 else scale / 2)
         for point in range(series.shape[1] if node_step else 1):
             out = first_node + (point - 1) * node_step if point else ket
             c_even, c_odd = splat(series[order - 1, point]), splat(series[order, point])

@@ -65,6 +65,18 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def stream(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """A `store` of one whole cache line that goes past this core's caches."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        written = builder.store(args[2], builder.bitcast(address, _IR_VECTOR.as_pointer()), 64)
+        written.set_metadata("nontemporal", builder.module.add_metadata([_IR_INT(1)]))
+
+    return types.void(array, types.intp, _vector), build
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
 
@@ -124,6 +136,7 @@ def publish(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Set a flag, after which other threads see all that this one wrote before."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("seq_cst")  # a release alone does not order what `stream` wrote
         builder.store_atomic(args[2], _address(context, builder, signature, args), "release", 8)
 
     return types.void(array, types.intp, types.int64), build
@@ -149,14 +162,14 @@ def yield_core(typing: Any) -> Any:
     return types.void(), build
 
 
-@intrinsic(prefer_literal=True)
-def prefetch(typing: Any, array: Any, index: Any, to_write: Any) -> Any:
-    """Start fetching a cache line; the index may lie outside the array. `to_write` is 0 or 1."""
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching a cache line; the index may lie outside the array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args)
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        hints = [_IR_INT(hint) for hint in (to_write.literal_value, 2, 1)]
+        hints = [_IR_INT(hint) for hint in (0, 2, 1)]  # to read, into the outer caches, as data
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *hints])
 
-    return types.void(array, types.intp, to_write), build
+    return types.void(array, types.intp), build
