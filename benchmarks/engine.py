@@ -79,7 +79,7 @@ def kernel(seeds: int, n: int = 12) -> dict[str, Any]:
     rng = np.random.default_rng(0)
     propagator.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
     table, size = propagator._table, 2 * propagator._table.plane
-    arguments = table, propagator._team.members[0], propagator._work
+    arguments = table, propagator._team.alone, propagator._work
     recur = numba.njit(_nrt=False)(kernels.recur.py_func)  # a cached kernel hides its assembly
 
     @numba.njit

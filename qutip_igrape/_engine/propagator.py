@@ -52,7 +52,7 @@ class Propagator:
         """Apply ``exp(-1j * H(amps[k]) * taus[k])`` for each k; negative `taus` run backwards."""
         self._plan(amps, taus, for_gradient)
         self._write(kernels.STATE, ket.ravel())
-        self._team.run(lambda m: kernels.forward(self._table, self._schedule, m, self._work))
+        self._team.run(kernels.forward, self._schedule, self._work)
         re, im = self._planes(kernels.STATE)
         self._final = re + 1j * im
         return (self._phase * self._final).reshape(ket.shape)
@@ -67,9 +67,7 @@ class Propagator:
         self._write(kernels.STATE, self._final)
         self._write(kernels.COSTATE, costate)
         means = np.zeros((self._team.chunks, *self._schedule.amps.shape))
-        self._team.run(
-            lambda m: kernels.backward(self._table, self._schedule, m, self._work, means)
-        )
+        self._team.run(kernels.backward, self._schedule, self._work, means)
         mean = means.sum(axis=0) + np.vdot(costate, self._final).imag * self._shifts[1:]
         gradient = 2 * self._taus[:, None] * mean
         if self._cuts is None:

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 from qutip_igrape import _terms
 from qutip_igrape._engine import costs, propagator
 from qutip_igrape._engine.propagator import Propagator
+from qutip_igrape._engine.team import Referee
 from systems import chain
 
 
@@ -62,6 +63,28 @@ def evaluate(n, slots, **options):
 def test_threads_change_no_bit():
     alone, together = evaluate(12, 5), evaluate(12, 5, threads=3)
     assert all(map(np.array_equal, alone, together))
+
+
+def test_a_team_may_change_its_size_between_calls():
+    # Qutrits make runs that straddle two shares.
+    model, rng = chain(8, levels=3)._model, np.random.default_rng(2)
+    drift = _terms.add([model.drift, *model.couplers])
+    engines = [Propagator(model.dims, drift, model.controls, threads=size) for size in (1, 2)]
+    for _ in range(3):
+        ket, amps = complex_normal(rng, 3**8), rng.normal(size=(2, 16))
+        finals = [e.propagate(ket, amps, np.full(2, 0.01), for_gradient=True) for e in engines]
+        assert np.array_equal(*finals)
+        assert np.array_equal(*(engine.gradient(ket) for engine in engines))
+
+
+def test_the_referee_follows_whichever_way_is_faster_now():
+    referee = Referee()
+    for paces in ([1, 2], [3, 2], [1, 2]):
+        picks = []
+        for _ in range(60):
+            picks.append(referee.pick())
+            referee.record(picks[-1], paces[picks[-1]])
+        assert picks[-24:].count(np.argmin(paces)) == 22
 
 
 @pytest.mark.parametrize("history", [0, 20_000])
