@@ -1,5 +1,8 @@
 """State-preparation pulses for QuTiP by iterative GRAPE."""
 
+# First, because each qtrl module inspects the whole import stack: deep in ours, that takes 0.5 s.
+from qutip_qtrl import pulseoptim as _pulseoptim  # noqa: F401
+
 from . import devices, io, plotting, targets
 from ._compare import Comparison, Contender, compare
 from ._experiment import Experiment, simulate
