@@ -120,6 +120,8 @@ def as_quimb(train: Train) -> Any:
             "matrix product states need quimb: install the 'mps' extra, or `pip install quimb`."
         ) from None
     arrays = [tensor.copy() for tensor in train.tensors]
+    if len(arrays) == 1:  # older quimb's constructor needs a bond
+        return MatrixProductState.from_dense(arrays[0].ravel(), [arrays[0].size])
     arrays[-1] = arrays[-1][..., 0]
     arrays[0] = arrays[0][0]
     return MatrixProductState(arrays, shape="lpr")

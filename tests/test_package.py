@@ -8,13 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import qutip
+from packaging.version import Version
 
 import qutip_igrape as ig
 
 PACKAGE = Path(ig.__file__).parent
 
 
+@pytest.mark.skipif(Version(qutip.__version__) < Version("5.1.1"), reason="it lists no plugins")
 def test_qutip_lists_it(capsys):
     qutip.about()
     assert f"qutip-igrape: {ig.__version__}" in capsys.readouterr().out
@@ -41,7 +44,7 @@ def test_imports_run_one_way():
     for module, used in graph.items():
         if "._engine" in module:
             assert all("._engine" in name for name in used if name.startswith("qutip")), module
-        if "._qtrl" not in module:
+        if "._qtrl" not in module and module != ig.__name__:  # which only loads it early
             assert {name for name in used if name.startswith("qutip_qtrl")} <= {
                 "qutip_qtrl.optimresult"
             }
