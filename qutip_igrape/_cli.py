@@ -171,12 +171,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 else "text",
                 **_given(arguments, _RUN_OPTIONS),
             )
-            print(result)
-            _write(result, arguments.out)
+            _write(result, arguments.out)  # before printing, which fails on a closed pipe
+            print(result, f"The files are in {arguments.out}", sep="\n\n")
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"qutip-igrape: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
-    print(f"\nThe files are in {arguments.out}")
     return 0 if result.goal_achieved else 1

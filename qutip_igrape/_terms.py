@@ -114,7 +114,7 @@ def project(
             parts.append({sites: matrix})
             continue
         factors = [fixed[s][:, None] if s in fixed else sparse.identity(dims[s]) for s in sites]
-        isometry = sparse.csr_array(reduce(sparse.kron, factors))
+        isometry = sparse.csr_array(reduce(sparse.kron, map(sparse.coo_array, factors)))
         image = matrix @ isometry
         felt = isometry.conj().T @ image
         if abs(image - isometry @ felt).max() > 1e-9 * abs(matrix.data).max():

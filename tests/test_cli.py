@@ -1,3 +1,4 @@
+import io
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,16 @@ def test_a_state_file_and_no_overwriting(capsys):
     assert Path("a/b/pulse.csv").read_text() == "mine"
     assert main([*command, "--force"]) == 0
     assert Path("a/b/pulse.csv").read_text() != "mine"
+
+
+def test_a_closed_pipe_loses_nothing(monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, _):
+            raise BrokenPipeError
+
+    monkeypatch.setattr("sys.stdout", Closed())
+    main("--chain 2 --target ghz --out out --quiet --seed 0".split())
+    truthful(ig.load_result("out/result.igrape"), ghz(2))
 
 
 def test_a_missed_goal_exits_with_1():

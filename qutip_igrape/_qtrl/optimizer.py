@@ -67,7 +67,9 @@ class ShapedOptimizer(Optimizer):
         return self.shaping.amps(optim_var_vals)
 
     def _build_bounds_list(self) -> None:
-        self.bounds = Bounds(*self.shaping.bounds())
+        lower, upper = self.shaping.bounds()
+        # A block with no control has no variables, and SciPy refuses empty bounds.
+        self.bounds = Bounds(lower, upper) if len(lower) else None
 
     def _build_method_options(self) -> None:
         limit = int(min(self.termination_conditions.max_iterations, 2**30))
