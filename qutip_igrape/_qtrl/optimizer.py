@@ -69,7 +69,7 @@ class ShapedOptimizer(Optimizer):
     def _build_bounds_list(self) -> None:
         lower, upper = self.shaping.bounds()
         # A block with no control has no variables, and SciPy refuses empty bounds.
-        self.bounds = Bounds(lower, upper) if len(lower) else None
+        self.bounds = Bounds(lower, upper) if len(lower) else Bounds()
 
     def _build_method_options(self) -> None:
         limit = int(min(self.termination_conditions.max_iterations, 2**30))
