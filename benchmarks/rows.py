@@ -172,7 +172,7 @@ ROWS: dict[str, tuple[Callable[[int], Runs], int]] = {
     "kernel": (engine.kernel, 5),
     **{f"slots-{n}": (partial(engine.slot_scaling, n, 200), 5) for n in (4, 8, 12)},
     "startup": (engine.startup, 5),
-    **{f"cores-{n}": (partial(engine.cores, n), 3 if n == 12 else 9) for n in (4, 8, 12)},
+    **{f"cores-{n}": (partial(engine.cores, n), 5 if n == 12 else 9) for n in (4, 8, 12)},
     **{f"stock-{n}": (partial(against_stock, n), 3 if n == 6 else 5) for n in (2, 4, 6)},
     **{
         f"chain-{n}-{a}": (partial(chain, n, a), 3 if n == 12 else 5)

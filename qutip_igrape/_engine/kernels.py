@@ -16,26 +16,13 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .simd import (
-    LANES,
-    fma,
-    load,
-    observe,
-    prefetch,
-    publish,
-    splat,
-    store,
-    stream,
-    total,
-    yield_core,
-)
+from .simd import LANES, fma, load, observe, publish, splat, store, stream, total, yield_core
 from .table import PATTERN, Table
 
 STATE, COSTATE, EVEN, ODD, EVEN_MIRROR, ODD_MIRROR, NODES = range(7)
 #: Spacing of the team's flags: each has its own pair of cache lines.
 FLAG = 16
 _SPINS_BEFORE_YIELD = 20_000
-_LOOKAHEAD = 32 * LANES
 
 
 class Schedule(NamedTuple):
@@ -118,16 +105,10 @@ def _block_of_product(table: Table, member: Member, work: Any, ket: int, block: 
 @_kernel
 def recur(table: Table, member: Member, work: Any, last: int, out: int, scale: float) -> None:
     """The hot loop, ``out += -1j * scale * H @ last``, on the member's blocks."""
-    lo, hi = member.edges[0], member.edges[-1]
     plus, minus = splat(scale), splat(-scale)
-    # In a team, the next member's share was just written on another core: ask for it early.
-    next_share = LANES * (-lo if 3 * hi + 1 == len(table.starts) else hi - lo)
-    ahead = last - out + member.mirror + next_share + _LOOKAHEAD
-    for block in range(lo, hi):
+    for block in range(member.edges[0], member.edges[-1]):
         re, im = _block_of_product(table, member, work, last, block)
         at = out + (block + 1) * LANES
-        prefetch(work, at + ahead)
-        prefetch(work, at + ahead + table.plane)
         _share(member, work, at, fma(plus, im, load(work, at)))
         _share(member, work, at + table.plane, fma(minus, re, load(work, at + table.plane)))
 

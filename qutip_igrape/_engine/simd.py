@@ -160,16 +160,3 @@ def yield_core(typing: Any) -> Any:
         _call(builder, "SwitchToThread" if sys.platform == "win32" else "sched_yield", _IR_INT, [])
 
     return types.void(), build
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start fetching a cache line; the index may lie outside the array."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        address = builder.bitcast(address, ir.IntType(8).as_pointer())
-        hints = [_IR_INT(hint) for hint in (0, 2, 1)]  # to read, into the outer caches, as data
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *hints])
-
-    return types.void(array, types.intp), build
