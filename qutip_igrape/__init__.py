@@ -1,9 +1,7 @@
 """State-preparation pulses for QuTiP by iterative GRAPE."""
 
-# First, because each qtrl module inspects the whole import stack: deep in ours, that takes 0.5 s.
-from qutip_qtrl import pulseoptim as _pulseoptim  # noqa: F401
-
-from . import devices, io, plotting, targets
+# _qtrl first: each qtrl module inspects the whole import stack, which deep in ours takes 0.5 s.
+from . import _qtrl, devices, io, plotting, targets  # noqa: F401
 from ._compare import Comparison, Contender, compare
 from ._experiment import Experiment, simulate
 from ._monitor import Progress

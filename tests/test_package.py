@@ -44,7 +44,7 @@ def test_imports_run_one_way():
     for module, used in graph.items():
         if "._engine" in module:
             assert all("._engine" in name for name in used if name.startswith("qutip")), module
-        if "._qtrl" not in module and module != ig.__name__:  # which only loads it early
+        if "._qtrl" not in module:
             assert {name for name in used if name.startswith("qutip_qtrl")} <= {
                 "qutip_qtrl.optimresult"
             }
