@@ -14,9 +14,9 @@ import numpy as np
 from qutip_qtrl import pulseoptim
 
 import qutip_igrape as ig
-from qutip_igrape import _terms
 from qutip_igrape._engine import kernels
 from qutip_igrape._engine.propagator import Propagator
+from qutip_igrape._model import terms as _terms
 
 from .problems import CHAIN_SLOTS, ours
 

@@ -2,15 +2,15 @@
 
 # _qtrl first: each qtrl module inspects the whole import stack, which deep in ours takes 0.5 s.
 from . import _qtrl, devices, io, plotting, targets  # noqa: F401
-from ._compare import Comparison, Contender, compare
-from ._experiment import Experiment, simulate
-from ._monitor import Progress
-from ._optimize import IGrapeOptimizer, optimize_state_igrape
+from ._api.compare import Comparison, Contender, compare
+from ._api.optimize import IGrapeOptimizer, optimize_state_igrape
+from ._model.system import ControlSystem
 from ._qtrl.create import create_pulse_optimizer
 from ._qtrl.fidcomp import FidCompKet, FidCompPartialOverlap, FidCompPurity
-from ._result import Result, load_result
-from ._step import Step
-from ._system import ControlSystem
+from ._results.experiment import Experiment, simulate
+from ._results.result import Result, load_result
+from ._results.step import Step
+from ._runtime.monitor import Progress
 from ._version import __version__
 
 __all__ = [

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._convert import as_qobj, as_quimb
-from ._states import Train
+from ._model.convert import as_qobj, as_quimb
+from ._model.states import Train
+from ._runtime import checks
 
 __all__ = ["cluster", "dicke", "ghz", "random_circuit", "w"]
 
@@ -32,10 +32,10 @@ def w(n: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
 
 def dicke(n: int, k: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> Any:
     """The equal sum of all basis states with `k` sites in level 1."""
-    n, k = _checks.integer("n", n), _checks.integer("k", k, 0)
+    n, k = checks.integer("n", n), checks.integer("k", k, 0)
     if k > n:
         raise ValueError(f"k ({k}) excitations do not fit on n ({n}) sites; take k <= n.")
-    _checks.fits(f"a Dicke state with n={n}, k={k}", 96 * n * (k + 1) ** 2, "Take a smaller k.")
+    checks.fits(f"a Dicke state with n={n}, k={k}", 96 * n * (k + 1) ** 2, "Take a smaller k.")
     # The bond counts excitations. Weighting them by their density keeps the count k the likeliest,
     # so that it does not drown in rounding errors.
     stay, rise = np.sqrt(1 - k / n) * np.eye(k + 1), np.sqrt(k / n) * np.eye(k + 1, k=1)
@@ -62,10 +62,10 @@ def random_circuit(
     A layer is a random rotation of every site, then CNOTs on bonds (0, 1), (2, 3), ... in odd
     layers and (1, 2), (3, 4), ... in even ones.
     """
-    n, depth = _checks.integer("n", n), _checks.integer("depth", depth, 0)
-    rng = np.random.default_rng(None if seed is None else _checks.integer("seed", seed, 0))
+    n, depth = checks.integer("n", n), checks.integer("depth", depth, 0)
+    rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
     rank = 2 ** min(n // 2, (depth + 1) // 2)
-    _checks.fits(f"a circuit of depth {depth} on {n} sites", 64 * n * rank**2, "Take fewer layers.")
+    checks.fits(f"a circuit of depth {depth} on {n} sites", 64 * n * rank**2, "Take fewer layers.")
     train = Train.product([np.eye(2)[0]] * n)
     for layer in range(depth):
         for site in range(n):
@@ -79,8 +79,8 @@ def random_circuit(
 
 
 def _repeat(n: int, first: np.ndarray, tensor: np.ndarray, last: np.ndarray) -> Train:
-    n = _checks.integer("n", n)
-    _checks.fits(f"a state of {n} sites", 1000 * n, "Take fewer sites.")
+    n = checks.integer("n", n)
+    checks.fits(f"a state of {n} sites", 1000 * n, "Take fewer sites.")
     tensors = [tensor] * n
     tensors[0] = np.tensordot(first[None], tensors[0], 1)
     tensors[-1] = tensors[-1] @ last[:, None]
@@ -89,10 +89,10 @@ def _repeat(n: int, first: np.ndarray, tensor: np.ndarray, last: np.ndarray) -> 
 
 def _deliver(train: Train, levels: Any, mps: bool) -> Any:
     count = len(train.order)
-    dims = list(levels) if _checks.is_sequence(levels) else [levels] * count
+    dims = list(levels) if checks.is_sequence(levels) else [levels] * count
     if len(dims) != count:
         raise ValueError(f"levels has {len(dims)} entries for {count} sites; give one, or {count}.")
     for site, size in enumerate(dims):
-        extra = _checks.integer("levels", size, 2) - 2
+        extra = checks.integer("levels", size, 2) - 2
         train.tensors[site] = np.pad(train.tensors[site], ((0, 0), (0, extra), (0, 0)))
-    return as_quimb(train) if _checks.flag("mps", mps) else as_qobj(train)
+    return as_quimb(train) if checks.flag("mps", mps) else as_qobj(train)

@@ -7,18 +7,19 @@ import numpy as np
 import qutip
 from qutip_qtrl.optimizer import Optimizer
 
-from .. import _checks, _terms
-from .._convert import as_qobj, read_state
 from .._engine.propagator import Propagator
-from .._limits import require_block_fits, require_pulse_fits
-from .._shaping import Shaping
-from .._system import ControlSystem, model_of
+from .._model import terms as _terms
+from .._model.convert import as_qobj, read_state
+from .._model.limits import require_block_fits, require_pulse_fits
+from .._model.shaping import Shaping
+from .._model.system import ControlSystem, model_of
+from .._runtime import checks
 from .dynamics import DynamicsMatrixFree
 from .fidcomp import FidCompPartialOverlap
 from .optimizer import ShapedOptimizer
 
 
-@_checks.spelling
+@checks.spelling
 def create_pulse_optimizer(
     system: ControlSystem,
     initial: qutip.Qobj,
@@ -37,8 +38,8 @@ def create_pulse_optimizer(
     leaves out the square. Replace ``optim.dynamics.fid_computer`` for another cost.
     """
     model = model_of(system)
-    num_tslots = _checks.integer("num_tslots", num_tslots)
-    dt = _checks.positive("evo_time", evo_time) / num_tslots
+    num_tslots = checks.integer("num_tslots", num_tslots)
+    dt = checks.positive("evo_time", evo_time) / num_tslots
     require_block_fits(model, model.sites)
     require_pulse_fits(num_tslots, len(model.controls))
     start, goal = (
@@ -54,11 +55,11 @@ def create_pulse_optimizer(
     dynamics.fid_computer = FidCompPartialOverlap(dynamics, model.sites, dynamics.target)
 
     optimizer: Any = ShapedOptimizer(
-        dynamics, shaping, _checks.positive("fid_err_targ", fid_err_targ)
+        dynamics, shaping, checks.positive("fid_err_targ", fid_err_targ)
     )
     optimizer.amp_lbound, optimizer.amp_ubound = model.lower.tolist(), model.upper.tolist()
     limits = optimizer.termination_conditions
-    limits.max_iterations = _checks.integer("max_iter", max_iter)
+    limits.max_iterations = checks.integer("max_iter", max_iter)
     if max_wall_time not in (None, math.inf):
-        limits.max_wall_time = _checks.positive("max_wall_time", max_wall_time)
+        limits.max_wall_time = checks.positive("max_wall_time", max_wall_time)
     return optimizer

@@ -8,10 +8,10 @@ import qutip
 from qutip_qtrl.dynamics import DynamicsUnitary
 from qutip_qtrl.optimconfig import OptimConfig
 
-from .. import _checks
-from .._convert import as_qobj
 from .._engine.propagator import Propagator
-from .._states import Ket
+from .._model.convert import as_qobj
+from .._model.states import Ket
+from .._runtime import checks
 
 
 class DynamicsMatrixFree(DynamicsUnitary):
@@ -49,7 +49,7 @@ class DynamicsMatrixFree(DynamicsUnitary):
         self._timeslots_initialized = True
 
     def initialize_controls(self, amplitudes: Any, init_tslots: bool = True) -> None:
-        super().initialize_controls(_checks.reals("amps", amplitudes), init_tslots)
+        super().initialize_controls(checks.reals("amps", amplitudes), init_tslots)
 
     def update_ctrl_amps(self, new_amps: Any) -> None:
         if np.shape(new_amps) != (self.num_tslots, self.num_ctrls):

@@ -8,9 +8,9 @@ import numpy as np
 import qutip
 from qutip_qtrl.fidcomp import FidelityComputer
 
-from .. import _checks
-from .._convert import read_state
 from .._engine import costs
+from .._model.convert import read_state
+from .._runtime import checks
 from .dynamics import DynamicsMatrixFree
 
 #: An ensemble's cost is this norm of its members' costs: smooth, and never below the worst.
@@ -99,7 +99,7 @@ class _FidCompSubsystem(FidCompKet):
 
     def init_comp(self) -> None:
         dims = self._site_dims()
-        self._cost = self._build(dims, _checks.sites("subsystem", self.subsystem, len(dims)))
+        self._cost = self._build(dims, checks.sites("subsystem", self.subsystem, len(dims)))
 
     def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
         raise NotImplementedError

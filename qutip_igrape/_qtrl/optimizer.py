@@ -10,7 +10,7 @@ from qutip_qtrl.optimizer import Optimizer
 from qutip_qtrl.termcond import TerminationConditions
 from scipy.optimize import Bounds
 
-from .._shaping import Shaping
+from .._model.shaping import Shaping
 from .dynamics import DynamicsMatrixFree
 
 #: Iterations over which progress is measured; fewer would take a saddle for a stall.

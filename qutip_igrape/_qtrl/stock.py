@@ -4,15 +4,15 @@ import numpy as np
 import qutip
 from qutip_qtrl.pulseoptim import create_pulse_optimizer
 
-from .. import _checks
-from .._system import ControlSystem
+from .._model.system import ControlSystem
+from .._runtime import checks
 
 
 def require_stock_fits(system: ControlSystem, slots: int) -> None:
     model = system._model
     # It keeps a derivative for each control, and six more matrices, for every slot.
     size = 16 * model.dim(model.sites) ** 2 * slots * (len(model.controls) + 6)
-    _checks.fits("stock qtrl", size, "")
+    checks.fits("stock qtrl", size, "")
 
 
 def run_stock(

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from .._pulse import Piece, Pulse
-from .._register import Register
-from .._step import Step
+from .._model.pulse import Piece, Pulse
+from .._model.register import Register
+from .._results.step import Step
+from .._strategies.choice import Route
 from .._strategies.layout import Plan, StepPlan
-from .._strategies.route import Route
+from .budget import BUDGET_USED, Ledger
 from .dispatch import Alternatives, Dispatcher
-from .ledger import BUDGET_USED, Ledger
+from .goal import piece_of, polish_task, record
 from .problem import Problem
-from .stages import StageSolver, Trial
-from .tasks import piece_of, polish_task, record
+from .solver import StageSolver, Trial
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import _archive
-from .attempt import Outcome
+from .._results import archive
+from .descent import Outcome
 from .problem import Problem
 
 _APPLICATION_ID = int.from_bytes(b"iGRP")
@@ -72,18 +72,18 @@ class Checkpoint:
             row := self._execute("SELECT archive FROM journal WHERE number = ?", number)
         ):
             name = f"checkpoint {self._path}"
-            return _archive.read(io.BytesIO(row[0]), name, "checkpoint", [Outcome])
+            return archive.read(io.BytesIO(row[0]), name, "checkpoint", [Outcome])
         return None
 
     def keep(self, number: int, value: Any) -> None:
         if self._path:
             stream = io.BytesIO()
-            _archive.write(stream, "checkpoint", value)
+            archive.write(stream, "checkpoint", value)
             self._execute("INSERT OR REPLACE INTO journal VALUES (?, ?)", number, stream.getvalue())
 
 
 def _fingerprint(problem: Problem) -> str:
     options = replace(problem.options, seed=None)
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
-    tree, blob = _archive.flatten((problem.model, problem.initial, problem.target, options, guess))
+    tree, blob = archive.flatten((problem.model, problem.initial, problem.target, options, guess))
     return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from .._monitor import Monitor, Progress
-from .._terms import Sites
-from .._workers import Job, Workers
-from .attempt import Outcome, Task, attempt
+from .._model.terms import Sites
+from .._runtime.monitor import Monitor, Progress
+from .._runtime.workers import Job, Workers
 from .checkpoint import Checkpoint
+from .descent import Outcome, Task, attempt
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._model import Model
-from .._pulse import Pulse
-from .._result import Result
-from .._step import Step
-from .._terms import Sites
+from .._model.model import Model
+from .._model.pulse import Pulse
+from .._model.terms import Sites
+from .._results.result import Result
+from .._results.step import Step
+from .._runtime import checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ def read_guess(model: Model, given: Any) -> Guess:
         return Guess(
             given._pulse, given.strategy, given._order, given._stage_slots, bandwidth, steps
         )
-    amps, count = _checks.reals("init_amps", given), len(model.controls)
+    amps, count = checks.reals("init_amps", given), len(model.controls)
     if amps.ndim != 2 or amps.shape[1] != count or not len(amps):
         raise ValueError(
             f"init_amps must have one row a slot and {count} columns, one a control, but its "

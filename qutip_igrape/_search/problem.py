@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._limits import require_block_fits, require_pulse_fits
-from .._model import Model
-from .._options import Options
-from .._shaping import Shaping, ramp_slots
-from .._states import State
+from .._model.limits import require_block_fits, require_pulse_fits
+from .._model.model import Model
+from .._model.options import Options
+from .._model.shaping import Shaping, ramp_slots
+from .._model.states import State
+from .._model.terms import Sites
+from .._strategies.choice import Route, Router
 from .._strategies.layout import Layout, Stage
-from .._strategies.route import Route, Router
-from .._terms import Sites
 from .guess import Guess
 from .scales import Scales
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import floyd_warshall
 
-from .._model import Model, norm
-from .._terms import Sites, Terms
+from .._model.model import Model, norm
+from .._model.terms import Sites, Terms
 
 #: Radians by which a site may turn in a default slot, and in a run of slots with one amplitude.
 _SLOT_ANGLE, _HOLD_ANGLE = 0.5, 4.0

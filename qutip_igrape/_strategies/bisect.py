@@ -4,9 +4,9 @@ from collections import deque
 from itertools import zip_longest
 from typing import Any
 
-from .. import _checks
-from .._limits import require_block_fits
-from .._terms import Sites
+from .._model.limits import require_block_fits
+from .._model.terms import Sites
+from .._runtime import checks
 from .layout import Layout, Plan, Request, StepPlan, Unsuitable, joined
 
 #: A block's cuts level by level, and the blocks that are left at the end.
@@ -20,7 +20,7 @@ def plan(request: Request) -> Plan:
     if joined([_sites_of(groups, len(model.dims))]) != model.sites:
         raise ValueError(
             f"partition must hold each of the sites 0 to {len(model.dims) - 1} once, as nested "
-            f"lists such as [[0, 1], [2, 3]], but got {_checks.brief(groups)}."
+            f"lists such as [[0, 1], [2, 3]], but got {checks.brief(groups)}."
         )
     levels, leaves = _tree(layout, groups)
     last = tuple(StepPlan(leaf, leaf) for leaf in sorted(leaves))
@@ -28,8 +28,8 @@ def plan(request: Request) -> Plan:
 
 
 def _sites_of(groups: Any, num_sites: int) -> list[int]:
-    if not _checks.is_sequence(groups) or not len(groups):
-        return list(_checks.sites("partition", groups, num_sites))
+    if not checks.is_sequence(groups) or not len(groups):
+        return list(checks.sites("partition", groups, num_sites))
     return [site for group in groups for site in _sites_of(group, num_sites)]
 
 
@@ -37,7 +37,7 @@ def _tree(layout: Layout, groups: Any) -> _Tree:
     count = len(layout.model.dims)
     sites = joined([_sites_of(groups, count)])
     halves: Any
-    if _checks.is_sequence(groups) and any(map(_checks.is_sequence, groups)):
+    if checks.is_sequence(groups) and any(map(checks.is_sequence, groups)):
         if len(groups) == 1:
             return _tree(layout, groups[0])
         halves = groups[: len(groups) // 2], groups[len(groups) // 2 :]

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from .. import _checks, _terms
-from .._limits import require_block_fits
-from .._model import norm
-from .._terms import Sites
+from .._model import terms as _terms
+from .._model.limits import require_block_fits
+from .._model.model import norm
+from .._model.terms import Sites
+from .._runtime import checks
 from .layout import Plan, Request, StepPlan, Unsuitable, joined
 
 
@@ -44,13 +45,13 @@ def _obstacle(request: Request, frozen: Sites) -> str | None:
 
 def _given_groups(request: Request, partition: Any) -> list[Sites]:
     everything = request.layout.model.sites
-    if not _checks.is_sequence(partition) or not len(partition):
+    if not checks.is_sequence(partition) or not len(partition):
         raise ValueError(
             "partition must list groups of sites in the order of freezing, such as "
-            f"[[4, 5, 6], [0, 1, 2, 3]], but got {_checks.brief(partition)}."
+            f"[[4, 5, 6], [0, 1, 2, 3]], but got {checks.brief(partition)}."
         )
-    groups = [joined([_checks.sites("partition", group, len(everything))]) for group in partition]
-    listed = _checks.sites("partition", joined(groups), len(everything))
+    groups = [joined([checks.sites("partition", group, len(everything))]) for group in partition]
+    listed = checks.sites("partition", joined(groups), len(everything))
     if rest := tuple(site for site in everything if site not in listed):
         groups.append(rest)
     for count in range(1, len(groups)):

@@ -1,6 +1,6 @@
 """Plain GRAPE: one step on the whole register, with every coupler on."""
 
-from .._limits import require_block_fits
+from .._model.limits import require_block_fits
 from .layout import Plan, Request, StepPlan, Unsuitable
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model import Model, components
-from .._states import State
-from .._terms import Sites
+from .._model.model import Model, components
+from .._model.states import State
+from .._model.terms import Sites
 
 #: Larger sites are mostly truncated oscillators, whose Lie algebra is dear and misleading.
 _MAX_LEVELS_CHECKED = 5

@@ -10,8 +10,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .. import _terms
-from .._terms import Sites
+from .._model import terms as _terms
+from .._model.terms import Sites
 from .layout import Layout, Plan, Request, Stage, StepPlan, TooEntangled, Unsuitable, joined
 
 #: The largest window, as its dimension times its Schmidt rank: six qubits of rank 16.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .. import _checks
-from .._model import Device
-from .._system import ControlSystem
+from .._model.model import Device
+from .._model.system import ControlSystem
+from .._runtime import checks
 
 USUAL_ISOTOPES = {"H": "1H", "C": "13C", "N": "15N", "F": "19F", "Si": "29Si", "P": "31P"}
 
 
-@_checks.spelling
+@checks.spelling
 def nmr_system(
     shifts: Sequence[float],
     couplings: Any,
@@ -50,7 +50,7 @@ def nmr_system(
     dt : float
         The default slot length, in s.
     """
-    offsets = _checks.reals("shifts", shifts)
+    offsets = checks.reals("shifts", shifts)
     if offsets.ndim != 1 or not len(offsets):
         raise ValueError(f"shifts must list one number for each spin, but got {shifts!r}.")
     count = len(offsets)
@@ -59,11 +59,11 @@ def nmr_system(
     labels = _names("labels", numbered if labels is None else labels, count)
     if len(set(labels)) < count:
         raise ValueError(f"labels must differ from each other, but got {list(labels)}.")
-    max_rf = _checks.positive("max_rf", max_rf)
+    max_rf = checks.positive("max_rf", max_rf)
 
     alike = {kind: [i for i in range(count) if isotopes[i] == kind] for kind in isotopes}
     carrier = {kind: (offsets[s].min() + offsets[s].max()) / 2 for kind, s in alike.items()}
-    if _checks.choice("channels", channels, ("isotope", "spin")) == "isotope":
+    if checks.choice("channels", channels, ("isotope", "spin")) == "isotope":
         driven = alike
     else:
         driven = {label: [spin] for spin, label in enumerate(labels)}
@@ -76,7 +76,7 @@ def nmr_system(
     controls = [[(q, spin) for spin in spins] for spins in driven.values() for q in quadratures]
     system = ControlSystem.from_terms([2] * count, drift, controls, (), -max_rf, max_rf)
     device = Device(
-        dt=_checks.positive("dt", dt),
+        dt=checks.positive("dt", dt),
         time_unit="s",
         amp_unit="Hz",
         site_names=labels,
@@ -90,8 +90,8 @@ def nmr_system(
 
 
 def _names(name: str, given: Any, count: int) -> tuple[str, ...]:
-    if not _checks.is_sequence(given) or not all(isinstance(text, str) and text for text in given):
-        raise TypeError(f"{name} must be a list of strings, but got {_checks.brief(given)}.")
+    if not checks.is_sequence(given) or not all(isinstance(text, str) and text for text in given):
+        raise TypeError(f"{name} must be a list of strings, but got {checks.brief(given)}.")
     if len(given) != count:
         raise ValueError(f"{name} has {len(given)} entries for {count} shifts; give one for each.")
     return tuple(map(str, given))
@@ -100,7 +100,7 @@ def _names(name: str, given: Any, count: int) -> tuple[str, ...]:
 def _times(name: str, given: Any, count: int) -> tuple[float, ...]:
     if given is None:
         return ()
-    times = _checks.reals(name, given, finite=False)
+    times = checks.reals(name, given, finite=False)
     if times.shape not in ((), (count,)) or (times <= 0).any():
         raise ValueError(f"{name} must be one positive time or {count}, but got {given!r}.")
     return tuple(np.broadcast_to(times, count).tolist())
@@ -110,12 +110,12 @@ def _coupling_matrix(given: Any, count: int) -> np.ndarray:
     if isinstance(given, dict):
         matrix = np.zeros((count, count))
         for pair, value in given.items():
-            spins = _checks.sites("a key of couplings", pair, count)
+            spins = checks.sites("a key of couplings", pair, count)
             if len(spins) != 2:
                 raise ValueError(f"each key of couplings must be two spins, but got {pair!r}.")
-            matrix[spins] = _checks.reals(f"couplings[{pair!r}]", value)
+            matrix[spins] = checks.reals(f"couplings[{pair!r}]", value)
     else:
-        matrix = _checks.reals("couplings", given)
+        matrix = checks.reals("couplings", given)
     if matrix.shape != (count, count) or matrix.diagonal().any():
         raise ValueError(
             f"couplings must be a {count} x {count} matrix with zeros on its diagonal, but its "

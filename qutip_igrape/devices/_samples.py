@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._system import ControlSystem
+from .._model.system import ControlSystem
+from .._runtime import checks
 from ._nmr import USUAL_ISOTOPES, nmr_system
 
 # Each row is a spin's couplings to those above it, then its shift, in Hz. Times are in s.
@@ -55,7 +55,7 @@ SAMPLES: dict[str, dict[str, Any]] = {
 }
 
 
-@_checks.spelling
+@checks.spelling
 def nmr_sample(name: str, *, channels: str = "isotope", max_rf: float = 10e3) -> ControlSystem:
     """One of the paper's molecules; the keywords are those of `nmr_system`.
 
@@ -63,7 +63,7 @@ def nmr_sample(name: str, *, channels: str = "isotope", max_rf: float = 10e3) ->
     ``"iodotrifluoroethylene"`` (4), ``"bromotrifluorobenzene"`` (5) and ``"crotonic-acid"`` (7).
     The paper gives T1 and T2 for all but the last.
     """
-    sample = SAMPLES[_checks.choice("name", name, SAMPLES)]
+    sample = SAMPLES[checks.choice("name", name, SAMPLES)]
     labels = list(sample["rows"])
     table = np.zeros((len(labels), len(labels)))
     table[np.tril_indices(len(labels))] = np.concatenate(list(sample["rows"].values()))

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _files, _text
-from .._system import ControlSystem
+from .._model.system import ControlSystem
+from .._runtime import checks, files
+from .._runtime.text import read_lines
 from ._grid import DELIMITERS, Numbers, Row, is_number, rows_of
 from ._nmr import USUAL_ISOTOPES, nmr_system
 
@@ -39,9 +40,9 @@ class _Table:
         return _key(label) in self._keys
 
 
-@_checks.spelling
+@checks.spelling
 def read_spin_table(
-    path: _files.PathLike, *, channels: str = "isotope", max_rf: float = 10e3, dt: float = 5e-6
+    path: files.PathLike, *, channels: str = "isotope", max_rf: float = 10e3, dt: float = 5e-6
 ) -> ControlSystem:
     """The system in a spin table; the keywords are those of `nmr_system`.
 
@@ -49,8 +50,8 @@ def read_spin_table(
     are on the diagonal and J in either triangle or both, in Hz. ``T1`` and ``T2`` columns are
     optional. Sites follow the order of the rows. Files may have up to 1 MiB and 100 spins.
     """
-    path = _files.as_path("path", path)
-    lines = _text.read_lines(path, MAX_BYTES)
+    path = files.as_path("path", path)
+    lines = read_lines(path, MAX_BYTES)
     try:
         arguments = _arguments(_locate(lines))
     except ValueError as error:

@@ -3,9 +3,9 @@
 import numpy as np
 import qutip
 
-from .. import _checks
-from .._model import Device
-from .._system import ControlSystem
+from .._model.model import Device
+from .._model.system import ControlSystem
+from .._runtime import checks
 
 _FREQUENCY_GHZ = (
     4.978,
@@ -26,7 +26,7 @@ _T1_US = (40.1, 34.7, 30.8, 43.2, 31.8, 34.3, 46.5, 38.1, 32.2, 54.6, 29.6, 30.3
 _T2_US = (7.9, 1.5, 6.3, 2.4, 4.9, 2.7, 6.8, 2.3, 5.1, 3.5, 5.9, 3.0)
 
 
-@_checks.spelling
+@checks.spelling
 def transmon_chain(
     n: int, levels: int = 2, frame: str = "common", coupling: float = 0.1, max_drive: float = 0.5
 ) -> ControlSystem:
@@ -49,11 +49,11 @@ def transmon_chain(
     max_drive : float
         Bound on each quadrature / 2 pi, in GHz.
     """
-    n, levels = _checks.integer("n", n), _checks.integer("levels", levels, 2)
-    _checks.choice("frame", frame, ("common", "resonant"))
-    coupling = 2 * np.pi * _checks.positive("coupling", coupling)
-    bound = 2 * np.pi * _checks.positive("max_drive", max_drive)
-    _checks.fits(f"a chain of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
+    n, levels = checks.integer("n", n), checks.integer("levels", levels, 2)
+    checks.choice("frame", frame, ("common", "resonant"))
+    coupling = 2 * np.pi * checks.positive("coupling", coupling)
+    bound = 2 * np.pi * checks.positive("max_drive", max_drive)
+    checks.fits(f"a chain of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
 
     carrier = float(np.resize(_FREQUENCY_GHZ, n).mean())
     a, number = qutip.destroy(levels), qutip.num(levels)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _files, _text
+from .._runtime import files
+from .._runtime.text import read_lines
 
 MAX_BYTES = 64 * 2**20
 _SETTING = re.compile(r"\s*(duration_us|peak_field_hz|carrier_hz|phase_sign)=\s*([-+.\deE]+)\s*")
@@ -25,10 +26,10 @@ class BrukerShape:
     phase_sign: float | None = None  #: ``x + 1j * y`` has the angle ``phase_sign * phase``
 
 
-def read_bruker(path: _files.PathLike) -> BrukerShape:
+def read_bruker(path: files.PathLike) -> BrukerShape:
     """Read a JCAMP-DX shape of up to 64 MiB."""
-    path = _files.as_path("path", path)
-    lines = _text.read_lines(path, MAX_BYTES)
+    path = files.as_path("path", path)
+    lines = read_lines(path, MAX_BYTES)
     try:
         return _parse(lines)
     except ValueError as error:

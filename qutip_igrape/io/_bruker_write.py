@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks, _files
-from .._channels import channels_of, seconds_per_unit
-from .._result import Result, result_of
-from .._tables import text_table
+from .._model.channels import channels_of, seconds_per_unit
+from .._results.result import Result, result_of
+from .._runtime import checks, files
+from .._runtime.tables import text_table
 from ._names import comment, identifiers
 
 
 def write_bruker(
     result: Result,
-    folder: _files.PathLike,
+    folder: files.PathLike,
     *,
     negate_phase: bool = True,
     time_unit: str | None = None,
@@ -32,8 +32,8 @@ def write_bruker(
     time_unit : {"s", "ms", "us", "ns", "ps"}, optional
         Needed only for a system that you built from Qobjs.
     """
-    folder, model = _files.as_path("folder", folder), result_of(result)._model
-    sign = -1 if _checks.flag("negate_phase", negate_phase) else 1
+    folder, model = files.as_path("folder", folder), result_of(result)._model
+    sign = -1 if checks.flag("negate_phase", negate_phase) else 1
     channels = channels_of(model)
     if model.couplers or any(len(channel.controls) != 2 for channel in channels):
         raise ValueError(
@@ -53,7 +53,7 @@ def write_bruker(
             "phase_sign": sign,
         }
         text = _shape(comment(channel.name), field / (abs(field).max() or 1), settings)
-        paths.append(_files.write_text(folder / f"{name}.shape", text, "ascii"))
+        paths.append(files.write_text(folder / f"{name}.shape", text, "ascii"))
         values = (f"{value:.10g}" for value in list(settings.values())[:3])
         rows.append([paths[-1].name, comment(channel.name), *values])
     notes = (
@@ -61,7 +61,7 @@ def write_bruker(
         "a 90 degree pulse at that power lasts 1 / (4 * peak field). The carrier is on the scale\n"
         f"of the chemical shifts that were given. The phase is {'-' * (sign < 0)}atan2(y, x).\n"
     )
-    _files.write_text(folder / "settings.txt", f"{text_table(rows)}\n\n{notes}")
+    files.write_text(folder / "settings.txt", f"{text_table(rows)}\n\n{notes}")
     return paths
 
 

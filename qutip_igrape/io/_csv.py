@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks, _files
-from .._channels import channels_of
-from .._result import Result, result_of
+from .._model.channels import channels_of
+from .._results.result import Result, result_of
+from .._runtime import checks, files
 
 
-def write_csv(result: Result, path: _files.PathLike) -> Path:
+def write_csv(result: Result, path: files.PathLike) -> Path:
     """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1."""
-    path, model = _files.as_path("path", path), result_of(result)._model
+    path, model = files.as_path("path", path), result_of(result)._model
     cells = result.num_tslots * (1 + len(model.controls) + len(model.couplers))
-    _checks.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
+    checks.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
     time_unit, amp_unit = (
         f" ({u})" if u else "" for u in (model.device.time_unit, model.device.amp_unit)
     )
@@ -31,4 +31,4 @@ def write_csv(result: Result, path: _files.PathLike) -> Path:
     csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(names)
     table = np.column_stack([result.time[:-1], result.final_amps, result.coupler_amps])
     np.savetxt(text, table, fmt="%.15g", delimiter=",")
-    return _files.write_text(path, text.getvalue())
+    return files.write_text(path, text.getvalue())

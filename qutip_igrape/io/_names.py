@@ -2,7 +2,7 @@
 
 import re
 
-from .._channels import Channel
+from .._model.channels import Channel
 
 
 def identifiers(channels: list[Channel]) -> list[str]:

@@ -3,23 +3,23 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from .. import _checks, _files
-from .._channels import channels_of, seconds_per_unit
-from .._result import Result, result_of
+from .._model.channels import channels_of, seconds_per_unit
+from .._results.result import Result, result_of
+from .._runtime import checks, files
 from ._names import comment, identifiers
 
 
-def write_openpulse(result: Result, path: _files.PathLike, *, time_unit: str | None = None) -> Path:
+def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | None = None) -> Path:
     """One port, frame and waveform for each channel and each coupler, played at once.
 
     A channel's samples are ``(x + 1j * y) / full_scale``, and a coupler's are 0 or 1. The program
     declares each ``full_scale`` and the ``sample_time`` at which all ports must run. `time_unit`
     ("s", "ms", "us", "ns" or "ps") is needed only for a system that you built from Qobjs.
     """
-    path, model = _files.as_path("path", path), result_of(result)._model
+    path, model = files.as_path("path", path), result_of(result)._model
     seconds, channels = seconds_per_unit(model, time_unit), channels_of(model)
     samples = result.num_tslots * (len(channels) + len(model.couplers))
-    _checks.fits("the OpenPulse program", 200 * samples, "Write result.steps one by one instead.")
+    checks.fits("the OpenPulse program", 200 * samples, "Write result.steps one by one instead.")
 
     constants = [f"const duration sample_time = {result.dt * seconds * 1e9:.15g}ns;"]
     declarations, plays = [], []
@@ -62,4 +62,4 @@ def write_openpulse(result: Result, path: _files.PathLike, *, time_unit: str | N
         "}",
         f"prepare_state {qubits};",
     ]
-    return _files.write_text(path, "\n".join(lines) + "\n")
+    return files.write_text(path, "\n".join(lines) + "\n")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._model import Model
+from .._model.model import Model
 
 _MAX_TICKS = 24
 

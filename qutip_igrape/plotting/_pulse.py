@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._channels import Channel, channels_of
-from .._result import Result, result_of
-from .._tables import site_ranges
+from .._model.channels import Channel, channels_of
+from .._results.result import Result, result_of
+from .._runtime.tables import site_ranges
 from ._axes import axes, label_rows, time_label
 
 _MAX_TRACES = 24

@@ -8,11 +8,11 @@ import numpy as np
 import qutip
 from scipy.special import entr
 
-from .. import _checks
-from .._experiment import Experiment
-from .._register import Register
-from .._result import Result, result_of
-from .._workers import one_blas_thread
+from .._model.register import Register
+from .._results.experiment import Experiment
+from .._results.result import Result, result_of
+from .._runtime import checks
+from .._runtime.workers import one_blas_thread
 from ._axes import axes, label_rows, site_name, time_label
 
 _MAX_SHOWN = 256
@@ -25,7 +25,7 @@ def entanglement(result: Result, ax: Any = None, *, samples: int = 100) -> Any:
     if len(model.dims) < 2:
         raise ValueError("result has one site, so there is no cut to show.")
     slots = np.unique(
-        np.linspace(0, pulse.num_tslots, _checks.integer("samples", samples, 2)).astype(int)
+        np.linspace(0, pulse.num_tslots, checks.integer("samples", samples, 2)).astype(int)
     )
     register = Register(model, result._workable(result._initial), pulse.dt)
     coupled = tuple(site for site in model.sites if len(model.island_of[site]) > 1)
@@ -70,7 +70,7 @@ def density_matrix(
     `sites` keeps only those; `part` is "real", "imag" or "abs". Past dimension 256, only the 16
     likeliest basis states are shown.
     """
-    _checks.choice("part", part, ("real", "imag", "abs"))
+    checks.choice("part", part, ("real", "imag", "abs"))
     factor, dims = _factor(source, sites)
     shown = np.arange(len(factor))
     if len(factor) > _MAX_SHOWN:
@@ -101,13 +101,13 @@ def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[
         dims = source.dims[0]
     else:
         raise TypeError(
-            f"source must be a result, an experiment or a state, but got {_checks.brief(source)}."
+            f"source must be a result, an experiment or a state, but got {checks.brief(source)}."
         )
     kept = tuple(
-        sorted(_checks.sites("sites", range(len(dims)) if sites is None else sites, len(dims)))
+        sorted(checks.sites("sites", range(len(dims)) if sites is None else sites, len(dims)))
     )
     if isinstance(source, Result):
-        _checks.fits(
+        checks.fits(
             f"the state of {len(kept)} sites",
             64 * source._model.dim(kept),
             "Pick a few neighbours with sites=[...].",
@@ -141,13 +141,13 @@ def robustness(
         errors = (
             np.linspace(0.9, 1.1, 41)
             if amp_scales is None
-            else _checks.reals("amp_scales", amp_scales)
+            else checks.reals("amp_scales", amp_scales)
         )
         curve = [result.fidelity_at(amp_scale=scale) for scale in errors.ravel()]
         dots = [(scale, value) for (scale, offset), value in members.items() if offset == 0]
         name = "amplitude scale (1 is nominal)"
     else:
-        errors = _checks.reals("freq_offsets", freq_offsets)
+        errors = checks.reals("freq_offsets", freq_offsets)
         curve = [result.fidelity_at(freq_offset=offset) for offset in errors.ravel()]
         dots = [
             (f, value)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._result import Result, result_of
+from .._results.result import Result, result_of
 from ._axes import axes, label_rows, site_name
 
 _MAX_LEGEND = 8

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
-from qutip_igrape import _terms
 from qutip_igrape._engine import costs, propagator
 from qutip_igrape._engine.propagator import Propagator
 from qutip_igrape._engine.team import Referee
+from qutip_igrape._model import terms as _terms
 from systems import chain
 
 

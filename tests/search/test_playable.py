@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import qutip_igrape as ig
 import reference
-from qutip_igrape._shaping import Shaping, even_edges
+from qutip_igrape._model.shaping import Shaping, even_edges
 from systems import Z, chain, ghz, solved, truthful
 
 STRATEGIES = ["bisect", "freeze", "sweep", "grape"]

@@ -13,13 +13,14 @@ import numpy as np
 import qutip
 from matplotlib.figure import Figure
 
-from . import _checks, devices, io, plotting, targets
-from ._optimize import optimize_state_igrape
-from ._result import Result
-from ._strategies import PLANNERS
-from ._system import ControlSystem
-from ._version import __version__
-from .devices._samples import SAMPLES
+from .. import devices, io, plotting, targets
+from .._model.system import ControlSystem
+from .._results.result import Result
+from .._runtime import checks
+from .._strategies import PLANNERS
+from .._version import __version__
+from ..devices._samples import SAMPLES
+from .optimize import optimize_state_igrape
 
 _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
@@ -96,9 +97,9 @@ def _system(arguments: argparse.Namespace) -> ControlSystem:
             f"--{name.replace('_', '-')} is not for this kind of system; leave it out."
         )
     if arguments.chain is not None:
-        return devices.transmon_chain(_checks.integer("--chain", arguments.chain), **chain)
+        return devices.transmon_chain(checks.integer("--chain", arguments.chain), **chain)
     if arguments.sample is not None:
-        return devices.nmr_sample(_checks.choice("--sample", arguments.sample, SAMPLES), **nmr)
+        return devices.nmr_sample(checks.choice("--sample", arguments.sample, SAMPLES), **nmr)
     return devices.read_spin_table(arguments.spin_table, **nmr)
 
 
@@ -126,7 +127,7 @@ def _target(text: str, dims: list[int], seed: int | None) -> Any:
         raise ValueError(
             f"--target {text} has shape {array.shape}, but the system needs {size} entries."
         )
-    _checks.fits(f"--target {text}", 64 * array.size, "Save the ket, not its density matrix.")
+    checks.fits(f"--target {text}", 64 * array.size, "Save the ket, not its density matrix.")
     return qutip.Qobj(np.array(array, complex).reshape(size, -1))
 
 

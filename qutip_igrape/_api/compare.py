@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._convert import as_qobj
-from ._monitor import INTERRUPTED
-from ._optimize import IGrapeOptimizer
-from ._pulse import Pulse
-from ._qtrl.stock import require_stock_fits, run_stock
-from ._register import fidelity
-from ._result import Result
-from ._search.scales import Scales
-from ._strategies import PLANNERS
-from ._system import ControlSystem
-from ._tables import html_table, text_table
-from ._workers import one_blas_thread
-from .plotting._axes import axes
+from .._model.convert import as_qobj
+from .._model.pulse import Pulse
+from .._model.register import fidelity
+from .._model.system import ControlSystem
+from .._qtrl.stock import require_stock_fits, run_stock
+from .._results.result import Result
+from .._runtime import checks
+from .._runtime.monitor import INTERRUPTED
+from .._runtime.tables import html_table, text_table
+from .._runtime.workers import one_blas_thread
+from .._search.scales import Scales
+from .._strategies import PLANNERS
+from ..plotting._axes import axes
+from .optimize import IGrapeOptimizer
 
 STOCK = "stock"
 
@@ -92,7 +92,7 @@ class Comparison:
         return figure
 
 
-@_checks.spelling
+@checks.spelling
 def compare(
     system: ControlSystem,
     target: Any,
@@ -119,10 +119,10 @@ def compare(
     max_wall_time : float
         For each run, in seconds. Stock qtrl looks at the clock only after an iteration.
     """
-    listed = methods if _checks.is_sequence(methods) else [methods]
-    names = list(dict.fromkeys(_checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
-    seeds, limit = _checks.integer("seeds", seeds), _checks.positive("max_wall_time", max_wall_time)
-    total = None if num_tslots is None else _checks.integer("num_tslots", num_tslots)
+    listed = methods if checks.is_sequence(methods) else [methods]
+    names = list(dict.fromkeys(checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
+    seeds, limit = checks.integer("seeds", seeds), checks.positive("max_wall_time", max_wall_time)
+    total = None if num_tslots is None else checks.integer("num_tslots", num_tslots)
     shared: dict[str, Any] = {
         "dt": dt,
         "fid_err_targ": fid_err_targ,

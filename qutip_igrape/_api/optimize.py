@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from qutip.settings import available_cpu_count
 
-from . import _checks, _files
-from ._convert import ground_state, read_state
-from ._monitor import PROGRESS_BARS, Monitor, Progress
-from ._options import Options, checked_time_limit
-from ._result import Result
-from ._search.guess import read_guess
-from ._search.problem import Problem
-from ._search.run import run
-from ._system import ControlSystem, model_of
-from ._workers import Job, Workers, one_blas_thread
+from .._model.convert import ground_state, read_state
+from .._model.options import Options, checked_time_limit
+from .._model.system import ControlSystem, model_of
+from .._results.result import Result
+from .._runtime import checks, files
+from .._runtime.monitor import PROGRESS_BARS, Monitor, Progress
+from .._runtime.workers import Job, Workers, one_blas_thread
+from .._search.guess import read_guess
+from .._search.igrape import run
+from .._search.problem import Problem
 
 
 class IGrapeOptimizer:
@@ -28,7 +28,7 @@ class IGrapeOptimizer:
     The arguments are those of `optimize_state_igrape`, less the target.
     """
 
-    @_checks.spelling
+    @checks.spelling
     def __init__(
         self,
         system: ControlSystem,
@@ -47,7 +47,7 @@ class IGrapeOptimizer:
         amp_scales: Sequence[float] | None = None,
         freq_offsets: Sequence[Any] | None = None,
         init_amps: Any = None,
-        checkpoint: _files.PathLike | None = None,
+        checkpoint: files.PathLike | None = None,
         max_wall_time: float | None = None,
         callback: Callable[[Progress], Any] | None = None,
         progress_bar: str | bool | None = False,
@@ -59,14 +59,14 @@ class IGrapeOptimizer:
         start = ground_state(model.dims) if initial is None else initial
         self._initial = read_state("initial", start, model.dims)
         self._guess = None if init_amps is None else read_guess(model, init_amps)
-        self._checkpoint = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+        self._checkpoint = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
         self._time_limit = checked_time_limit(max_wall_time)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
         self._callback, self._progress_bar = callback, _progress_bar(progress_bar)
         wanted = available_cpu_count() if num_cpus is None else num_cpus
         # A team with more threads than cores would spend its time waiting for itself.
-        self._num_cpus = min(_checks.integer("num_cpus", wanted), _usable_cores())
+        self._num_cpus = min(checks.integer("num_cpus", wanted), _usable_cores())
         self._executor = _executor(executor)
 
     def run(self, target: Any) -> Result:
@@ -89,7 +89,7 @@ class IGrapeOptimizer:
         """What `run` gives for each target, found side by side. The time limit is for them all."""
         if self._checkpoint is not None:
             raise ValueError("a checkpoint holds one problem; call run for each target instead.")
-        if not _checks.is_sequence(targets) and not hasattr(targets, "__next__"):
+        if not checks.is_sequence(targets) and not hasattr(targets, "__next__"):
             raise TypeError(f"targets must be a list of states, but got {type(targets).__name__}.")
         monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
         try:
@@ -110,7 +110,7 @@ def _run_in_batch(problem: Problem, monitor: Monitor, threads: int) -> Result:
     return run(problem, Workers(threads, None, monitor.branch()))
 
 
-@_checks.spelling
+@checks.spelling
 def optimize_state_igrape(
     system: ControlSystem,
     target: Any,
@@ -129,7 +129,7 @@ def optimize_state_igrape(
     amp_scales: Sequence[float] | None = None,
     freq_offsets: Sequence[Any] | None = None,
     init_amps: Any = None,
-    checkpoint: _files.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
     max_wall_time: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
     progress_bar: str | bool | None = False,
@@ -198,7 +198,7 @@ def _usable_cores() -> int:
 def _progress_bar(given: Any) -> str:
     if given is None or isinstance(given, bool | np.bool_):
         return "text" if given else ""
-    kind = _checks.choice(
+    kind = checks.choice(
         "progress_bar", given.lower() if isinstance(given, str) else given, PROGRESS_BARS
     )
     if kind == "tqdm" and importlib.util.find_spec("tqdm") is None:

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from . import _terms
-from ._engine.propagator import Propagator
-from ._model import Block, Model
-from ._pulse import Piece, Pulse, change_points
-from ._states import State, svd
-from ._terms import Sites
+from .._engine.propagator import Propagator
+from . import terms as _terms
+from .model import Block, Model
+from .pulse import Piece, Pulse, change_points
+from .states import State, svd
+from .terms import Sites
 
 _MAX_DIAGONALISED = 64
 

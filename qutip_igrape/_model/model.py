@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _terms
-from ._engine.chebyshev import spectral_range
-from ._terms import Sites, Terms
+from .._engine.chebyshev import spectral_range
+from . import terms as _terms
+from .terms import Sites, Terms
 
 
 @dataclass(frozen=True, eq=False)

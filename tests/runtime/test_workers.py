@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qutip_igrape as ig
-from qutip_igrape import _workers
+from qutip_igrape._runtime import workers as _workers
 from systems import chain, ghz
 
 TARGETS = [ghz(4), ig.targets.w(4), ig.targets.cluster(4)]

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _terms
-from .._convert import as_qobj
 from .._engine import costs
 from .._engine.propagator import Propagator
-from .._model import Block
+from .._model import terms as _terms
+from .._model.convert import as_qobj
+from .._model.model import Block
+from .._model.shaping import Shaping
+from .._model.states import Ket
 from .._qtrl.dynamics import DynamicsMatrixFree
 from .._qtrl.fidcomp import FidCompGuided, FidCompKet, FidCompPartialOverlap, FidCompPurity
 from .._qtrl.optimizer import Halt, ShapedOptimizer
-from .._shaping import Shaping
-from .._states import Ket
 
 #: Sees the phase and the cost after each iteration; returns a reason to stop, or None.
 Watch = Callable[[str, float], str | None]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import qutip
 
-from . import _checks
-from ._channels import channels_of
-from ._convert import as_qobj
-from ._model import Model
-from ._pulse import change_points
-from ._result import Result, result_of
-from ._system import ControlSystem
+from .._model.channels import channels_of
+from .._model.convert import as_qobj
+from .._model.model import Model
+from .._model.pulse import change_points
+from .._model.system import ControlSystem
+from .._runtime import checks
+from .result import Result, result_of
 
 #: The largest Hilbert space whose master equation is solved.
 MAX_DIM = 256
@@ -43,8 +43,8 @@ class Experiment:
             raise ValueError(
                 "a spectrum needs a system from nmr_sample, nmr_system or a spin table."
             )
-        _checks.choice("isotope", isotope, dict.fromkeys(device.isotopes))
-        angle = float(_checks.reals("readout_angle", readout_angle))
+        checks.choice("isotope", isotope, dict.fromkeys(device.isotopes))
+        angle = float(checks.reals("readout_angle", readout_angle))
         spins = [spin for spin in model.sites if device.isotopes[spin] == isotope]
         turn = (-0.5j * angle * qutip.sigmay()).expm()
         readout = qutip.tensor([turn if s in spins else qutip.qeye(2) for s in model.sites])
@@ -58,7 +58,7 @@ class Experiment:
             bit = 1 << (len(model.dims) - 1 - spin)
             up = index[index & bit == 0]
             width = 1 / (np.pi * device.t2[spin]) if device.t2 else _DEFAULT_LINEWIDTH
-            width = width if linewidth is None else _checks.positive("linewidth", linewidth)
+            width = width if linewidth is None else checks.positive("linewidth", linewidth)
             centres = carrier + (energies[up] - energies[up + bit]) / (2 * np.pi)
             lines += [(f, width, 2 * a) for f, a in zip(centres, density[up + bit, up])]
         centres, widths, _ = np.array(lines).real.T
@@ -75,7 +75,7 @@ class Experiment:
         return f"Experiment(fidelity={self.fidelity:.6f}, leakage={self.leakage:.2e})"
 
 
-@_checks.spelling
+@checks.spelling
 def simulate(
     result: Result, c_ops: Sequence[qutip.Qobj] | None = None, *, polarization: float = 1.0
 ) -> Experiment:
@@ -95,7 +95,7 @@ def simulate(
             f"result is for {len(dims)} sites, and simulate takes dimensions up to {MAX_DIM}. "
             "Use qutip.mcsolve on result.hamiltonian() instead."
         )
-    if (polarization := _checks.positive("polarization", polarization)) > 1:
+    if (polarization := checks.positive("polarization", polarization)) > 1:
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
     c_ops = _relaxation(model) if c_ops is None else _checked(c_ops, dims)
 
@@ -120,7 +120,7 @@ def simulate(
 
 
 def _checked(c_ops: Sequence[qutip.Qobj], dims: list[int]) -> list[qutip.Qobj]:
-    listed = list(c_ops) if _checks.is_sequence(c_ops) else [c_ops]
+    listed = list(c_ops) if checks.is_sequence(c_ops) else [c_ops]
     for index, operator in enumerate(listed):
         if not isinstance(operator, qutip.Qobj | qutip.QobjEvo):
             raise TypeError(f"c_ops[{index}] must be a Qobj, but got {type(operator).__name__}.")

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from qutip_qtrl.optimresult import OptimResult
 
 import qutip_igrape as ig
-from qutip_igrape import _archive
+from qutip_igrape._results import archive as _archive
 from systems import chain, ghz, truthful
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "released" / "data"
 
 
 @pytest.mark.parametrize("name", ["chain_result", "nmr_result"])

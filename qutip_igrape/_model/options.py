@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._model import Model
-from ._shaping import Pair
-from ._strategies import PLANNERS
+from .._runtime import checks
+from .._strategies import PLANNERS
+from .model import Model
+from .shaping import Pair
 
 #: Below this, rounding errors in the cost are as large as the cost.
 _MIN_FID_ERR = 1e-12
@@ -40,15 +40,15 @@ class Options:
             return None if given[name] is None else check(name, given[name], *args)
 
         options = cls(
-            strategy=_checks.choice("strategy", given["strategy"], ("auto", *PLANNERS)),
+            strategy=checks.choice("strategy", given["strategy"], ("auto", *PLANNERS)),
             partition=optional("partition", _nested_sites, len(model.dims)),
-            dt=optional("dt", _checks.positive),
+            dt=optional("dt", checks.positive),
             num_tslots=optional("num_tslots", _slots),
-            fid_err_targ=_checks.positive("fid_err_targ", given["fid_err_targ"]),
-            seed=optional("seed", _checks.integer, 0),
-            guide=_checks.flag("guide", given["guide"]),
-            polish=_checks.flag("polish", given["polish"]),
-            bandwidth=optional("bandwidth", _checks.positive),
+            fid_err_targ=checks.positive("fid_err_targ", given["fid_err_targ"]),
+            seed=optional("seed", checks.integer, 0),
+            guide=checks.flag("guide", given["guide"]),
+            polish=checks.flag("polish", given["polish"]),
+            bandwidth=optional("bandwidth", checks.positive),
             max_magnitude=optional("max_magnitude", _pairs, model) or (),
             amp_scales=optional("amp_scales", checked_scales) or (1.0,),
             freq_offsets=optional("freq_offsets", checked_offsets, model) or (0.0,),
@@ -88,17 +88,17 @@ class Options:
 def _nested_sites(name: str, given: Any, num_sites: int) -> Any:
     if isinstance(given, set | frozenset):
         given = sorted(given)
-    if _checks.is_sequence(given):
+    if checks.is_sequence(given):
         return tuple(_nested_sites(name, group, num_sites) for group in given)
-    return _checks.sites(name, given, num_sites)[0]
+    return checks.sites(name, given, num_sites)[0]
 
 
 def _slots(name: str, given: Any) -> int | tuple[int, ...]:
-    if not _checks.is_sequence(given):
-        return _checks.integer(name, given)
+    if not checks.is_sequence(given):
+        return checks.integer(name, given)
     if not len(given):
         raise ValueError(f"{name} is empty; give slots for each step, one total, or None.")
-    return tuple(_checks.integer(f"each entry of {name}", slots) for slots in given)
+    return tuple(checks.integer(f"each entry of {name}", slots) for slots in given)
 
 
 def _pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
@@ -110,9 +110,9 @@ def _pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
             )
         given = dict.fromkeys(model.quadratures, given)
     for pair in given:
-        if not _checks.is_sequence(pair) or len(pair) != 2:
+        if not checks.is_sequence(pair) or len(pair) != 2:
             raise TypeError(f"each key of {name} must be a pair of controls, but got {pair!r}.")
-    used = [_checks.integer(f"each control in {name}", c, 0) for pair in given for c in pair]
+    used = [checks.integer(f"each control in {name}", c, 0) for pair in given for c in pair]
     if len(set(used)) < len(used) or max(used, default=0) >= len(model.controls):
         raise ValueError(
             f"{name} must pair distinct controls from 0 to {len(model.controls) - 1}, each once, "
@@ -122,21 +122,21 @@ def _pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
     for x, y in given:
         if supports[x] != supports[y]:
             raise ValueError(f"{name} pairs controls {x} and {y}, which act on different sites.")
-    return tuple((int(x), int(y), _checks.positive(name, given[x, y])) for x, y in given)
+    return tuple((int(x), int(y), checks.positive(name, given[x, y])) for x, y in given)
 
 
 def _listed(name: str, given: Any) -> Any:
-    if not _checks.is_sequence(given) or not len(given):
+    if not checks.is_sequence(given) or not len(given):
         raise TypeError(f"{name} must be a list with at least one value, but got {given!r}.")
     return given
 
 
 def checked_scales(name: str, given: Any) -> tuple[float, ...]:
-    return tuple(_checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
+    return tuple(checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
 
 
 def checked_offsets(name: str, given: Any, model: Model) -> tuple[Any, ...]:
-    offsets = [_checks.reals(name, offset) for offset in _listed(name, given)]
+    offsets = [checks.reals(name, offset) for offset in _listed(name, given)]
     if any(offset.shape not in ((), (len(model.dims),)) for offset in offsets):
         raise ValueError(
             f"each of {name} must be one number, or one for each of the {len(model.dims)} sites."
@@ -145,4 +145,4 @@ def checked_offsets(name: str, given: Any, model: Model) -> tuple[Any, ...]:
 
 
 def checked_time_limit(given: Any) -> float | None:
-    return None if given in (None, math.inf) else _checks.positive("max_wall_time", given)
+    return None if given in (None, math.inf) else checks.positive("max_wall_time", given)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import qutip
 
-from . import _checks
-from ._states import Ket, State, Train
+from .._runtime import checks
+from .states import Ket, State, Train
 
 
 def ground_state(dims: Sequence[int]) -> Train:
@@ -55,10 +55,10 @@ def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, 
         )
     if given.dims[0] not in (list(dims), [prod(dims)]):
         raise ValueError(
-            f"{name} has dims {given.dims[0]}, but the system's are {_checks.brief(list(dims))}. "
+            f"{name} has dims {given.dims[0]}, but the system's are {checks.brief(list(dims))}. "
             "Build it with qutip.tensor, one factor for each site."
         )
-    _checks.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
+    checks.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
     array = _require_finite(name, given.full())
     vector = array[:, 0] if given.isket else _pure_vector(name, array)
     peak = abs(vector).max()
@@ -85,8 +85,8 @@ def _from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[Train, floa
     found = [given.phys_dim(site) for site in range(count)]
     if found != list(dims):
         raise ValueError(
-            f"{name} has {count} sites with dims {_checks.brief(found)}, but the system has "
-            f"{len(dims)} with {_checks.brief(list(dims))}. Build it on the same sites."
+            f"{name} has {count} sites with dims {checks.brief(found)}, but the system has "
+            f"{len(dims)} with {checks.brief(list(dims))}. Build it on the same sites."
         )
     tensors = []
     for site in range(count):

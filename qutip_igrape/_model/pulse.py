@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import _checks
-from ._model import Model
+from .._runtime import checks
+from .model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Pulse:
 
 
 def _table(slots: int, columns: int) -> np.ndarray:
-    _checks.fits(
+    checks.fits(
         f"a table of {slots} slots by {columns} amplitudes",
         8 * slots * columns,
         "Read the pulse step by step from result.steps instead.",

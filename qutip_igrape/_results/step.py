@@ -7,8 +7,8 @@ import numpy as np
 import qutip
 from qutip_qtrl.optimresult import OptimResult
 
-from ._convert import as_qobj
-from ._states import Ket
+from .._model.convert import as_qobj
+from .._model.states import Ket
 
 
 @dataclass(frozen=True, eq=False, repr=False)

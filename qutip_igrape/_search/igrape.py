@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._model import Model
-from .._register import fidelity
-from .._result import Result
-from .._step import Step
-from .._tables import site_ranges
-from .._workers import Workers
+from .._model.model import Model
+from .._model.register import fidelity
+from .._results.result import Result
+from .._results.step import Step
+from .._runtime.tables import site_ranges
+from .._runtime.workers import Workers
 from .assemble import Draft, assemble, polish
 from .checkpoint import Checkpoint
 from .dispatch import Dispatcher

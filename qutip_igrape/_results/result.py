@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import qutip
 
-from . import _archive, _checks, _files
-from ._convert import as_qobj, as_quimb
-from ._model import Device, Model
-from ._options import Options, checked_offsets
-from ._pulse import Piece, Pulse
-from ._register import fidelity
-from ._states import Ket, State, Train
-from ._step import Step
-from ._system import ControlSystem
-from ._tables import html_table, site_ranges, text_table
-from ._workers import one_blas_thread
+from .._model.convert import as_qobj, as_quimb
+from .._model.model import Device, Model
+from .._model.options import Options, checked_offsets
+from .._model.pulse import Piece, Pulse
+from .._model.register import fidelity
+from .._model.states import Ket, State, Train
+from .._model.system import ControlSystem
+from .._runtime import checks, files
+from .._runtime.tables import html_table, site_ranges, text_table
+from .._runtime.workers import one_blas_thread
+from . import archive
+from .step import Step
 
 _MAX_ROWS = 24
 
@@ -112,7 +113,7 @@ class Result:
     def fidelity_at(self, amp_scale: float = 1.0, freq_offset: Any = 0.0) -> float:
         """The exact fidelity if all drives are scaled and the sites are detuned."""
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
-        model = self._model.perturbed(_checks.positive("amp_scale", amp_scale), offset)
+        model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
         with one_blas_thread():
             return fidelity(model, self._pulse, self._initial, self._workable(self._target))
 
@@ -120,10 +121,10 @@ class Result:
         """In the form in which this pulse can be played on it."""
         return state.as_ket() if self._order is None else state.as_train(self._order)
 
-    def save(self, path: _files.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Write one versioned file, atomically, for `load_result`."""
-        with _files.replacing(_files.as_path("path", path)) as stream:
-            _archive.write(stream, "result", self)
+        with files.replacing(files.as_path("path", path)) as stream:
+            archive.write(stream, "result", self)
 
     def _summary(self) -> tuple[list[tuple[str, str]], list[list[str]]]:
         unit, worst = self._model.device.time_unit, min(self.member_fidelities.values())
@@ -172,11 +173,11 @@ def result_of(given: Any) -> Result:
     return given
 
 
-def load_result(path: _files.PathLike) -> Result:
+def load_result(path: files.PathLike) -> Result:
     """Read a file written by `Result.save`."""
     classes = (Result, Step, Model, Device, Options, Pulse, Piece, Ket, Train)
-    with _files.as_path("path", path).open("rb") as stream:
-        return result_of(_archive.read(stream, str(path), "result", classes))
+    with files.as_path("path", path).open("rb") as stream:
+        return result_of(archive.read(stream, str(path), "result", classes))
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from . import _checks
-from ._model import Model
+from .._runtime import checks
+from .model import Model
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
@@ -33,4 +33,4 @@ def seconds_per_unit(model: Model, time_unit: str | None) -> float:
             "time_unit is needed, because a system built from Qobjs does not know its units. "
             f"Give one of: {', '.join(_SECONDS)}."
         )
-    return _SECONDS[_checks.choice("time_unit", known or time_unit, _SECONDS)]
+    return _SECONDS[checks.choice("time_unit", known or time_unit, _SECONDS)]

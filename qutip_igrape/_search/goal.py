@@ -6,13 +6,13 @@ from functools import reduce
 
 import numpy as np
 
-from .._limits import pulse_fits
-from .._pulse import Piece, Pulse, change_points
-from .._register import Register
-from .._shaping import even_edges
-from .._step import Step
+from .._model.limits import pulse_fits
+from .._model.pulse import Piece, Pulse, change_points
+from .._model.register import Register
+from .._model.shaping import even_edges
+from .._results.step import Step
 from .._strategies.layout import StepPlan
-from .attempt import Outcome, Task
+from .descent import Outcome, Task
 from .problem import Problem
 
 #: Two sites have no plateau to be guided off.

@@ -6,10 +6,10 @@ import pytest
 
 import qutip_igrape as ig
 import reference
-from qutip_igrape._cli import main
+from qutip_igrape._api.cli import main
 from systems import ghz, truthful
 
-TABLE = Path(__file__).parents[1] / "examples" / "crotonic-acid.csv"
+TABLE = Path(__file__).parents[2] / "examples" / "crotonic-acid.csv"
 
 
 @pytest.fixture(autouse=True)

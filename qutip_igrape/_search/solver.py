@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._limits import pulse_fits
-from .._register import Register
-from .._shaping import even_edges
-from .attempt import Outcome, Task
+from .._model.limits import pulse_fits
+from .._model.register import Register
+from .._model.shaping import even_edges
+from .budget import Ledger
+from .descent import Outcome, Task
 from .dispatch import Alternatives, Dispatcher
-from .ledger import Ledger
+from .goal import step_task, timed
 from .problem import Problem
-from .tasks import step_task, timed
 
 #: A growth that did not help is followed by a leap: the estimate may have missed a slow scale.
 _GROWTH, _LEAP, _FRUITLESS_GROWTHS, _MAX_STRETCH = 1.5, 2.5, 3, 300

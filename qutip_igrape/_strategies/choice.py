@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._convert import ground_state
-from .._states import State, Train, product_factors
+from .._model.convert import ground_state
+from .._model.states import State, Train, product_factors
 from . import PLANNERS
 from .layout import Layout, Plan, Request, Stage, TooEntangled, Unsuitable
 

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from ._monitor import OUT_OF_TIME, Monitor
+from .monitor import OUT_OF_TIME, Monitor
 
 _T = TypeVar("_T")
 #: Below this, a job is mostly Python, and threads would only fight over the interpreter.

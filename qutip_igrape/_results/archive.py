@@ -16,8 +16,8 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from . import _checks
-from ._version import __version__
+from .._runtime import checks
+from .._version import __version__
 
 VERSION = 1
 _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8"}
@@ -86,7 +86,7 @@ def read(stream: IO[bytes], name: str, kind: str, classes: Iterable[type]) -> An
     try:
         with zipfile.ZipFile(stream) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-            _checks.fits(f"reading {name}", 4 * size, "Open it on a larger machine.")
+            checks.fits(f"reading {name}", 4 * size, "Open it on a larger machine.")
             text, blob = archive.read("content.json"), archive.read("arrays.bin")
     except (zipfile.BadZipFile, KeyError, EOFError, OSError, RuntimeError, zlib.error) as error:
         raise _damaged(name, kind, error) from None

@@ -9,9 +9,10 @@ import numpy as np
 import qutip
 from scipy import sparse
 
-from . import _checks, _terms
-from ._model import Device, Model
-from ._terms import Terms
+from .._runtime import checks
+from . import terms as _terms
+from .model import Device, Model
+from .terms import Terms
 
 _BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed
 
@@ -33,7 +34,7 @@ class ControlSystem:
 
     _model: Model
 
-    @_checks.spelling
+    @checks.spelling
     def __init__(
         self,
         drift: qutip.Qobj,
@@ -55,7 +56,7 @@ class ControlSystem:
         self._model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
 
     @classmethod
-    @_checks.spelling
+    @checks.spelling
     def from_terms(
         cls,
         dims: Sequence[int],
@@ -113,7 +114,7 @@ class ControlSystem:
     def _full_space(self, operators: Sequence[Terms]) -> list[qutip.Qobj]:
         dims = self.dims
         per_row = sum(1 + sum(-(-m.nnz // m.shape[0]) for m in t.values()) for t in operators)
-        _checks.fits(
+        checks.fits(
             f"a full-space operator on {len(dims)} sites",
             _BYTES_PER_ELEMENT * per_row * prod(dims),
             "Work with local terms and result.steps instead.",
@@ -124,7 +125,7 @@ class ControlSystem:
     def __repr__(self) -> str:
         model = self._model
         return (
-            f"ControlSystem(dims={_checks.brief(self.dims)}, {len(model.controls)} controls, "
+            f"ControlSystem(dims={checks.brief(self.dims)}, {len(model.controls)} controls, "
             f"{len(model.couplers)} couplers)"
         )
 
@@ -139,9 +140,9 @@ def model_of(system: Any) -> Model:
 
 
 def _site_dims(name: str, dims: Any) -> tuple[int, ...]:
-    if not _checks.is_sequence(dims) or not len(dims):
+    if not checks.is_sequence(dims) or not len(dims):
         raise TypeError(f"{name} must list each site's number of levels, but got {dims!r}.")
-    return tuple(_checks.integer(f"each entry of {name}", levels, 2) for levels in dims)
+    return tuple(checks.integer(f"each entry of {name}", levels, 2) for levels in dims)
 
 
 def _require_operator(name: str, operator: Any) -> None:
@@ -162,7 +163,7 @@ class _Converter:
         self._done: dict[Any, Terms] = {}
 
     def operator(self, name: str, given: Any) -> Terms:
-        if not _checks.is_sequence(given):
+        if not checks.is_sequence(given):
             raise TypeError(
                 f"{name} must be a term (Qobj, sites) or a list of terms, but got "
                 f"{type(given).__name__}. Full-space Qobjs go to ControlSystem(...) itself."
@@ -172,11 +173,11 @@ class _Converter:
         return _terms.add(self.term(f"{name}[{i}]", term) for i, term in enumerate(given))
 
     def term(self, name: str, term: Any) -> Terms:
-        if not _checks.is_sequence(term) or len(term) != 2:
-            raise TypeError(f"{name} must be a pair (Qobj, sites), but got {_checks.brief(term)}.")
+        if not checks.is_sequence(term) or len(term) != 2:
+            raise TypeError(f"{name} must be a pair (Qobj, sites), but got {checks.brief(term)}.")
         operator = term[0]
         _require_operator(name, operator)
-        sites = _checks.sites(f"the sites of {name}", term[1], len(self._dims))
+        sites = checks.sites(f"the sites of {name}", term[1], len(self._dims))
         dims = [self._dims[site] for site in sites]
         if operator.dims[0] not in (dims, [prod(dims)]):
             raise ValueError(
@@ -221,7 +222,7 @@ def _build(
         return terms
 
     def each(name: str, operators: Any) -> tuple[Terms, ...]:
-        if not _checks.is_sequence(operators):
+        if not checks.is_sequence(operators):
             raise TypeError(f"{name} must be a list, but got {type(operators).__name__}.")
         return tuple(hermitian(f"{name}[{i}]", given) for i, given in enumerate(operators))
 
@@ -240,8 +241,8 @@ def _build(
 
 
 def _bound(name: str, given: Any, unbounded: float, count: int) -> np.ndarray:
-    listed = given if _checks.is_sequence(given) else [given] * count
-    values = _checks.reals(name, [unbounded if x is None else x for x in listed], finite=False)
+    listed = given if checks.is_sequence(given) else [given] * count
+    values = checks.reals(name, [unbounded if x is None else x for x in listed], finite=False)
     if values.shape != (count,):
         raise ValueError(
             f"{name} has {len(values)} entries for {count} controls. "

@@ -1,0 +1,1 @@
+"""The entry points: they convert and check the user's input, then run."""

@@ -1,0 +1,1 @@
+"""The physics: Hamiltonians, states and pulses, and their exact replay."""

@@ -1,0 +1,1 @@
+"""What a run returns, and the formats in which it is stored."""
