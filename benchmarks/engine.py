@@ -15,7 +15,7 @@ from qutip_qtrl import pulseoptim
 
 import qutip_igrape as ig
 from qutip_igrape._engine import kernels
-from qutip_igrape._engine.propagator import Propagator
+from qutip_igrape._engine.exact import ExactPropagator
 from qutip_igrape._model import terms as _terms
 
 from .problems import CHAIN_SLOTS, ours
@@ -75,7 +75,9 @@ def slot_scaling(n: int, slots: int, seeds: int) -> dict[str, Any]:
 
 def kernel(seeds: int, n: int = 12) -> dict[str, Any]:
     model = ig.devices.transmon_chain(n)._model
-    propagator = Propagator(model.dims, _terms.add([model.drift, *model.couplers]), model.controls)
+    propagator = ExactPropagator(
+        model.dims, _terms.add([model.drift, *model.couplers]), model.controls
+    )
     rng = np.random.default_rng(0)
     propagator.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
     table, size = propagator._table, 2 * propagator._table.plane

@@ -1,6 +1,7 @@
 """The examples in the README, the manual and the notebooks run, and their asserts hold."""
 
 import re
+import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,3 +36,18 @@ def test_notebook(path, tmp_path):
     stored = pictures(notebook)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == stored > 0
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is no clone")
+def test_every_link_leads_to_a_tracked_file():
+    listed = subprocess.run(
+        ["git", "ls-files"], cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    files = {ROOT / name for name in listed.stdout.splitlines()}
+    tracked = files | {file.parent for file in files}
+    for page in (ROOT / "README.md", *ROOT.glob("doc/*.md")):
+        text = page.read_text("utf-8")
+        for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text) + re.findall(
+            r"{include} (.*)", text
+        ):
+            assert (page.parent / link).resolve() in tracked, f"{page.name}: {link}"

@@ -3,7 +3,7 @@
 import ast
 import graphlib
 import importlib.util
-import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -38,10 +38,20 @@ def imports():
     return graph
 
 
+LAYERS = """_version _runtime _engine _model _strategies _qtrl _results _search targets devices io
+    plotting _api"""
+
+
+def layer(module):
+    return LAYERS.split().index(module.split(".")[1]) if "." in module else 99
+
+
 def test_imports_run_one_way():
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()
     for module, used in graph.items():
+        ours = [name for name in used if name.startswith("qutip_igrape.")]
+        assert all(layer(name) <= layer(module) for name in ours), module
         if "._engine" in module:
             assert all("._engine" in name for name in used if name.startswith("qutip")), module
         if "._qtrl" not in module:
@@ -60,15 +70,17 @@ assert ig.optimize_state_igrape(ig.devices.transmon_chain(2), ig.targets.ghz(2))
 READ_ONLY = "def refuse(*_, **__): raise PermissionError\ntempfile.TemporaryFile = refuse"
 
 
-def test_compiling_is_announced_cached_and_needs_no_writable_folder(tmp_path):
-    def announces(prelude):
-        command, env = (
-            [sys.executable, "-c", BELL.format(prelude)],
-            {"NUMBA_CACHE_DIR": str(tmp_path)},
-        )
-        done = subprocess.run(
-            command, env=os.environ | env, capture_output=True, text=True, check=True
-        )
+def test_compiling_is_announced_cached_and_follows_every_source(tmp_path):
+    shutil.copytree(
+        PACKAGE, tmp_path / "qutip_igrape", ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+    def announces(prelude=""):
+        command = [sys.executable, "-c", BELL.format(prelude)]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
         return "compiling" in done.stderr
 
-    assert [announces(prelude) for prelude in (READ_ONLY, "", "")] == [True, True, False]
+    assert [announces(READ_ONLY), announces(), announces()] == [True, True, False]
+    with (tmp_path / "qutip_igrape" / "_engine" / "simd.py").open("a") as source:
+        source.write("# upgraded\n")
+    assert announces()

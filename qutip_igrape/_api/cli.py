@@ -51,11 +51,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--force", action="store_true", help="replace files of an earlier run in that folder")
     add("--quiet", action="store_true", help="show no progress")
 
-    add = (
-        parser.add_argument_group("system, one of")
-        .add_mutually_exclusive_group(required=True)
-        .add_argument
-    )
+    systems = parser.add_argument_group("system, one of")
+    add = systems.add_mutually_exclusive_group(required=True).add_argument
     add("--chain", type=int, metavar="N", help="the paper's chain of N transmons (ns, GHz)")
     add("--sample", metavar="NAME", help=f"a molecule (s, Hz): {', '.join(SAMPLES)}")
     add("--spin-table", metavar="FILE", help="your own shifts and couplings (s, Hz)")
@@ -161,15 +158,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             _claim(arguments.out, arguments.force)
             system, slots = _system(arguments), arguments.num_tslots
+            bar = "enhanced" if sys.stdout.isatty() else "text"
             result = optimize_state_igrape(
                 system,
                 _target(arguments.target, system.dims, arguments.seed),
                 num_tslots=slots[0] if slots and len(slots) == 1 else slots,
-                progress_bar=""
-                if arguments.quiet
-                else "enhanced"
-                if sys.stdout.isatty()
-                else "text",
+                progress_bar="" if arguments.quiet else bar,
                 **_given(arguments, _RUN_OPTIONS),
             )
             _write(result, arguments.out)  # before printing, which fails on a closed pipe

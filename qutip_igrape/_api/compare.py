@@ -78,14 +78,7 @@ class Comparison:
             for seconds, good in zip(entry.wall_times, entry.successes):
                 ax.plot(seconds, row, "o" if good else "x", color="C0" if good else "C3", alpha=0.7)
             if entry.skipped:
-                ax.text(
-                    0.01,
-                    row,
-                    "skipped",
-                    transform=ax.get_yaxis_transform(),
-                    va="center",
-                    color="0.5",
-                )
+                ax.text(0.01, row, "skipped", transform=ax.get_yaxis_transform(), color="0.5")
         ax.set_yticks(range(len(self.contenders)), list(self.contenders))
         ax.set(xscale="log", xlabel="wall time (s); a cross missed the goal")
         ax.set_ylim(len(self.contenders) - 0.5, -0.5)
@@ -123,18 +116,11 @@ def compare(
     names = list(dict.fromkeys(checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
     seeds, limit = checks.integer("seeds", seeds), checks.positive("max_wall_time", max_wall_time)
     total = None if num_tslots is None else checks.integer("num_tslots", num_tslots)
-    shared: dict[str, Any] = {
-        "dt": dt,
-        "fid_err_targ": fid_err_targ,
-        "max_wall_time": limit,
-        "num_cpus": 1,
-    }
+    shared: dict[str, Any] = {"dt": dt, "fid_err_targ": fid_err_targ, "max_wall_time": limit}
 
     def solve(strategy: str, slots: int | None, seed: int) -> Result:
-        optimizer = IGrapeOptimizer(
-            system, initial, strategy, num_tslots=slots, seed=seed, **shared
-        )
-        result = optimizer.run(target)
+        options = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
+        result = IGrapeOptimizer(system, initial, strategy, **options).run(target)
         if result.termination_reason.startswith(INTERRUPTED):
             raise KeyboardInterrupt
         return result

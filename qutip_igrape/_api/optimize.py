@@ -1,10 +1,8 @@
 """The entry points: convert and check the input, then run."""
 
 import importlib.util
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +14,10 @@ from .._model.system import ControlSystem, model_of
 from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.monitor import PROGRESS_BARS, Monitor, Progress
-from .._runtime.workers import Job, Workers, one_blas_thread
+from .._runtime.workers import Workers, one_blas_thread
 from .._search.guess import read_guess
-from .._search.igrape import run
 from .._search.problem import Problem
+from .._search.run import BatchRun, run
 
 
 class IGrapeOptimizer:
@@ -65,8 +63,7 @@ class IGrapeOptimizer:
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
         self._callback, self._progress_bar = callback, _progress_bar(progress_bar)
         wanted = available_cpu_count() if num_cpus is None else num_cpus
-        # A team with more threads than cores would spend its time waiting for itself.
-        self._num_cpus = min(checks.integer("num_cpus", wanted), _usable_cores())
+        self._num_cpus = checks.integer("num_cpus", wanted)
         self._executor = _executor(executor)
 
     def run(self, target: Any) -> Result:
@@ -95,7 +92,7 @@ class IGrapeOptimizer:
         try:
             with one_blas_thread(), monitor.catching_interrupts():
                 problems = [self._problem(f"targets[{i}]", t) for i, t in enumerate(targets)]
-                jobs = [[Job(partial(_run_in_batch, p), p.work)] for p in problems]
+                jobs = [[BatchRun(problem)] for problem in problems]
                 workers = Workers(self._num_cpus, self._executor, monitor)
                 return [result for (result,) in workers.run(jobs)]
         finally:
@@ -104,10 +101,6 @@ class IGrapeOptimizer:
     def _problem(self, name: str, target: Any) -> Problem:
         state = read_state(name, target, self._model.dims)
         return Problem(self._model, self._options, self._initial, state, self._guess)
-
-
-def _run_in_batch(problem: Problem, monitor: Monitor, threads: int) -> Result:
-    return run(problem, Workers(threads, None, monitor.branch()))
 
 
 @checks.spelling
@@ -189,10 +182,6 @@ def optimize_state_igrape(
     arguments = dict(locals())
     del arguments["target"]
     return IGrapeOptimizer(**arguments).run(target)
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _progress_bar(given: Any) -> str:

@@ -1,11 +1,10 @@
-"""Vectors of eight doubles, and atomic flags, for Numba kernels.
+"""Vectors of eight doubles for Numba kernels.
 
 LLVM's own vectoriser will not keep accumulators in registers across a loop of gathered rows, so the
 kernels spell their vectors out. LLVM lowers them to what the CPU has (AVX2, AVX-512, NEON).
 """
 
 import operator
-import sys
 from typing import Any
 
 from llvmlite import ir
@@ -65,18 +64,6 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def stream(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """A `store` of one whole cache line that goes past this core's caches."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        written = builder.store(args[2], builder.bitcast(address, _IR_VECTOR.as_pointer()), 64)
-        written.set_metadata("nontemporal", builder.module.add_metadata([_IR_INT(1)]))
-
-    return types.void(array, types.intp, _vector), build
-
-
-@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
 
@@ -129,34 +116,3 @@ def _define_operator(python_operator: Any, instruction: str) -> None:
 
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
-
-
-@intrinsic
-def publish(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Set a flag, after which other threads see all that this one wrote before."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.fence("seq_cst")  # a release alone does not order what `stream` wrote
-        builder.store_atomic(args[2], _address(context, builder, signature, args), "release", 8)
-
-    return types.void(array, types.intp, types.int64), build
-
-
-@intrinsic
-def observe(typing: Any, array: Any, index: Any) -> Any:
-    """Read a flag set by `publish`."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, args), "acquire", 8)
-
-    return types.int64(array, types.intp), build
-
-
-@intrinsic
-def yield_core(typing: Any) -> Any:
-    """Let another thread run on this core."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _call(builder, "SwitchToThread" if sys.platform == "win32" else "sched_yield", _IR_INT, [])
-
-    return types.void(), build

@@ -31,6 +31,8 @@ class Table(NamedTuple):
     source: np.ndarray  # per entry: where in the ket it reads
     pattern: np.ndarray  # per entry: where in `patterns` its coefficients are
     patterns: np.ndarray  # the drift's share of every pattern
+    current: np.ndarray  # the patterns of the slot that is being crossed
+    products: np.ndarray  # per pattern: the running sum of conj(costate) * state
     link_pattern: np.ndarray  # a link adds amps[link_control] * link_values to a pattern
     link_control: np.ndarray
     link_values: np.ndarray
@@ -83,6 +85,8 @@ def build_table(dims: Sequence[int], operators: Sequence[Terms]) -> Table:
         source=np.concatenate(sources)[order].astype(np.uint32),
         pattern=(PATTERN * np.concatenate(pattern_ids)[order]).astype(np.uint32),
         patterns=_split_parts(drift),
+        current=_split_parts(drift),
+        products=aligned_zeros(count * PATTERN),
         link_pattern=PATTERN * np.array(link_pattern, np.uint32),
         link_control=np.array(link_control, np.uint32),
         link_values=_split_parts(link_values),

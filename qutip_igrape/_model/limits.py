@@ -1,6 +1,6 @@
 """What an optimisation needs in memory, checked before any is taken."""
 
-from .._engine.propagator import HISTORY_BYTES
+from .._engine.exact import HISTORY_BYTES
 from .._runtime import checks
 from .model import Model
 from .terms import Sites

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from .._engine.propagator import Propagator
+from .._engine.exact import ExactPropagator
 from . import terms as _terms
 from .model import Block, Model
 from .pulse import Piece, Pulse, change_points
-from .states import State, svd
+from .states import State, product_ket, svd
 from .terms import Sites
 
 _MAX_DIAGONALISED = 64
@@ -22,9 +22,9 @@ class Register:
     of the others keeps a clock and makes up its drift, exactly, when it is next needed.
     """
 
-    def __init__(self, model: Model, state: State, dt: float, threads: int = 1) -> None:
+    def __init__(self, model: Model, state: State, dt: float) -> None:
         self.model, self.state = model, state.copy()
-        self._dt, self._threads = dt, threads
+        self._dt = dt
         self._clock = dict.fromkeys(model.island_of.values(), 0)
         self._spectra: dict[Sites, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -47,11 +47,8 @@ class Register:
         sites = tuple(sorted(site for island in islands for site in island))
         if sites:
             self.wait(sites, piece.start)
-            edges = change_points(piece.amps)
             block = model.block(sites, piece.controls, piece.couplers)
-            self.state.apply(
-                sites, partial(self._evolve, block, piece.amps[edges[:-1]], np.diff(edges))
-            )
+            self.state.apply(sites, partial(evolve, block, piece.amps, self._dt))
             self._clock.update(dict.fromkeys(islands, piece.stop))
 
     def play_all(self, pulse: Pulse) -> State:
@@ -60,11 +57,12 @@ class Register:
         self.wait(self.model.sites, pulse.num_tslots)
         return self.state
 
-    def settle(self, sites: Sites, kets: Mapping[int, np.ndarray]) -> None:
-        """Drop the small part of the state in which some of `sites` missed their `kets`."""
-        vector = np.ones(1)
-        for ket in kets.values():
-            vector = np.outer(vector, ket).ravel()
+    def advance(self, piece: Piece, sites: Sites, kets: Mapping[int, np.ndarray]) -> None:
+        """Play a piece, and drop the small part in which some `sites` missed their `kets`."""
+        self.play(piece)
+        if not kets:
+            return
+        vector = product_ket(list(kets.values())).ravel()
 
         def project(matrix: np.ndarray) -> np.ndarray:
             kept = np.outer(vector, vector.conj() @ matrix.reshape(len(vector), -1))
@@ -73,8 +71,9 @@ class Register:
 
         self.state.apply((*kets, *(site for site in sites if site not in kets)), project)
 
-    def purified(self, sites: Sites, rank: int) -> np.ndarray:
+    def purified(self, sites: Sites, rank: int, clock: int) -> np.ndarray:
         """The state of `sites`, with one more axis for its `rank` leading Schmidt vectors."""
+        self.wait(sites, clock)
         left, values, _ = svd(self.state.matrix(sites))
         ket = np.zeros((len(left), rank), complex)
         ket[:, : len(values)] = left[:, :rank] * values[:rank] / np.linalg.norm(values[:rank])
@@ -82,28 +81,25 @@ class Register:
 
     def _drift(self, island: Sites, slots: int, matrix: np.ndarray) -> np.ndarray:
         if len(matrix) > _MAX_DIAGONALISED:
-            return self._evolve(
-                self.model.block(island), np.zeros((1, 0)), np.array([slots]), matrix
-            )
+            return evolve(self.model.block(island), np.zeros((1, 0)), slots * self._dt, matrix)
         if island not in self._spectra:
             block = self.model.block(island)
             self._spectra[island] = np.linalg.eigh(_terms.embed(block.drift, block.dims).toarray())
         energies, vectors = self._spectra[island]
         return (vectors * np.exp(-1j * energies * slots * self._dt)) @ vectors.conj().T @ matrix
 
-    def _evolve(
-        self, block: Block, amps: np.ndarray, slots: np.ndarray, matrix: np.ndarray
-    ) -> np.ndarray:
-        rows, columns = matrix.shape
-        # With more columns than rows, the block's own unitary is the smaller thing to propagate.
-        kets = np.eye(rows) if columns > rows else matrix
-        dims = (*block.dims, kets.shape[1])
-        propagator = Propagator(dims, block.drift, block.controls, threads=self._threads)
-        evolved = propagator.propagate(kets, amps, slots * self._dt)
-        return evolved @ matrix if columns > rows else evolved
+
+def evolve(block: Block, amps: np.ndarray, dt: float, matrix: np.ndarray) -> np.ndarray:
+    """The columns of `matrix`, after slots of length `dt` with these amplitudes."""
+    (rows, columns), edges = matrix.shape, change_points(amps)
+    # With more columns than rows, the block's own unitary is the smaller thing to propagate.
+    kets = np.eye(rows) if columns > rows else matrix
+    propagator = ExactPropagator((*block.dims, kets.shape[1]), block.drift, block.controls)
+    evolved = propagator.propagate(kets, amps[edges[:-1]], np.diff(edges) * dt)
+    return evolved @ matrix if columns > rows else evolved
 
 
-def fidelity(model: Model, pulse: Pulse, initial: State, target: State, threads: int = 1) -> float:
+def fidelity(model: Model, pulse: Pulse, initial: State, target: State) -> float:
     """``|<target|U|initial>|^2``, exactly, in the form (ket or train) that `target` has."""
-    undone = Register(model, target, -pulse.dt, threads).play_all(pulse.reversed())
+    undone = Register(model, target, -pulse.dt).play_all(pulse.reversed())
     return min(abs(undone.overlap(initial)) ** 2, 1.0)

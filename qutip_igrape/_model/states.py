@@ -174,6 +174,10 @@ class Train:
 State = Ket | Train
 
 
+def product_ket(factors: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.multiply.outer, factors)
+
+
 def product_factors(state: State, num_sites: int) -> list[np.ndarray] | None:
     """Each site's own ket, or None if the state is entangled."""
     factors = []

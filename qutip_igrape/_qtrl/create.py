@@ -7,7 +7,7 @@ import numpy as np
 import qutip
 from qutip_qtrl.optimizer import Optimizer
 
-from .._engine.propagator import Propagator
+from .._engine.exact import ExactPropagator
 from .._model import terms as _terms
 from .._model.convert import as_qobj, read_state
 from .._model.limits import require_block_fits, require_pulse_fits
@@ -42,12 +42,12 @@ def create_pulse_optimizer(
     dt = checks.positive("evo_time", evo_time) / num_tslots
     require_block_fits(model, model.sites)
     require_pulse_fits(num_tslots, len(model.controls))
-    start, goal = (
-        read_state("initial", initial, model.dims),
-        read_state("target", target, model.dims),
-    )
+    start = read_state("initial", initial, model.dims)
+    goal = read_state("target", target, model.dims)
 
-    propagator = Propagator(model.dims, _terms.add([model.drift, *model.couplers]), model.controls)
+    propagator = ExactPropagator(
+        model.dims, _terms.add([model.drift, *model.couplers]), model.controls
+    )
     shaping = Shaping(np.arange(num_tslots + 1), dt, model.control_norms, model.lower, model.upper)
     kets = [start.as_ket().tensor]
     dynamics = DynamicsMatrixFree([propagator], kets, shaping.taus, len(model.controls))

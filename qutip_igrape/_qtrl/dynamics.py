@@ -8,7 +8,7 @@ import qutip
 from qutip_qtrl.dynamics import DynamicsUnitary
 from qutip_qtrl.optimconfig import OptimConfig
 
-from .._engine.propagator import Propagator
+from .._engine import Propagator
 from .._model.convert import as_qobj
 from .._model.states import Ket
 from .._runtime import checks
@@ -84,8 +84,8 @@ class DynamicsMatrixFree(DynamicsUnitary):
 
     def pull_back(self, costates: Sequence[np.ndarray]) -> np.ndarray:
         """The gradient of the cost whose co-states, one for each member, these are."""
-        gradients = map(Propagator.gradient, self.propagators, costates)
-        return np.sum(list(gradients), axis=0)[:, : self.num_ctrls]
+        gradients = [p.gradient(costate) for p, costate in zip(self.propagators, costates)]
+        return np.sum(gradients, axis=0)[:, : self.num_ctrls]
 
     @property
     def full_evo(self) -> qutip.Qobj:

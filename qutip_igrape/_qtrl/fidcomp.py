@@ -114,7 +114,7 @@ class FidCompPurity(_FidCompSubsystem):
     def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
         if len(subsystem) == len(dims):
             raise ValueError("subsystem holds every site, so it is always pure; leave some out.")
-        return costs.impurity(dims, subsystem)
+        return costs.Impurity(dims, subsystem)
 
 
 class FidCompPartialOverlap(_FidCompSubsystem):
@@ -135,16 +135,12 @@ class FidCompPartialOverlap(_FidCompSubsystem):
             vector = np.eye(1, prod(own_dims))[0]
         else:
             vector = read_state("state", self.state, own_dims).as_ket().tensor.ravel()
-        return costs.missed_overlap(dims, subsystem, vector)
+        return costs.MissedOverlap(dims, subsystem, vector)
 
 
-class FidCompGuided(FidCompKet):
-    """A step's own cost plus the guide, a local cost whose gradient has no plateau."""
+class FidCompGiven(FidCompKet):
+    """Any of the engine's costs: this is how a step's goal reaches qtrl."""
 
-    def __init__(self, own: FidCompKet, guide: costs.Cost) -> None:
-        super().__init__(own.parent)
-        self._own, self._guide = own, guide
-
-    def cost(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, costate), (extra, extra_costate) = self._own.cost(ket), self._guide(ket)
-        return value + extra, costate + extra_costate
+    def __init__(self, dynamics: Any, cost: costs.Cost) -> None:
+        super().__init__(dynamics)
+        self.cost = cost  # type: ignore[method-assign,assignment]

@@ -34,7 +34,6 @@ class ShapedOptimizer(Optimizer):
         dynamics: DynamicsMatrixFree,
         shaping: Shaping,
         fid_err_targ: float,
-        *,
         variables: np.ndarray | None = None,
         patience: float = math.inf,
         watch: Callable[[float], None] | None = None,

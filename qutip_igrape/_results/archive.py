@@ -1,16 +1,16 @@
-"""Our file format: a zip of ``content.json`` and ``arrays.bin``, with no pickle in it.
+"""Our container: a zip of ``content.json`` and ``arrays.bin``, with no pickle in it.
 
 In the JSON, every object has one key that says what it is. Reading builds only plain values,
-arrays and the dataclasses that the caller allows.
+arrays and the records of the schema that the caller has a class for.
 """
 
-import dataclasses
+import hashlib
 import io
 import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -18,70 +18,85 @@ from scipy import sparse
 
 from .._runtime import checks
 from .._version import __version__
+from .schema import FIELDS, VERSION, added_after
 
-VERSION = 1
+#: The class behind each record's stored name.
+Classes = Mapping[str, type]
 _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8"}
 
 
-def _encode(value: Any, blob: io.BytesIO) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": repr(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, tuple):
-        return [_encode(item, blob) for item in value]
-    if isinstance(value, list):
-        return {"list": _encode(tuple(value), blob)}
-    if isinstance(value, dict):
-        return {"dict": _encode(tuple(value.items()), blob)}
-    if isinstance(value, np.ndarray):
-        offset, dtype = blob.tell(), _DTYPES[value.dtype.kind]
-        blob.write(value.astype(dtype).tobytes())
-        return {"array": [dtype, value.shape, offset]}
-    if sparse.issparse(value):
-        return {"sparse": _encode((value.shape[0], value.row, value.col, value.data), blob)}
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {
-        type(value).__name__: {name.lstrip("_"): _encode(v, blob) for name, v in fields.items()}
-    }
+def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, bytes]:
+    """The JSON tree and the arrays' bytes, without fields newer than `since` that are unused."""
+    blob, records = io.BytesIO(), {cls: record for record, cls in classes.items()}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, tuple):
+            return [encode(item) for item in value]
+        if isinstance(value, list):
+            return {"list": encode(tuple(value))}
+        if isinstance(value, dict):
+            return {"dict": encode(tuple(value.items()))}
+        if isinstance(value, np.ndarray):
+            offset, dtype = blob.tell(), _DTYPES[value.dtype.kind]
+            blob.write(value.astype(dtype).tobytes())
+            return {"array": [dtype, value.shape, offset]}
+        if sparse.issparse(value):
+            return {"sparse": encode((value.shape[0], value.row, value.col, value.data))}
+        record = records[type(value)]
+        unused = added_after(since, record)
+        fields = {name: getattr(value, attribute) for name, attribute in FIELDS[record].items()}
+        return {
+            record: {n: encode(v) for n, v in fields.items() if n not in unused or v != unused[n]}
+        }
+
+    return encode(whole), blob.getvalue()
 
 
-def _decode(node: Any, blob: bytes, classes: dict[str, Any]) -> Any:
-    if isinstance(node, list):
-        return tuple(_decode(item, blob, classes) for item in node)
-    if not isinstance(node, dict):
-        return node
-    ((kind, content),) = node.items()
-    if kind == "array":
-        dtype, shape, offset = content
-        flat = np.frombuffer(blob, _DTYPES[dtype[1]], math.prod(shape), offset)
-        return flat.reshape(shape).copy()
-    if kind == "sparse":
-        size, row, col, data = _decode(content, blob, classes)
-        return sparse.coo_array((data, (row, col)), shape=(size, size))
-    if kind in ("float", "list", "dict"):
-        return {"float": float, "list": list, "dict": dict}[kind](_decode(content, blob, classes))
-    names = [field.name for field in dataclasses.fields(classes[kind])]
-    return classes[kind](**{n: _decode(content[n.lstrip("_")], blob, classes) for n in names})
+def _rebuild(tree: Any, blob: bytes, classes: Classes, version: int) -> Any:
+    def decode(node: Any) -> Any:
+        if isinstance(node, list):
+            return tuple(map(decode, node))
+        if not isinstance(node, dict):
+            return node
+        ((kind, content),) = node.items()
+        if kind == "array":
+            dtype, shape, offset = content
+            flat = np.frombuffer(blob, _DTYPES[dtype[1]], math.prod(shape), offset)
+            return flat.reshape(shape).copy()
+        if kind == "sparse":
+            size, row, col, data = decode(content)
+            return sparse.coo_array((data, (row, col)), shape=(size, size))
+        if kind in ("float", "list", "dict"):
+            return {"float": float, "list": list, "dict": dict}[kind](decode(content))
+        fields = added_after(version, kind) | {name: decode(v) for name, v in content.items()}
+        return classes[kind](
+            **{attribute: fields[name] for name, attribute in FIELDS[kind].items()}
+        )
+
+    return decode(tree)
 
 
-def flatten(value: Any) -> tuple[Any, bytes]:
-    """The JSON tree of a value, and the bytes of its arrays."""
-    blob = io.BytesIO()
-    return _encode(value, blob), blob.getvalue()
+def fingerprint(value: Any, classes: Classes) -> str:
+    """A hash that stays the same in later versions, while no newer field is used."""
+    tree, blob = _flatten(value, classes, since=1)
+    return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()
 
 
-def write(stream: IO[bytes], kind: str, value: Any) -> None:
-    tree, blob = flatten(value)
+def write(stream: IO[bytes], kind: str, value: Any, classes: Classes) -> None:
+    tree, blob = _flatten(value, classes)
     header = {"format": f"qutip-igrape {kind}", "version": VERSION, "written_by": __version__}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("content.json", json.dumps(header | {"content": tree}))
         archive.writestr("arrays.bin", blob)
 
 
-def read(stream: IO[bytes], name: str, kind: str, classes: Iterable[type]) -> Any:
+def read(stream: IO[bytes], name: str, kind: str, classes: Classes) -> Any:
     """The value in an archive; `name` is what errors call it."""
     try:
         with zipfile.ZipFile(stream) as archive:
@@ -95,8 +110,8 @@ def read(stream: IO[bytes], name: str, kind: str, classes: Iterable[type]) -> An
         if header["format"] != f"qutip-igrape {kind}":
             raise KeyError(header["format"])
         if header["version"] <= VERSION:
-            return _decode(header["content"], blob, {cls.__name__: cls for cls in classes})
-    except (ValueError, LookupError, TypeError, RecursionError) as error:
+            return _rebuild(header["content"], blob, classes, header["version"])
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise _damaged(name, kind, error) from None
     raise ValueError(
         f"{name} has format version {header['version']}, and this release reads up to {VERSION}. "

@@ -124,17 +124,14 @@ class Result:
     def save(self, path: files.PathLike) -> None:
         """Write one versioned file, atomically, for `load_result`."""
         with files.replacing(files.as_path("path", path)) as stream:
-            archive.write(stream, "result", self)
+            archive.write(stream, "result", self, RECORDS)
 
     def _summary(self) -> tuple[list[tuple[str, str]], list[list[str]]]:
         unit, worst = self._model.device.time_unit, min(self.member_fidelities.values())
         goal = self._options.fid_err_targ
         facts = [
             ("Outcome", self.termination_reason),
-            (
-                "Fidelity",
-                f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {goal:.2e})",
-            ),
+            ("Fidelity", f"{self.fidelity:.6f} (error {self.fid_err:.2e}, goal {goal:.2e})"),
             ("Strategy", f"{self.strategy}: {self.strategy_reason}"),
             ("Pulse", f"{self.evo_time:.6g} {unit}".strip() + f" in {self.num_tslots} slots"),
             ("Wall time", f"{self.wall_time:.3g} s"),
@@ -164,6 +161,12 @@ class Result:
         return html_table([["iGRAPE result", ""], *map(list, facts)]) + html_table(rows)
 
 
+RECORDS = {
+    "Result": Result, "Step": Step, "Model": Model, "Device": Device, "Options": Options,
+    "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": Train,
+}  # fmt: skip
+
+
 def result_of(given: Any) -> Result:
     if not isinstance(given, Result):
         raise TypeError(
@@ -175,9 +178,8 @@ def result_of(given: Any) -> Result:
 
 def load_result(path: files.PathLike) -> Result:
     """Read a file written by `Result.save`."""
-    classes = (Result, Step, Model, Device, Options, Pulse, Piece, Ket, Train)
     with files.as_path("path", path).open("rb") as stream:
-        return result_of(archive.read(stream, str(path), "result", classes))
+        return result_of(archive.read(stream, str(path), "result", RECORDS))
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -11,6 +11,18 @@ from .._model.convert import as_qobj
 from .._model.states import Ket
 
 
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What the search found for one window, before it has its place in a pulse."""
+
+    amps: np.ndarray  # [slot, control], in the order of optimisation, counted from the rest
+    cost: float
+    history: np.ndarray
+    guide_iterations: int
+    final: np.ndarray
+    record: dict[str, Any]  # the plain attributes of qtrl's OptimResult
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Step:
     """One sub-optimisation of a result.

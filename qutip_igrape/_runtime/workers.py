@@ -9,8 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -43,19 +42,21 @@ def one_blas_thread() -> Iterator[None]:
                 _blas_limit.close()
 
 
-@dataclass(frozen=True)
-class Job(Generic[_T]):
-    """``call(monitor, threads)``; it must pickle, and return promptly once the monitor stops."""
+class Job(Protocol[_T]):
+    """It must pickle, and return promptly once the monitor stops."""
 
-    call: Callable[[Monitor, int], _T]
-    work: float
-    #: If the result passes, the later jobs of the same group are not needed.
-    suffices: Callable[[_T], bool] = lambda _: False
+    @property
+    def work(self) -> float: ...
+
+    def __call__(self, monitor: Monitor) -> _T: ...
+
+    def suffices(self, result: _T) -> bool:
+        """Are the later jobs of the same group needless?"""
 
 
-def _run_remotely(call: Callable[[Monitor, int], _T], seconds: float) -> _T:
+def _run_remotely(call: Callable[[Monitor], _T], seconds: float) -> _T:
     with one_blas_thread():
-        return call(Monitor(max(seconds, 1e-9)), 1)
+        return call(Monitor(max(seconds, 1e-9)))
 
 
 class Workers:
@@ -73,14 +74,14 @@ class Workers:
         return [_until_enough(group, map(self._here, group)) for group in groups]
 
     def _here(self, job: Job[_T]) -> _T:
-        return job.call(self.monitor, self.num_cpus)
+        return job(self.monitor)
 
     def _on_threads(self, groups: Sequence[Sequence[Job[_T]]], size: int) -> list[list[_T]]:
         monitors = [self.monitor.branch() for _ in groups]
         with futures.ThreadPoolExecutor(size) as pool:
             try:
                 pending = [
-                    [pool.submit(job.call, monitor, self.num_cpus // size) for job in group]
+                    [pool.submit(job, monitor) for job in group]
                     for group, monitor in zip(groups, monitors)
                 ]
                 results = []
@@ -103,7 +104,7 @@ class Workers:
 
     def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
         try:
-            return self._executor.submit(_run_remotely, job.call, self.monitor.time_left)
+            return self._executor.submit(_run_remotely, job, self.monitor.time_left)
         except RuntimeError as error:  # broken or shut down
             failed: futures.Future[_T] = futures.Future()
             failed.set_exception(error)

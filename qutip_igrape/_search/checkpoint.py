@@ -1,89 +1,97 @@
-"""A journal of finished attempts. A resumed run replays it, and so takes the very same path.
+"""Finished steps, each named by what it is, so that any later search can go on from them."""
 
-The file is an SQLite database, which a kill at any moment leaves whole. Row 0 names the problem
-and holds the seed; row k holds the outcomes of the run's k-th batch of attempts.
-"""
-
-import hashlib
-import io
-import json
 import secrets
-import sqlite3
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .._results import archive
-from .descent import Outcome
-from .problem import Problem
-
-_APPLICATION_ID = int.from_bytes(b"iGRP")
+from .._results.journal import Journal
+from .._results.result import RECORDS
+from .._results.step import Solution
+from .._strategies.plan import Window
+from .format1 import migrate
+from .goal import Goal
+from .guess import Guess
+from .problem import Problem, Resumed
 
 
 class Checkpoint:
     """Also the keeper of the run's seed. With no `path`, it keeps nothing else."""
 
     def __init__(self, path: Path | None, problem: Problem) -> None:
-        self._path = path
         given = problem.options.seed
         self.seed = secrets.randbits(63) if given is None else given
-        if path is None:
+        self._journal = journal = Journal(path) if path else None
+        self._stages: list[dict[str, Any]] = []
+        self._taken = 0
+        if journal is None:
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._claim()
         mine = _fingerprint(problem)
-        if (saved := self.recall(0)) is None:
-            self.keep(0, (mine, self.seed))
-        elif saved[0] == mine and given in (None, saved[1]):
-            self.seed = saved[1]
+        header, *attempts = journal.read("journal") or [None]
+        if header is None:
+            journal.write("journal", 0, [(mine, self.seed)])
+        elif header[0] == mine and given in (None, header[1]):
+            self.seed = header[1]
+            self._stages = journal.read("stages")
+            if attempts and not self._stages:
+                self._stages = migrate(problem, attempts)
+                journal.write("stages", 0, self._stages)
         else:
             raise ValueError(
                 f"checkpoint {path} belongs to another problem: its system, states, options or "
                 "seed differ. Give another path, or delete the file to start afresh."
             )
 
-    def _execute(self, statement: str, *values: Any) -> Any:
-        assert self._path is not None
-        try:
-            with closing(sqlite3.connect(self._path)) as database, database:
-                return database.execute(statement, values).fetchone()
-        except sqlite3.DatabaseError as error:
-            raise ValueError(
-                f"checkpoint {self._path} cannot be used ({error}). Give another path."
-            ) from None
-
-    def _claim(self) -> None:
-        if self._execute("PRAGMA application_id")[0] != _APPLICATION_ID:
-            if (
-                self._execute("SELECT name FROM sqlite_master")
-                or self._execute("PRAGMA page_count")[0]
-            ):
-                raise ValueError(
-                    f"checkpoint {self._path} is another program's; give another path."
-                )
-            self._execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-        self._execute(
-            "CREATE TABLE IF NOT EXISTS journal (number INTEGER PRIMARY KEY, archive BLOB)"
+    def resumed(self, problem: Problem) -> Problem:
+        """The problem, with a plan that starts with the finished steps."""
+        if not self._stages:
+            return problem
+        first = self._stages[0]
+        done = tuple(
+            (stage["backwards"], tuple(Window(*name) for name in stage["steps"]))
+            for stage in self._stages
+            if stage["strategy"] == first["strategy"]
         )
+        resumed = Resumed(first["strategy"], first["reason"], first["dt"], first["path"], done)
+        return problem.resuming(resumed)
 
-    def recall(self, number: int) -> Any:
-        if self._path and (
-            row := self._execute("SELECT archive FROM journal WHERE number = ?", number)
-        ):
-            name = f"checkpoint {self._path}"
-            return archive.read(io.BytesIO(row[0]), name, "checkpoint", [Outcome])
-        return None
+    def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
+        """The next stage in the file, if it is the one that these goals make."""
+        if self._taken == len(self._stages):
+            return None
+        stage, names = self._stages[self._taken], [goal.window.name for goal in goals]
+        same_way = (
+            stage["strategy"] == problem.plan.strategy and stage["backwards"] == goals[0].backwards
+        )
+        if not same_way or set(names) != stage["steps"].keys():
+            return None
+        found = [stage["steps"][name] for name in names]
+        if not stage["finished"] and any(s.cost > goal.most for s, goal in zip(found, goals)):
+            return None
+        self._taken += 1
+        return found
 
-    def keep(self, number: int, value: Any) -> None:
-        if self._path:
-            stream = io.BytesIO()
-            archive.write(stream, "checkpoint", value)
-            self._execute("INSERT OR REPLACE INTO journal VALUES (?, ?)", number, stream.getvalue())
+    def keep(self, problem: Problem, goals: Sequence[Goal], found: Sequence[Solution]) -> None:
+        if self._journal:
+            steps = {goal.window.name: solution for goal, solution in zip(goals, found)}
+            plan, backwards = problem.plan, goals[0].backwards
+            stage: dict[str, Any] = {
+                "strategy": plan.strategy,
+                "reason": plan.reason,
+                "dt": problem.dt,
+                "path": None,
+            }
+            stage |= {"backwards": backwards, "steps": steps, "finished": True}
+            # Later stages in the file started from another state.
+            self._journal.write("stages", self._taken, [stage])
+            self._stages[self._taken :] = [stage]
+            self._taken += 1
 
 
 def _fingerprint(problem: Problem) -> str:
     options = replace(problem.options, seed=None)
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
-    tree, blob = archive.flatten((problem.model, problem.initial, problem.target, options, guess))
-    return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()
+    whole = problem.model, problem.initial, problem.target, options, guess
+    return archive.fingerprint(whole, RECORDS | {"Guess": Guess})

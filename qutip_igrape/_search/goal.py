@@ -1,125 +1,85 @@
-"""Turn planned steps into tasks, and finished tasks into the records that users see."""
+"""What one step must achieve: trajectories, and a cost of where they end."""
 
-import itertools
-from dataclasses import replace
-from functools import reduce
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from .._model.limits import pulse_fits
-from .._model.pulse import Piece, Pulse, change_points
+from .._engine import costs
+from .._model import terms as _terms
+from .._model.model import Block
+from .._model.pulse import Pulse
 from .._model.register import Register
-from .._model.shaping import even_edges
-from .._results.step import Step
-from .._strategies.layout import StepPlan
-from .descent import Outcome, Task
+from .._strategies.plan import Leg, Window
 from .problem import Problem
 
 #: Two sites have no plateau to be guided off.
 _MIN_GUIDED_SITES = 3
+GUIDE_WEIGHT = 4
 
 
-def step_task(
-    problem: Problem, step: StepPlan, registers: list[Register], backwards: bool, goal: float
-) -> Task:
-    """A step's task, as yet one slot long."""
-    home, layout = problem.route.home, problem.layout
-    controls, couplers = layout.controls(step.sites), layout.couplers(step.sites)
-    aim, frozen, guide = None, {}, None
-    if home is None:
-        aim = problem.initial.as_ket().tensor
-    else:
-        frozen = {site: home[site] for site in step.frozen}
-        if step.cost == "overlap":
-            aim = reduce(np.multiply.outer, [home[site] for site in step.subsystem])
-        if problem.options.guide and len(step.sites) >= _MIN_GUIDED_SITES and step.rank == 1:
-            guide = tuple(home[site] for site in step.sites)
-    return Task(
-        blocks=tuple(
-            m.block(step.sites, controls, couplers, frozen=frozen) for m in problem.members
-        ),
-        kets=tuple(register.purified(step.sites, step.rank) for register in registers),
-        backwards=backwards,
-        subsystem=tuple(map(step.sites.index, step.subsystem)),
-        aim=aim,
-        guide=guide,
-        shaping=problem.shaping(controls, np.arange(2)),
-        goal=goal,
-        fixed_duration=problem.slots is not None,
-    )
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A ket, and the Hamiltonian that moves it."""
+
+    block: Block
+    ket: np.ndarray
 
 
-def timed(
-    problem: Problem, step: StepPlan, task: Task, edges: np.ndarray, guess_from: int | None
-) -> Task:
-    """The task on these runs of slots, starting from the user's guess at that slot of its leg."""
-    start = None
-    if problem.guess and guess_from is not None:
-        pulse = problem.guess.pulse.reversed() if task.backwards else problem.guess.pulse
-        amps = pulse.amps(problem.layout.controls(step.sites), guess_from, guess_from + edges[-1])
-        # With no drive at all, the gradient often vanishes by symmetry.
-        if amps.any():
-            start, edges = amps, np.union1d(edges, change_points(amps))
-    return replace(task, shaping=replace(task.shaping, edges=edges), start=start)
+@dataclass(frozen=True, eq=False)
+class Goal:
+    window: Window
+    trajectories: tuple[Trajectory, ...]  # one for each member of the ensemble
+    backwards: bool
+    cost: costs.Cost
+    wanted: float  # the cost to aim for
+    most: float  # and the most to accept
+    guide: costs.Cost | None = None
+    switches: np.ndarray | None = None  # [slot, coupler], if they are not simply on
+
+    def is_met_already(self) -> bool:
+        return all(self.cost(one.ket)[0] <= 1e-3 * self.wanted for one in self.trajectories)
 
 
-def polish_task(problem: Problem, pulse: Pulse, goal: float) -> Task | None:
-    """All of a pulse at once, on its own coupler schedule; None if that is too dear."""
-    model = problem.model
-    controls = problem.layout.controls(model.sites)
-    if not problem.is_small or not pulse_fits(pulse.num_tslots, len(controls)):
-        return None
-    start, switches = pulse.amps(controls), pulse.switches(model)
-    changes = change_points(np.hstack([start, switches]))
-    hold = problem.scales.hold(model.sites, pulse.num_tslots, problem.dt)
-    edges = [first + even_edges(stop - first, hold) for first, stop in itertools.pairwise(changes)]
-    switched = range(len(model.couplers))
-    return Task(
-        blocks=tuple(m.block(model.sites, controls, switched=switched) for m in problem.members),
-        kets=(problem.initial.as_ket().tensor,) * len(problem.members),
-        backwards=False,
-        subsystem=model.sites,
-        aim=problem.target.as_ket().tensor,
-        guide=None,
-        shaping=problem.shaping(controls, np.unique(np.concatenate(edges))),
-        goal=goal,
-        fixed_duration=True,
-        start=start,
-        switches=switches,
-    )
-
-
-def piece_of(problem: Problem, step: StepPlan, start: int, outcome: Outcome) -> Piece:
-    layout = problem.layout
-    return Piece(start, layout.controls(step.sites), layout.couplers(step.sites), outcome.amps)
-
-
-def record(
+def window_goal(
     problem: Problem,
-    stage: int,
-    step: StepPlan,
-    piece: Piece,
-    task: Task,
-    outcome: Outcome,
-    most: float,
-) -> Step:
-    amps = outcome.amps + problem.model.rest[list(piece.controls)]
-    return Step(
-        stage=stage,
-        sites=step.sites,
-        subsystem=step.subsystem,
-        cost_name=step.cost,
-        start=piece.start,
-        controls=piece.controls,
-        couplers=piece.couplers,
-        amps=amps[::-1] if task.backwards else amps,
-        cost=outcome.cost,
-        goal=task.goal,
-        converged=outcome.cost <= most,
-        cost_history=outcome.history,
-        guide_iterations=outcome.guide_iterations,
-        _dt=problem.dt,
-        _backwards=task.backwards,
-        _final=outcome.final,
-        _record=outcome.record,
+    leg: Leg,
+    window: Window,
+    registers: Sequence[Register],
+    clock: int,
+    share: tuple[float, float],
+) -> Goal:
+    home, sites = problem.plan.home, window.sites
+    trajectories = tuple(
+        Trajectory(problem.block(r.model, window), r.purified(sites, window.rank, clock))
+        for r in registers
     )
+    cost = problem.cost(window, trajectories[0].ket.shape)
+    guide = None
+    if home and problem.options.guide and len(sites) >= _MIN_GUIDED_SITES and window.rank == 1:
+        guide = _mean_excitation([home[site] for site in sites])
+    return Goal(window, trajectories, leg.backwards, cost, *share, guide)
+
+
+def polish_goal(problem: Problem, pulse: Pulse, wanted: float) -> Goal:
+    """All of a pulse at once, on its own coupler schedule."""
+    model, sites = problem.model, problem.model.sites
+    controls, couplers = problem.layout.controls(sites), range(len(model.couplers))
+    ket = problem.initial.as_ket().tensor
+    trajectories = tuple(
+        Trajectory(m.block(sites, controls, switched=couplers), ket) for m in problem.members
+    )
+    cost = costs.MissedOverlap(model.dims, sites, problem.target.as_ket().tensor)
+    window, switches = Window(sites, sites, "polish"), pulse.switches(model)
+    return Goal(window, trajectories, False, cost, wanted, wanted, switches=switches)
+
+
+def _mean_excitation(home: Sequence[np.ndarray]) -> costs.Cost:
+    """The guide: the mean probability of finding a site away from home, weighted."""
+    away: _terms.Terms = {
+        (site,): sparse.coo_array(np.eye(len(ket)) - np.outer(ket, ket.conj()))
+        for site, ket in enumerate(home)
+    }
+    operator = _terms.embed(away, [len(ket) for ket in home]).tocsr()
+    return costs.Expectation(operator * (GUIDE_WEIGHT / len(home)))

@@ -1,107 +1,71 @@
-"""One run, from a checked problem to a verified result."""
+"""Iterative GRAPE, as the paper states it."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
-
-from .._model.model import Model
-from .._model.register import fidelity
+from .._model.pulse import Piece, Pulse
 from .._results.result import Result
-from .._results.step import Step
-from .._runtime.tables import site_ranges
-from .._runtime.workers import Workers
-from .assemble import Draft, assemble, polish
-from .checkpoint import Checkpoint
-from .dispatch import Dispatcher
+from .._results.step import Solution, Step
+from .._strategies.layout import joined
+from .goal import Goal, window_goal
 from .problem import Problem
+from .solver import Solver
+from .verify import verify
 
 
-def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None) -> Result:
-    options, monitor, threads = problem.options, workers.monitor, workers.num_cpus
-    checkpoint = Checkpoint(checkpoint_path, problem)
-    dispatcher = Dispatcher(workers, checkpoint)
-    verified: dict[Draft, list[float]] = {}
-
-    def exact(draft: Draft, model: Model) -> float:
-        return fidelity(model, draft.pulse, problem.initial, draft.route.legs[0].state, threads)
-
-    def meets_goal(draft: Draft | None) -> bool:
-        if draft is not None:
-            verified[draft] = [exact(draft, model) for model in problem.members]
-        return draft is not None and 1 - min(verified[draft]) <= options.fid_err_targ
-
-    def best() -> Draft:
-        return max(verified, key=lambda draft: min(verified[draft]))
-
-    guess = _guess_as_answer(problem)
-    achieved = meets_goal(guess) or meets_goal(assemble(problem, dispatcher))
-    # A single step on the whole register has nothing to gain from a polish.
-    if not achieved and options.polish and len(best().steps) > 1 and not monitor.stop_reason:
-        achieved = meets_goal(polish(problem, dispatcher, best()))
-    if not achieved and not monitor.stop_reason and (whole := problem.fallback()):
-        achieved = meets_goal(assemble(whole, dispatcher))
-
-    draft = best()
-    members = dict(zip(options.members, verified[draft]))
-    nominal = members.get((1.0, 0.0))
-    if nominal is None:
-        nominal = exact(draft, problem.model)
-    reason = "Goal achieved" if achieved else monitor.stop_reason or _advice(problem, draft.steps)
-    return Result(
-        fidelity=nominal,
-        member_fidelities=members,
-        goal_achieved=achieved,
-        termination_reason=reason + (" (the pulse is that of init_amps)" if draft is guess else ""),
-        wall_time=monitor.elapsed,
-        strategy=draft.route.strategy,
-        strategy_reason=draft.route.reason,
-        seed=checkpoint.seed,
-        steps=list(draft.steps),
-        _model=problem.model,
-        _initial=problem.initial,
-        _target=problem.target,
-        _order=draft.route.order,
-        _options=options,
-        _pulse=draft.pulse,
-        _stage_slots=draft.stage_slots,
-    )
+def igrape(problem: Problem, solver: Solver) -> Result:
+    """Plan the cuts, disentangle each, reverse and join, verify."""
+    budget, pulse, steps = solver.budget, Pulse(problem.dt, 0, ()), list[Step]()
+    # The plan has one leg, from the target home; and one more if the initial state is entangled.
+    for leg in problem.plan.legs:
+        states = problem.registers(leg)  # one for each member of the ensemble
+        pieces, own_steps, clock, done = [], [], 0, 0
+        while done < len(leg.stages):
+            # Find a pulse for each window that frees its subsystem, or brings it home.
+            for state in states:
+                state.wait(joined(window.sites for window in leg.stages[done]), clock)
+            shares = zip(leg.stages[done], budget.shares())
+            goals = [window_goal(problem, leg, w, states, clock, share) for w, share in shares]
+            found = solver.solve(goals, clock)
+            if solver.worth_retrying(goals, found) and problem.widen(leg, done):
+                continue
+            # Play those pulses. What is left of the state is a smaller problem.
+            done += 1
+            for goal, solution in zip(goals, found):
+                pieces.append(piece := problem.piece(goal.window, clock, solution.amps))
+                own_steps.append(step_of(problem, len(budget.slots), goal, solution, piece))
+                for state in states if done < len(leg.stages) else ():
+                    state.advance(piece, goal.window.sites, problem.sent_home(goal.window))
+            clock += solver.close(goals, found)
+        # What takes the target apart, played in reverse, prepares it.
+        part = Pulse(problem.dt, clock, tuple(pieces))
+        pulse = (part.reversed() if leg.backwards else part).then(pulse)
+        steps = [*(replace(s, start=s.start + clock) for s in steps), *_played(own_steps, clock)]
+    # The steps' costs only estimate the error, so propagate the whole pulse exactly.
+    return verify(problem, pulse, steps, budget.slots, solver.seed)
 
 
-def _guess_as_answer(problem: Problem) -> Draft | None:
-    """The guess, if it is a whole pulse that keeps this run's limits."""
-    guess, route, bandwidth = problem.guess, problem.route, problem.options.bandwidth
-    if guess is None or guess.strategy not in (None, route.strategy) or guess.order != route.order:
-        return None
-    if guess.strategy is None and problem.model.couplers and route.strategy != "grape":
-        return None  # an array says nothing of the couplers
-    if (guess.bandwidth or math.inf) > (bandwidth or math.inf):
-        return None
-    if isinstance(problem.slots, tuple) and guess.stage_slots not in ((), problem.slots):
-        return None
-    for piece in guess.pulse.pieces:
-        if not problem.shaping(piece.controls, np.arange(2)).allows(piece.amps):
-            return None
-    return Draft(route, replace(guess.pulse, dt=problem.dt), guess.steps, guess.stage_slots)
+def _played(steps: list[Step], slots: int) -> list[Step]:
+    return [replace(s, start=slots - s.start - s.num_tslots) if s._backwards else s for s in steps]
 
 
-def _advice(problem: Problem, steps: Sequence[Step]) -> str:
-    """Name the step that stalled, and what to try."""
-    if not steps:
-        return "Goal not met: no step improved on the start. Give more slots, or num_tslots=None."
-    step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
-    if problem.layout.count_parts(step.sites) > 1:
-        remedy = "Nothing couples some of these sites: add a coupling, or choose another target."
-    elif problem.slots is not None:
-        remedy = "Give it more slots, or num_tslots=None, or wider bounds."
-    else:
-        remedy = (
-            "Longer pulses did not help: check that the controls can reach this target, or try "
-            "a far larger num_tslots, wider bounds, a smaller dt or strategy='grape'."
-        )
-    return (
-        f"Goal not met: step {step.stage + 1} on sites {site_ranges(step.sites)} stalled at cost "
-        f"{step.cost:.2e} (its goal was {step.goal:.1e}) in {step.num_tslots} slots. {remedy}"
+def step_of(problem: Problem, stage: int, goal: Goal, found: Solution, piece: Piece) -> Step:
+    amps = found.amps + problem.model.rest[list(piece.controls)]
+    return Step(
+        stage=stage,
+        sites=goal.window.sites,
+        subsystem=goal.window.subsystem,
+        cost_name=goal.window.cost,
+        start=piece.start,
+        controls=piece.controls,
+        couplers=piece.couplers,
+        amps=amps[::-1] if goal.backwards else amps,
+        cost=found.cost,
+        goal=goal.wanted,
+        converged=found.cost <= goal.most,
+        cost_history=found.history,
+        guide_iterations=found.guide_iterations,
+        _dt=problem.dt,
+        _backwards=goal.backwards,
+        _final=found.final,
+        _record=found.record,
     )

@@ -44,7 +44,7 @@ class Scales:
             strengths[sites] = self._norms[key]
         return strengths
 
-    def default_dt(self) -> float:
+    def resolving_dt(self) -> float:
         """The largest of 1, 2 and 5 times a power of ten that resolves the fastest site."""
         dt = _SLOT_ANGLE / (self._rate.max() or 1.0)
         power = math.floor(math.log10(dt))

@@ -7,13 +7,14 @@ from typing import Any
 from .._model.limits import require_block_fits
 from .._model.terms import Sites
 from .._runtime import checks
-from .layout import Layout, Plan, Request, StepPlan, Unsuitable, joined
+from .layout import Layout, Unsuitable, joined
+from .plan import Leg, Request, Window
 
 #: A block's cuts level by level, and the blocks that are left at the end.
-_Tree = tuple[list[list[StepPlan]], list[Sites]]
+_Tree = tuple[list[list[Window]], list[Sites]]
 
 
-def plan(request: Request) -> Plan:
+def plan(request: Request) -> Leg:
     layout, model = request.layout, request.layout.model
     require_block_fits(model, model.sites)
     groups = model.sites if request.partition is None else request.partition
@@ -23,8 +24,8 @@ def plan(request: Request) -> Plan:
             f"lists such as [[0, 1], [2, 3]], but got {checks.brief(groups)}."
         )
     levels, leaves = _tree(layout, groups)
-    last = tuple(StepPlan(leaf, leaf) for leaf in sorted(leaves))
-    return Plan(request.state.as_ket(), [*map(tuple, levels), last])
+    last = tuple(Window(leaf, leaf) for leaf in sorted(leaves))
+    return Leg(request.state.as_ket(), [*map(tuple, levels), last])
 
 
 def _sites_of(groups: Any, num_sites: int) -> list[int]:
@@ -45,7 +46,7 @@ def _tree(layout: Layout, groups: Any) -> _Tree:
     elif (halves := _best_cut(layout, sites)) is None:
         return [], [sites]
     (first, first_leaves), (second, second_leaves) = (_tree(layout, half) for half in halves)
-    step = StepPlan(sites, joined([_sites_of(halves[0], count)]), "purity")
+    step = Window(sites, joined([_sites_of(halves[0], count)]), "purity")
     below: Any = zip_longest(first, second, fillvalue=[])
     return [[step], *(a + b for a, b in below)], first_leaves + second_leaves
 

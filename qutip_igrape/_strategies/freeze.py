@@ -9,10 +9,11 @@ from .._model.limits import require_block_fits
 from .._model.model import norm
 from .._model.terms import Sites
 from .._runtime import checks
-from .layout import Plan, Request, StepPlan, Unsuitable, joined
+from .layout import Unsuitable, joined
+from .plan import Leg, Request, Window
 
 
-def plan(request: Request) -> Plan:
+def plan(request: Request) -> Leg:
     model = request.layout.model
     require_block_fits(model, model.sites)
     if request.partition is None:
@@ -20,10 +21,10 @@ def plan(request: Request) -> Plan:
     else:
         groups = _given_groups(request, request.partition)
     steps = [
-        StepPlan(joined(groups[index:]), group, frozen=joined(groups[:index]))
+        Window(joined(groups[index:]), group, frozen=joined(groups[:index]))
         for index, group in enumerate(groups)
     ]
-    return Plan(request.state.as_ket(), [(step,) for step in steps])
+    return Leg(request.state.as_ket(), [(step,) for step in steps])
 
 
 def _obstacle(request: Request, frozen: Sites) -> str | None:

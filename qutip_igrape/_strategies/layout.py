@@ -1,13 +1,11 @@
-"""Where a register can be cut, and the vocabulary in which strategies plan."""
+"""Where a register can be cut."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from functools import cached_property
 
 import numpy as np
 
 from .._model.model import Model, components
-from .._model.states import State
 from .._model.terms import Sites
 
 #: Larger sites are mostly truncated oscillators, whose Lie algebra is dear and misleading.
@@ -16,50 +14,6 @@ _MAX_LEVELS_CHECKED = 5
 
 class Unsuitable(ValueError):
     """This strategy cannot serve this problem, though another may."""
-
-
-class TooEntangled(Unsuitable):
-    """The state, not the system, is what rules a sweep out."""
-
-
-@dataclass(frozen=True)
-class StepPlan:
-    """One sub-optimisation: on `sites`, free `subsystem` (purity) or bring it home (overlap)."""
-
-    sites: Sites
-    subsystem: Sites
-    cost: str = "overlap"
-    frozen: Sites = ()  # sites that stay coupled but are home already
-    rank: int = 1  # of the state between `sites` and the rest
-    truncation: float = 0.0  # the weight of the Schmidt vectors beyond that rank
-
-
-#: Steps on separate sites, which share their slots.
-Stage = tuple[StepPlan, ...]
-
-
-@dataclass(eq=False)
-class Plan:
-    """The stages that take `state` apart.
-
-    ``widen(i, limit)`` may offer roomier stages in place of those from i on, at most `limit`.
-    """
-
-    state: State
-    stages: list[Stage]
-    widen: Callable[[int, int | None], list[Stage] | None] | None = None
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a strategy plans from. A site is *home* when it is in its ket of `home`."""
-
-    layout: "Layout"
-    state: State
-    home: Sequence[np.ndarray]
-    partition: object
-    num_stages: int | None
-    fid_err_targ: float
 
 
 def joined(groups: Iterable[Collection[int]]) -> Sites:

@@ -6,19 +6,20 @@ entanglement. The rest of the register enters only as one index, of the size of 
 
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
 from .._model import terms as _terms
 from .._model.terms import Sites
-from .layout import Layout, Plan, Request, Stage, StepPlan, TooEntangled, Unsuitable, joined
+from .layout import joined
+from .paths import find_path, given_path
+from .plan import Leg, Request, Stage, TooEntangled, Window
 
 #: The largest window, as its dimension times its Schmidt rank: six qubits of rank 16.
 MAX_WINDOW = 1024
 #: The share of the error budget that may go to Schmidt vectors that no window carries.
 _TRUNCATION_SHARE = 0.3
-_MAX_PATH_MOVES = 200_000
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,20 @@ class _Front:
     touched: int = 0
 
 
-def plan(request: Request) -> Plan:
+def plan(request: Request) -> Leg:
     sweep = _Sweep(request)
-    return Plan(sweep.train, sweep.stages(_Front(), _Front()), sweep.widen)
+    return Leg(sweep.train, sweep.stages(_Front(), _Front()), sweep.widen)
 
 
 class _Sweep:
     def __init__(self, request: Request) -> None:
         self._request, self._model = request, request.layout.model
         layout = request.layout
-        path = _find_path(layout) if request.partition is None else _given_path(request)
+        path = (
+            find_path(layout)
+            if request.partition is None
+            else given_path(layout, request.partition)
+        )
         try:
             self.train = request.state.as_train(tuple(site for atom in path for site in atom))
         except ValueError as error:
@@ -52,7 +57,7 @@ class _Sweep:
         self._left_over: list[Sites] = []
 
     def stages(self, left: _Front, right: _Front, extra: int = 0) -> list[Stage]:
-        """Plan from these fronts on, the first windows `extra` atoms wider than they must be."""
+        """Leg from these fronts on, the first windows `extra` atoms wider than they must be."""
         path, stages = self._ends[0][0], []
         while left.done + right.done < len(path):
             left, right = self._skip_lone(0, left, right), self._skip_lone(1, right, left)
@@ -70,7 +75,7 @@ class _Sweep:
         finished_last = {site for step in (stages or [()])[-1] for site in step.sites}
         restless = [atom for atom in path if self._leaves_home(atom)]
         if self._left_over or any(atom[0] not in finished_last for atom in restless):
-            stages.append(tuple(StepPlan(a, a) for a in sorted({*self._left_over, *restless})))
+            stages.append(tuple(Window(a, a) for a in sorted({*self._left_over, *restless})))
         return stages
 
     def widen(self, index: int, limit: int | None) -> list[Stage] | None:
@@ -96,9 +101,7 @@ class _Sweep:
             front = _Front(front.done + 1, front.done + 1)
         return front
 
-    def _window(
-        self, end: int, front: _Front, other: _Front, extra: int
-    ) -> tuple[StepPlan, _Front]:
+    def _window(self, end: int, front: _Front, other: _Front, extra: int) -> tuple[Window, _Front]:
         path, weights = self._ends[end]
         last = len(path) - other.done
         for stop in range(min(max(front.done + 2, front.touched), last), last + 1):
@@ -110,11 +113,11 @@ class _Sweep:
             if self._model.dim(sites) * rank > MAX_WINDOW:
                 raise TooEntangled(self._too_entangled(end, front, stop))
             if stop == last:
-                return StepPlan(sites, sites), _Front(last, last)
+                return Window(sites, sites), _Front(last, last)
             if rank <= self._model.dim(joined(path[front.done + 1 : stop])):
                 if not extra:
                     lost = float(tails[rank:][:1].sum())
-                    step = StepPlan(sites, path[front.done], rank=rank, truncation=lost)
+                    step = Window(sites, path[front.done], rank=rank, truncation=lost)
                     return step, _Front(front.done + 1, stop)
                 extra -= 1
         raise AssertionError("the last window takes every atom that is left")
@@ -134,65 +137,3 @@ class _Sweep:
     def _leaves_home(self, atom: Sites) -> bool:
         kets = {site: self._request.home[site] for site in atom}
         return bool(_terms.project(self._model.idle_on(atom), self._model.dims, kets)[1])
-
-
-def _neighbours(layout: Layout) -> list[set[int]]:
-    """For each atom, those that a coupling of just the two of them reaches."""
-    model, atoms = layout.model, layout.atoms
-    atom_of = {site: index for index, atom in enumerate(atoms) for site in atom}
-    neighbours: list[set[int]] = [set() for _ in atoms]
-    for terms in (*model.couplers, *(model.controls[a] for a in layout.controls(model.sites))):
-        touched = {atom_of[site] for site in _terms.support(terms)}
-        if len(touched) == 2 and any(len({atom_of[s] for s in sites}) == 2 for sites in terms):
-            for atom in touched:
-                neighbours[atom] |= touched - {atom}
-    return neighbours
-
-
-def _find_path(layout: Layout) -> list[Sites]:
-    """A path through all atoms: their own order if possible, else by a bounded search."""
-    atoms, neighbours = layout.atoms, _neighbours(layout)
-    if all(index + 1 in neighbours[index] for index in range(len(atoms) - 1)):
-        return atoms
-    path: dict[int, None] = {}
-
-    def untried(options: set[int]) -> list[int]:
-        # Tight corners first, then the nearest number: on a grid that makes a snake.
-        here = next(reversed(path), 0)
-        free = {a: sum(b not in path for b in neighbours[a]) for a in options if a not in path}
-        return sorted(
-            free, key=lambda a: (min(free[a], 2 - bool(path)), abs(a - here)), reverse=True
-        )
-
-    stack = [untried(set(range(len(atoms))))]
-    for _ in range(_MAX_PATH_MOVES if sum(len(n) < 2 for n in neighbours) <= 2 else 0):
-        if stack[-1]:
-            path[atom := stack[-1].pop()] = None
-            if len(path) == len(atoms):
-                return [atoms[index] for index in path]
-            stack.append(untried(neighbours[atom]))
-        elif path:
-            path.popitem()
-            stack.pop()
-        else:
-            break
-    raise Unsuitable(
-        "no path of switchable couplers through all sites was found. "
-        "If there is one, give its sites in order as partition."
-    )
-
-
-def _given_path(request: Request) -> list[Sites]:
-    layout, count = request.layout, len(request.layout.model.dims)
-    order = request.partition if isinstance(request.partition, tuple) else ()
-    if len(order) != count or set(order) != set(range(count)):
-        raise ValueError(f"partition must be a flat list of all {count} sites, along the path.")
-    atom_of = {site: index for index, atom in enumerate(layout.atoms) for site in atom}
-    path, neighbours = list(dict.fromkeys(atom_of[site] for site in order)), _neighbours(layout)
-    for a, b in pairwise(path):
-        if b not in neighbours[a]:
-            raise Unsuitable(
-                f"partition puts sites {list(layout.atoms[b])} after {list(layout.atoms[a])}, but "
-                "no coupler joins them. List the sites along a path of couplers."
-            )
-    return [layout.atoms[index] for index in path]

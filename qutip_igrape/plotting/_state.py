@@ -78,11 +78,8 @@ def density_matrix(
     values = getattr(np, part)(factor[shown] @ factor[shown].conj().T)
     figure, ax = axes(ax, height=5.0)
     peak = abs(values).max() or 1.0
-    figure.colorbar(
-        ax.imshow(values, cmap="RdBu_r", vmin=-peak, vmax=peak),
-        ax=ax,
-        label=f"{part} part of the density matrix",
-    )
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-peak, vmax=peak)
+    figure.colorbar(image, ax=ax, label=f"{part} part of the density matrix")
     ticks = np.unique(np.linspace(0, len(shown) - 1, 16).round().astype(int))
     digits = np.transpose(np.unravel_index(shown[ticks], dims))
     names = [("," if max(dims) > 10 else "").join(map(str, levels)) for levels in digits]
@@ -138,22 +135,15 @@ def robustness(
     if amp_scales is not None and freq_offsets is not None:
         raise ValueError("give amp_scales or freq_offsets, not both: the plot has one x axis.")
     if freq_offsets is None:
-        errors = (
-            np.linspace(0.9, 1.1, 41)
-            if amp_scales is None
-            else checks.reals("amp_scales", amp_scales)
-        )
+        scales = np.linspace(0.9, 1.1, 41) if amp_scales is None else amp_scales
+        errors = checks.reals("amp_scales", scales)
         curve = [result.fidelity_at(amp_scale=scale) for scale in errors.ravel()]
         dots = [(scale, value) for (scale, offset), value in members.items() if offset == 0]
         name = "amplitude scale (1 is nominal)"
     else:
         errors = checks.reals("freq_offsets", freq_offsets)
         curve = [result.fidelity_at(freq_offset=offset) for offset in errors.ravel()]
-        dots = [
-            (f, value)
-            for (scale, f), value in members.items()
-            if scale == 1 and isinstance(f, float)
-        ]
+        dots = [(f, value) for (s, f), value in members.items() if s == 1 and isinstance(f, float)]
         name = f"frequency offset ({ {'s': 'Hz', 'ns': 'GHz'}.get(unit, 'cycles per unit time') })"
     figure, ax = axes(ax)
     (line,) = ax.plot(errors.ravel(), curve, label=label)

@@ -58,15 +58,7 @@ def split_tree(result: Result, ax: Any = None) -> Any:
     for step in result.steps if len(order) <= 40 else ():
         rows = sorted(row_of[site] for site in step.sites)
         for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
-            ax.bar(
-                step.stage + 1,
-                len(run),
-                0.6,
-                run[0] - 0.5,
-                fill=False,
-                edgecolor="white",
-                linewidth=3,
-            )
+            ax.bar(step.stage + 1, len(run), 0.6, run[0] - 0.5, fill=False, ec="white", lw=3)
     label_rows(ax, [site_name(model, site) for site in order])
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     ax.set(xlabel="stage, in the order of optimisation", ylabel="site")

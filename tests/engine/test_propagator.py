@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
-from qutip_igrape._engine import costs, propagator
-from qutip_igrape._engine.propagator import Propagator
-from qutip_igrape._engine.team import Referee
+from qutip_igrape._engine import costs
+from qutip_igrape._engine import exact as propagator
+from qutip_igrape._engine.exact import ExactPropagator as Propagator
 from qutip_igrape._model import terms as _terms
 from systems import chain
 
@@ -60,38 +60,10 @@ def evaluate(n, slots, **options):
     return final, engine.gradient(ket)
 
 
-def test_threads_change_no_bit():
-    alone, together = evaluate(12, 5), evaluate(12, 5, threads=3)
-    assert all(map(np.array_equal, alone, together))
-
-
-def test_a_team_may_change_its_size_between_calls():
-    # Qutrits make runs that straddle two shares.
-    model, rng = chain(8, levels=3)._model, np.random.default_rng(2)
-    drift = _terms.add([model.drift, *model.couplers])
-    engines = [Propagator(model.dims, drift, model.controls, threads=size) for size in (1, 2)]
-    for _ in range(3):
-        ket, amps = complex_normal(rng, 3**8), rng.normal(size=(2, 16))
-        finals = [e.propagate(ket, amps, np.full(2, 0.01), for_gradient=True) for e in engines]
-        assert np.array_equal(*finals)
-        assert np.array_equal(*(engine.gradient(ket) for engine in engines))
-
-
-def test_the_referee_follows_whichever_way_is_faster_now():
-    referee = Referee()
-    for paces in ([1, 2], [3, 2], [1, 2]):
-        picks = []
-        for _ in range(60):
-            picks.append(referee.pick())
-            referee.record(picks[-1], paces[picks[-1]])
-        assert picks[-24:].count(np.argmin(paces)) == 22
-
-
 @pytest.mark.parametrize("history", [0, 20_000])
-def test_recomputed_states_give_the_same_gradient(monkeypatch, history):
+def test_recomputed_states_give_the_same_gradient(history):
     _, stored = evaluate(5, 30)
-    monkeypatch.setattr(propagator, "HISTORY_BYTES", history)
-    np.testing.assert_allclose(evaluate(5, 30)[1], stored, atol=1e-11)
+    np.testing.assert_allclose(evaluate(5, 30, history_bytes=history)[1], stored, atol=1e-11)
 
 
 def test_search_tolerance_keeps_the_gradient_accurate():
@@ -122,9 +94,9 @@ def test_costates_are_the_costs_derivatives(order, size, seed):
     state = complex_normal(rng, int(np.prod([dims[s] for s in subsystem])))
     observable = sparse.csr_array(random_operator(rng, dims[:2])[0])
     for cost in (
-        costs.impurity(dims, subsystem),
-        costs.missed_overlap(dims, subsystem, state),
-        costs.expectation(observable),
+        costs.Impurity(dims, subsystem),
+        costs.MissedOverlap(dims, subsystem, state),
+        costs.Expectation(observable),
     ):
         numerical = (cost(ket + nudge)[0] - cost(ket - nudge)[0]) / 2
         assert 2 * np.vdot(cost(ket)[1], nudge).real == pytest.approx(numerical, rel=1e-5)

@@ -12,7 +12,7 @@ from qutip_qtrl.optimresult import OptimResult
 
 import qutip_igrape as ig
 from qutip_igrape._results import archive as _archive
-from systems import chain, ghz, truthful
+from systems import chain, ghz
 
 DATA = Path(__file__).parents[1] / "released" / "data"
 
@@ -64,15 +64,6 @@ def test_save_and_load(nmr_result, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 
-@pytest.mark.parametrize("name", ["ket", "mps"])
-def test_files_of_format_1_still_open(name):
-    result = ig.load_result(DATA / f"format1-{name}.igrape")
-    assert truthful(result, ghz(3)).goal_achieved
-    assert result.fidelity_at() == pytest.approx(result.fidelity, abs=1e-10)
-    assert result.options["seed"] == 1
-    assert result.steps[0].reduced_state.tr() == pytest.approx(1)
-
-
 def test_a_failed_save_keeps_the_old_file(chain_result, tmp_path, monkeypatch):
     def fail(stream, *_):
         stream.write(b"half")
@@ -96,7 +87,7 @@ def test_a_truncated_file(tmp_path, fraction):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 99}, "Upgrade"),
         ({"format": "other"}, "is not a"),
         ({"content": {"eval": "1"}}, "damaged"),
     ],

@@ -1,7 +1,9 @@
 """Propagate a ket through piecewise-constant controls, and differentiate a cost of the result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -9,20 +11,22 @@ from . import kernels
 from .chebyshev import RUNGS, NormBound, nodes_needed, series_for
 from .simd import LANES
 from .table import Terms, aligned_zeros, build_table
-from .team import Team
 
 #: Truncation error per slot at which propagation is exact for all purposes.
 EXACT = 1e-13
 #: Past this, the backward pass recomputes states instead of reading them.
 HISTORY_BYTES = 64 * 2**20
 _MAX_SUBSLOTS = 2_000_000
+#: Table entries that one call of a kernel walks: a few tenths of a second.
+_ENTRIES_PER_CALL = 5e7
 
 
-class Propagator:
+class ExactPropagator:
     """Evolution under ``H = drift + sum(amps[a] * controls[a])`` on sites of the given `dims`.
 
     Terms must be Hermitian, and traceless unless they are on no site. A site that no term touches
-    is a batch index. `tolerance` is the error allowed per slot. Not safe to share among threads.
+    is a batch index. `tolerance` is the error allowed per slot. `pause` is called now and then
+    during a long propagation, and may raise. Not safe to share among threads.
     """
 
     def __init__(
@@ -30,59 +34,73 @@ class Propagator:
         dims: Sequence[int],
         drift: Terms,
         controls: Sequence[Terms],
-        *,
         tolerance: float = EXACT,
-        threads: int = 1,
+        pause: Callable[[], None] = lambda: None,
+        history_bytes: int = HISTORY_BYTES,
     ) -> None:
         given = [drift, *controls]
         # Multiples of the identity would only lengthen the series: they become a phase.
         self._shifts = np.array([t[()].data.sum().real if () in t else 0.0 for t in given])
         operators = [{sites: m for sites, m in terms.items() if sites} for terms in given]
-        self._dim = prod(dims)
-        self._tolerance = tolerance
+        self._dim, self._tolerance = prod(dims), tolerance
+        self._pause, self._history_bytes = pause, history_bytes
         self._locality = max((len(sites) for terms in operators[1:] for sites in terms), default=1)
         self._bound = NormBound(len(dims), operators)
         self._table = build_table(dims, operators)
-        self._team = Team(self._table, threads)
         self._work = np.zeros(0)
 
     def propagate(
-        self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, *, for_gradient: bool = False
+        self,
+        ket: np.ndarray,
+        amps: np.ndarray,
+        taus: np.ndarray,
+        *,
+        for_gradient: bool = False,
+        with_path: bool = False,
     ) -> np.ndarray:
-        """Apply ``exp(-1j * H(amps[k]) * taus[k])`` for each k; negative `taus` run backwards."""
-        self._plan(amps, taus, for_gradient)
+        self._plan(amps, taus, for_gradient, with_path)
         self._write(kernels.STATE, ket.ravel())
-        self._team.run(kernels.forward, self._schedule, self._work)
-        re, im = self._planes(kernels.STATE)
+        self._run(kernels.forward, self._calls)
+        re, im = self._planes(self._work[: 2 * self._table.plane])[0]
         self._final = re + 1j * im
         return (self._phase * self._final).reshape(ket.shape)
 
-    def gradient(self, costate: np.ndarray) -> np.ndarray:
-        """``d cost / d amps`` after ``propagate(..., for_gradient=True)``.
+    def path(self) -> np.ndarray:
+        planes = self._planes(self._schedule.path)[self._ends]
+        return planes[:, 0] + 1j * planes[:, 1]
 
-        `costate` is ``d cost / d conj(final ket)``. For a slot the derivative is exactly
-        ``2 * integral(Im <costate(t)|H_a|ket(t)> dt)``, taken here by Gauss-Legendre quadrature.
-        """
-        costate = costate.ravel() / self._phase
+    def gradient(self, costate: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
+        """For a slot the derivative is exactly ``2 * integral(Im <costate(t)|H_a|ket(t)> dt)``,
+        taken here by Gauss-Legendre quadrature."""
+        costate, schedule = costate.ravel() / self._phase, self._schedule
         self._write(kernels.STATE, self._final)
         self._write(kernels.COSTATE, costate)
-        means = np.zeros((self._team.chunks, *self._schedule.amps.shape))
-        self._team.run(kernels.backward, self._schedule, self._work, means)
-        mean = means.sum(axis=0) + np.vdot(costate, self._final).imag * self._shifts[1:]
+        schedule.means[:], schedule.path[:] = 0, 0
+        if sources is not None:
+            self._planes(schedule.path)[self._ends] = np.stack([sources.real, sources.imag], 1)
+        self._run(kernels.backward, self._calls[::-1])
+        mean = schedule.means + np.vdot(costate, self._final).imag * self._shifts[1:]
         gradient = 2 * self._taus[:, None] * mean
         if self._cuts is None:
             return gradient
         return np.add.reduceat(gradient, np.cumsum(self._cuts) - self._cuts)
 
-    def _plan(self, amps: np.ndarray, taus: np.ndarray, for_gradient: bool) -> None:
+    def _run(self, kernel: Any, calls: list[tuple[int, int]]) -> None:
+        for first, stop in calls:
+            if len(calls) > 1:
+                self._pause()
+            kernel(self._table, self._schedule, self._work, first, stop)
+
+    def _plan(self, amps: np.ndarray, taus: np.ndarray, for_gradient: bool, path: bool) -> None:
         weights = np.ones((len(taus), len(self._shifts)))
         weights[:, 1:] = amps
         self._phase = np.exp(-1j * (taus @ weights @ self._shifts))
         norms, site_norms = self._bound(weights)
         angles = norms * abs(taus)
-        self._cuts = None
+        self._cuts, self._ends = None, slice(None)
         if not angles.max(initial=0) <= RUNGS[-1]:
             self._cuts = cuts = _subslots(angles)
+            self._ends = np.cumsum(cuts) - 1  # type: ignore[assignment]
             amps, site_norms = amps.repeat(cuts, axis=0), site_norms.repeat(cuts)
             taus, angles = (taus / cuts).repeat(cuts), (angles / cuts).repeat(cuts)
         self._taus = taus
@@ -96,26 +114,24 @@ class Propagator:
             else:
                 angles_seen = angles
             nodes = nodes_needed(2 * float(angles_seen.max()), min(1e4 * self._tolerance, 1e-4))
-            kept = min(len(taus), HISTORY_BYTES // (8 * ket_size * nodes))
-        rung = np.searchsorted(RUNGS[:-1], angles)
-        self._schedule = kernels.Schedule(
-            np.array(amps, float, order="C"),
-            2 * taus / RUNGS[rung],
-            rung,
-            *series_for(nodes, self._tolerance),
-            kept,
-        )
+            kept = min(len(taus), self._history_bytes // (8 * ket_size * nodes))
+        rung, series = np.searchsorted(RUNGS[:-1], angles), series_for(nodes, self._tolerance)
+        amps, scale = np.array(amps, float, order="C"), 2 * taus / RUNGS[rung]
+        rest = kept, np.zeros(path * len(taus) * ket_size), np.zeros(amps.shape)
+        self._schedule = kernels.Schedule(amps, scale, rung, *series, *rest)
+        per_call = int(_ENTRIES_PER_CALL / (1 + len(self._table.source) * series[0][rung.max()]))
+        self._calls = list(pairwise([*range(0, len(taus), max(per_call, 1)), len(taus)]))
         needed = ket_size * (kernels.NODES + (2 + kept) * nodes) + LANES
         if len(self._work) < needed:
+            self._work = np.zeros(0)  # free the old one first
             self._work = aligned_zeros(needed)
 
-    def _planes(self, role: int) -> np.ndarray:
-        size = 2 * self._table.plane
-        planes = self._work[role * size : (role + 1) * size].reshape(2, -1)
-        return planes[:, LANES : LANES + self._dim]
+    def _planes(self, kets: np.ndarray) -> np.ndarray:
+        return kets.reshape(-1, 2, self._table.plane)[..., LANES : LANES + self._dim]
 
     def _write(self, role: int, ket: np.ndarray) -> None:
-        planes = self._planes(role)
+        size = 2 * self._table.plane
+        planes = self._planes(self._work[role * size : (role + 1) * size])[0]
         planes[0], planes[1] = ket.real, ket.imag
 
 

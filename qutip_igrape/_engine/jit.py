@@ -1,0 +1,42 @@
+"""Compiling kernels, with a cache that follows all their sources."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+inline = numba.njit(inline="always")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    # Numba watches only a function's own file, but it names the cache after the function.
+    function.__qualname__ += f"_{_DIGEST}"
+    options = {"nogil": True, "_nrt": False, "error_model": "numpy"}  # no kernel allocates
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder anywhere
+        return numba.njit(**options)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first call is slow. Numba sends this event only on a cache miss."""
+
+    shown = False
+
+    def on_start(self, happened: Any) -> None:
+        if not self.shown and happened.data["dispatcher"].__module__.startswith(__package__):
+            self.shown = True
+            print("qutip_igrape: compiling its kernels, a few seconds...", file=sys.stderr)
+
+    def on_end(self, happened: Any) -> None:
+        """Numba requires this method."""
+
+
+event.register("numba:compile", _CompileNotice())

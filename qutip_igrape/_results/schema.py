@@ -1,0 +1,41 @@
+"""What the stored formats hold. These names are the format; the classes' own may change.
+
+A record lists its stored fields. ``stored=attribute`` marks one that the code calls otherwise. To
+add a field, append it here, raise `VERSION`, and give in `ADDED` what older files mean by it.
+"""
+
+from typing import Any
+
+VERSION = 2
+
+_RECORDS = {
+    "Result": """fidelity member_fidelities goal_achieved termination_reason wall_time strategy
+        strategy_reason seed steps model=_model initial=_initial target=_target order=_order
+        options=_options pulse=_pulse stage_slots=_stage_slots""",
+    "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
+        cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
+    "Model": "dims drift controls couplers lower upper device",
+    "Device": "dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2",
+    "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
+        max_magnitude amp_scales freq_offsets""",
+    "Pulse": "dt num_tslots pieces",
+    "Piece": "start controls couplers amps",
+    "Ket": "tensor",
+    "Train": "order tensors schmidt",
+    "Outcome": "amps cost history guide_iterations final record",
+    "Guess": "pulse strategy order stage_slots bandwidth steps",
+}
+
+#: For each version, the fields that it brought, and their values in older files.
+ADDED: dict[int, dict[str, dict[str, Any]]] = {2: {}}
+
+#: For each record, the attribute behind each stored field.
+FIELDS = {
+    record: {field.partition("=")[0]: field.rpartition("=")[2] for field in fields.split()}
+    for record, fields in _RECORDS.items()
+}
+
+
+def added_after(version: int, record: str) -> dict[str, Any]:
+    later = (records.get(record, {}) for since, records in ADDED.items() if since > version)
+    return {name: value for fields in later for name, value in fields.items()}

@@ -1,0 +1,78 @@
+"""One run: iGRAPE, and what else is tried while its pulse misses the goal."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from .._model.limits import pulse_fits
+from .._model.pulse import Pulse
+from .._results.result import Result
+from .._runtime.monitor import Monitor
+from .._runtime.workers import Workers
+from .budget import BUDGET_USED
+from .checkpoint import Checkpoint
+from .goal import polish_goal
+from .igrape import igrape, step_of
+from .problem import Problem
+from .solver import Solver
+from .verify import verify
+
+
+def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None) -> Result:
+    checkpoint, monitor = Checkpoint(checkpoint_path, problem), workers.monitor
+    tried = []
+    for result in _candidates(checkpoint.resumed(problem), workers, checkpoint):
+        tried.append(result)
+        if result.goal_achieved or monitor.stop_reason:
+            break
+    best = max(tried, key=_worst)
+    reason = None if best.goal_achieved else monitor.stop_reason
+    reason = reason or best.termination_reason
+    if problem.guess and best._pulse.pieces is problem.guess.pulse.pieces:
+        reason += " (the pulse is that of init_amps)"
+    return replace(best, termination_reason=reason, wall_time=monitor.elapsed)
+
+
+class BatchRun:
+    """A whole run as one job."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.work = problem, problem.work
+
+    def __call__(self, monitor: Monitor) -> Result:
+        return run(self._problem, Workers(1, None, monitor.branch()))
+
+    def suffices(self, result: Result) -> bool:
+        return True
+
+
+def _worst(result: Result) -> float:
+    return min(result.member_fidelities.values())
+
+
+def _candidates(problem: Problem, workers: Workers, checkpoint: Checkpoint) -> Iterator[Result]:
+    tried, solver = [], Solver(problem, workers, checkpoint)
+    if (guess := problem.guess) and problem.admits(guess):
+        pulse = replace(guess.pulse, dt=problem.dt)
+        tried.append(verify(problem, pulse, guess.steps, guess.stage_slots, checkpoint.seed))
+        yield tried[-1]
+    tried.append(igrape(problem, solver))
+    yield tried[-1]
+    # A single step on the whole register has nothing to gain from a polish.
+    if problem.options.polish and len((best := max(tried, key=_worst)).steps) > 1:
+        yield from _polished(problem, solver, best)
+    if whole := problem.fallback():
+        yield igrape(whole, Solver(whole, workers, checkpoint))
+
+
+def _polished(problem: Problem, solver: Solver, rough: Result) -> Iterator[Result]:
+    if problem.is_small and pulse_fits(rough.num_tslots, len(problem.model.controls)):
+        goal = polish_goal(problem, rough._pulse, BUDGET_USED * problem.options.fid_err_targ)
+        found = solver.polish(goal, rough._pulse)
+        piece, switches = (
+            problem.piece(goal.window, 0, found.amps),
+            rough._pulse.switches(problem.model),
+        )
+        pulse = Pulse.from_arrays(problem.dt, piece.controls, found.amps, switches)
+        step = step_of(problem, len(rough._stage_slots), goal, found, piece)
+        yield verify(problem, pulse, [*rough.steps, step], rough._stage_slots, solver.seed)

@@ -1,0 +1,84 @@
+"""A plan is a schedule of windows: which sites are worked on, when, and to what end."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.states import State, Train
+from .._model.terms import Sites
+from .layout import Layout, Unsuitable
+
+
+class TooEntangled(Unsuitable):
+    """The state, not the system, is what rules a sweep out."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """On `sites`, free `subsystem` from the others (purity) or bring it home (overlap)."""
+
+    sites: Sites
+    subsystem: Sites
+    cost: str = "overlap"
+    frozen: Sites = ()  # sites that stay coupled but are home already
+    rank: int = 1  # of the state between `sites` and the rest
+    truncation: float = 0.0  # the weight of the Schmidt vectors beyond that rank
+
+    @property
+    def name(self) -> tuple[Sites, Sites, str]:
+        """What the step is, however it came to be planned."""
+        return self.sites, self.subsystem, self.cost
+
+
+#: Windows that share their slots.
+Stage = tuple[Window, ...]
+
+
+@dataclass(eq=False)
+class Leg:
+    """The stages that take `state` apart, in the order of optimisation.
+
+    ``widen(i, limit)`` may offer roomier stages in place of those from i on, at most `limit`.
+    """
+
+    state: State
+    stages: list[Stage]
+    widen: Callable[[int, int | None], list[Stage] | None] | None = None
+    backwards: bool = True
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The first leg runs backwards from the target; a second runs forwards from the initial state.
+
+    Both end with each site in its ket of `home`. That is None where GRAPE aims straight at an
+    entangled initial state.
+    """
+
+    strategy: str
+    reason: str
+    legs: tuple[Leg, ...]
+    home: Sequence[np.ndarray] | None
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [stage for leg in self.legs for stage in leg.stages]
+
+    @property
+    def order(self) -> Sites | None:
+        """The sites along a sweep's path."""
+        state = self.legs[0].state
+        return state.order if isinstance(state, Train) else None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a strategy plans from. A site is *home* when it is in its ket of `home`."""
+
+    layout: Layout
+    state: State
+    home: Sequence[np.ndarray]
+    partition: object
+    num_stages: int | None
+    fid_err_targ: float
