@@ -11,7 +11,7 @@ import numpy as np
 
 from ._model.convert import as_qobj, as_quimb
 from ._model.states import Train
-from ._runtime import checks
+from ._runtime import checks, memory
 
 __all__ = ["cluster", "dicke", "ghz", "random_circuit", "w"]
 
@@ -35,7 +35,7 @@ def dicke(n: int, k: int, *, levels: int | Sequence[int] = 2, mps: bool = False)
     n, k = checks.integer("n", n), checks.integer("k", k, 0)
     if k > n:
         raise ValueError(f"k ({k}) excitations do not fit on n ({n}) sites; take k <= n.")
-    checks.fits(f"a Dicke state with n={n}, k={k}", 96 * n * (k + 1) ** 2, "Take a smaller k.")
+    memory.fits(f"a Dicke state with n={n}, k={k}", 96 * n * (k + 1) ** 2, "Take a smaller k.")
     # The bond counts excitations. Weighting them by their density keeps the count k the likeliest,
     # so that it does not drown in rounding errors.
     stay, rise = np.sqrt(1 - k / n) * np.eye(k + 1), np.sqrt(k / n) * np.eye(k + 1, k=1)
@@ -65,7 +65,7 @@ def random_circuit(
     n, depth = checks.integer("n", n), checks.integer("depth", depth, 0)
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
     rank = 2 ** min(n // 2, (depth + 1) // 2)
-    checks.fits(f"a circuit of depth {depth} on {n} sites", 64 * n * rank**2, "Take fewer layers.")
+    memory.fits(f"a circuit of depth {depth} on {n} sites", 64 * n * rank**2, "Take fewer layers.")
     train = Train.product([np.eye(2)[0]] * n)
     for layer in range(depth):
         for site in range(n):
@@ -80,7 +80,7 @@ def random_circuit(
 
 def _repeat(n: int, first: np.ndarray, tensor: np.ndarray, last: np.ndarray) -> Train:
     n = checks.integer("n", n)
-    checks.fits(f"a state of {n} sites", 1000 * n, "Take fewer sites.")
+    memory.fits(f"a state of {n} sites", 1000 * n, "Take fewer sites.")
     tensors = [tensor] * n
     tensors[0] = np.tensordot(first[None], tensors[0], 1)
     tensors[-1] = tensors[-1] @ last[:, None]

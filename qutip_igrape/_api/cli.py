@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from .. import devices, io, plotting, targets
 from .._model.system import ControlSystem
 from .._results.result import Result
-from .._runtime import checks
+from .._runtime import checks, memory
 from .._strategies import PLANNERS
 from .._version import __version__
 from ..devices._samples import SAMPLES
@@ -24,12 +24,22 @@ from .optimize import optimize_state_igrape
 
 _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
-_CHAIN_OPTIONS, _NMR_OPTIONS = ("levels", "frame", "coupling", "max_drive"), ("channels", "max_rf")
+_CHAIN_OPTIONS, _NMR_OPTIONS = (
+    ("levels", "frame", "coupling", "max_drive"),
+    ("channels", "max_rf", "coupling"),
+)
 _RUN_OPTIONS = ("strategy", "dt", "fid_err_targ", "seed", "bandwidth", "max_magnitude",
                 "amp_scales", "freq_offsets", "checkpoint", "max_wall_time",
                 "num_cpus")  # fmt: skip
 #: Larger named targets are built as matrix product states.
 _MAX_KET = 2**20
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -60,12 +70,13 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("for --chain").add_argument
     add("--levels", type=int, help="levels of each transmon (default 2)")
     add("--frame", choices=("common", "resonant"), help="default: common")
-    add("--coupling", type=float, metavar="GHZ", help="g / 2 pi (default 0.1)")
+    add("--coupling", type=_number_or_word, help="g / 2 pi in GHz (default 0.1); NMR: weak or full")
     add("--max-drive", type=float, metavar="GHZ", help="bound on each quadrature (default 0.5)")
 
     add = parser.add_argument_group("for --sample and --spin-table").add_argument
     add("--channels", choices=("isotope", "spin"), help="what an x/y pair drives (default isotope)")
     add("--max-rf", type=float, metavar="HZ", help="bound on each quadrature (default 10000)")
+    add("--spectrometer-mhz", type=float, metavar="F", help="proton frequency, for a table in ppm")
 
     add = parser.add_argument_group("optimisation").add_argument
     add("--strategy", choices=("auto", *PLANNERS), help="default: auto")
@@ -89,7 +100,9 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
 
 def _system(arguments: argparse.Namespace) -> ControlSystem:
     chain, nmr = _given(arguments, _CHAIN_OPTIONS), _given(arguments, _NMR_OPTIONS)
-    for name in chain if arguments.chain is None else nmr:
+    table = _given(arguments, ["spectrometer_mhz"])
+    own = chain if arguments.chain is not None else nmr | (table if arguments.spin_table else {})
+    for name in (chain | nmr | table).keys() - own.keys():
         raise ValueError(
             f"--{name.replace('_', '-')} is not for this kind of system; leave it out."
         )
@@ -97,7 +110,7 @@ def _system(arguments: argparse.Namespace) -> ControlSystem:
         return devices.transmon_chain(checks.integer("--chain", arguments.chain), **chain)
     if arguments.sample is not None:
         return devices.nmr_sample(checks.choice("--sample", arguments.sample, SAMPLES), **nmr)
-    return devices.read_spin_table(arguments.spin_table, **nmr)
+    return devices.read_spin_table(arguments.spin_table, **own)
 
 
 def _target(text: str, dims: list[int], seed: int | None) -> Any:
@@ -124,7 +137,7 @@ def _target(text: str, dims: list[int], seed: int | None) -> Any:
         raise ValueError(
             f"--target {text} has shape {array.shape}, but the system needs {size} entries."
         )
-    checks.fits(f"--target {text}", 64 * array.size, "Save the ket, not its density matrix.")
+    memory.fits(f"--target {text}", 64 * array.size, "Save the ket, not its density matrix.")
     return qutip.Qobj(np.array(array, complex).reshape(size, -1))
 
 

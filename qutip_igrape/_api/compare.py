@@ -119,7 +119,7 @@ def compare(
     shared: dict[str, Any] = {"dt": dt, "fid_err_targ": fid_err_targ, "max_wall_time": limit}
 
     def solve(strategy: str, slots: int | None, seed: int) -> Result:
-        options = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
+        options: dict[str, Any] = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
         result = IGrapeOptimizer(system, initial, strategy, **options).run(target)
         if result.termination_reason.startswith(INTERRUPTED):
             raise KeyboardInterrupt

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._runtime import checks
 from .model import Model
 
@@ -34,3 +36,47 @@ def seconds_per_unit(model: Model, time_unit: str | None) -> float:
             f"Give one of: {', '.join(_SECONDS)}."
         )
     return _SECONDS[checks.choice("time_unit", known or time_unit, _SECONDS)]
+
+
+def _ladders(levels: int) -> dict[str, np.ndarray]:
+    """The operators A through which a line can drive a site, as ``z A + conj(z) A^+``."""
+    steps = np.arange(1.0, levels)
+    return {"a": np.diag(np.sqrt(steps), 1), "I+": np.diag(np.sqrt(steps * steps[::-1]), 1)}
+
+
+def field_factors(model: Model, channel: Channel, ladder: str) -> np.ndarray | None:
+    """For each control, the z with which it is ``z A + conj(z) A^+`` on all of its sites.
+
+    A is an oscillator's "a", a spin's "I+", or "|i><j|" for any one transition. None if a control
+    is anything else.
+    """
+    factors, transitions = [], set()
+    for control in channel.controls:
+        found = []
+        for sites, matrix in model.controls[control].items():
+            if len(sites) > 1:
+                return None
+            if sites:
+                operator = matrix.toarray()
+                shape = _ladders(len(operator)).get(ladder)
+                if shape is None:
+                    shape = 1.0 * (np.triu(abs(operator), 1) == abs(operator).max())
+                    transitions |= set(map(tuple, np.argwhere(shape)))
+                z = np.vdot(shape, operator) / max(np.vdot(shape, shape), 1)
+                if not _close(z * shape + np.conj(z) * shape.T, operator):
+                    return None
+                found.append(z)
+        if not found or not _close(np.array(found), found[0]):
+            return None
+        factors.append(found[0])
+    return np.array(factors) if len(transitions) < 2 else None
+
+
+def _close(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(abs(first - second).max() <= 1e-9 * abs(second).max())
+
+
+def nutation_factors(model: Model, channel: Channel) -> np.ndarray | None:
+    """For each control, the w with which it is ``2 pi (Re(w) Ix + Im(w) Iy)``."""
+    factors = field_factors(model, channel, "I+")
+    return None if factors is None else factors.conj() / np.pi

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._runtime import checks
+from .._runtime import checks, memory
 from .states import Ket, State, Train
 
 
@@ -53,12 +53,12 @@ def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, 
             f"{name} must be a ket or a pure density matrix, but it is of type {given.type!r}. "
             "For a bra, pass its .dag()."
         )
-    if given.dims[0] not in (list(dims), [prod(dims)]):
+    if not checks.dims_fit(given, dims):
         raise ValueError(
             f"{name} has dims {given.dims[0]}, but the system's are {checks.brief(list(dims))}. "
             "Build it with qutip.tensor, one factor for each site."
         )
-    checks.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
+    memory.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
     array = _require_finite(name, given.full())
     vector = array[:, 0] if given.isket else _pure_vector(name, array)
     peak = abs(vector).max()

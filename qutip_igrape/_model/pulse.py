@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._runtime import checks
+from .._runtime import memory
 from .model import Model
 
 
@@ -95,7 +95,7 @@ class Pulse:
 
 
 def _table(slots: int, columns: int) -> np.ndarray:
-    checks.fits(
+    memory.fits(
         f"a table of {slots} slots by {columns} amplitudes",
         8 * slots * columns,
         "Read the pulse step by step from result.steps instead.",

@@ -1,6 +1,6 @@
 """From the optimiser's variables to amplitudes that respect every limit by construction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -42,13 +42,6 @@ class Shaping:
     upper: np.ndarray
     pairs: tuple[Pair, ...] = ()
     bandwidth: float | None = None
-
-    def bounded(self, lower: Any, upper: Any) -> "Shaping":
-        """With bounds in qtrl's form: None, one number, or a list."""
-        lower, upper = (
-            np.broadcast_to(np.array(x, float), len(self.norms)) for x in (lower, upper)
-        )
-        return replace(self, lower=np.fmax(lower, -np.inf), upper=np.fmin(upper, np.inf))
 
     @cached_property
     def _smoother(self) -> Any:

@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 import scipy.linalg
 
-from .._runtime import checks
+from .._runtime import memory
 from .terms import Sites
 
 Change = Callable[[np.ndarray], np.ndarray]
@@ -114,7 +114,7 @@ class Train:
         first = min(places)
         stretch = self.tensors[first : max(places) + 1]
         size = len(stretch[0]) * prod(t.shape[1] for t in stretch) * stretch[-1].shape[2]
-        checks.fits(
+        memory.fits(
             f"the full state of {len(stretch)} sites",
             _BYTES_PER_AMPLITUDE * size,
             "Keep it as a matrix product state (mps=True in targets), with strategy='sweep'.",

@@ -9,7 +9,7 @@ import numpy as np
 import qutip
 from scipy import sparse
 
-from .._runtime import checks
+from .._runtime import checks, memory
 from . import terms as _terms
 from .model import Device, Model
 from .terms import Terms
@@ -44,7 +44,7 @@ class ControlSystem:
         amp_ubound: Any = None,
     ) -> None:
         _require_operator("drift", drift)
-        dims = _site_dims("drift.dims[0]", drift.dims[0])
+        dims = _site_dims("drift.dims[0]", checks.site_dims(drift))
         everywhere = range(len(dims))
 
         def convert(name: str, operator: Any) -> Terms:
@@ -114,7 +114,7 @@ class ControlSystem:
     def _full_space(self, operators: Sequence[Terms]) -> list[qutip.Qobj]:
         dims = self.dims
         per_row = sum(1 + sum(-(-m.nnz // m.shape[0]) for m in t.values()) for t in operators)
-        checks.fits(
+        memory.fits(
             f"a full-space operator on {len(dims)} sites",
             _BYTES_PER_ELEMENT * per_row * prod(dims),
             "Work with local terms and result.steps instead.",
@@ -179,7 +179,7 @@ class _Converter:
         _require_operator(name, operator)
         sites = checks.sites(f"the sites of {name}", term[1], len(self._dims))
         dims = [self._dims[site] for site in sites]
-        if operator.dims[0] not in (dims, [prod(dims)]):
+        if not checks.dims_fit(operator, dims):
             raise ValueError(
                 f"{name} has dims {operator.dims[0]}, but its sites have {dims}. "
                 "Build it with qutip.tensor, one factor for each site."
@@ -211,12 +211,16 @@ def _build(
 
     def hermitian(name: str, given: Any) -> Terms:
         terms = convert(name, given)
-        scale = max((abs(matrix.data).max() for matrix in terms.values()), default=0)
-        for sites, matrix in terms.items():
-            if id(matrix) not in checked and abs(matrix - matrix.conj().T).max() > 1e-12 * scale:
+        floor = 1e-12 * max((abs(matrix.data).max() for matrix in terms.values()), default=0)
+        for matrix in terms.values():
+            if id(matrix) not in checked and _skew(matrix) > floor:
+                skewed = next((s for s in terms if s and _skew(terms[s]) > floor), None)
+                where = f"on sites {list(skewed)}" if skewed else "in its multiple of the identity"
                 raise ValueError(
-                    f"{name} is not Hermitian on sites {list(sites)}. Add its adjoint, or split it "
-                    "into the two Hermitian parts op + op.dag() and 1j * (op - op.dag())."
+                    f"{name} is not Hermitian {where}. If that stands for loss, leave it out and "
+                    "give collapse operators as c_ops: -0.5j * L.dag() * L becomes c_ops=[L]. "
+                    "Otherwise add its adjoint, or split it into op + op.dag() and "
+                    "1j * (op - op.dag())."
                 )
             checked.add(id(matrix))
         return terms
@@ -238,6 +242,10 @@ def _build(
             "value. The lower bound must not exceed the upper one."
         )
     return Model(dims, drift, controls, couplers, lower, upper)
+
+
+def _skew(matrix: Any) -> float:
+    return abs(matrix - matrix.conj().T).max()
 
 
 def _bound(name: str, given: Any, unbounded: float, count: int) -> np.ndarray:

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import qutip
 from qutip_qtrl.optimizer import Optimizer
+from qutip_qtrl.pulsegen import PulseGenRandom
+from qutip_qtrl.stats import Stats
 
 from .._engine.exact import ExactPropagator
 from .._model import terms as _terms
 from .._model.convert import as_qobj, read_state
 from .._model.limits import require_block_fits, require_pulse_fits
-from .._model.shaping import Shaping
 from .._model.system import ControlSystem, model_of
 from .._runtime import checks
-from .dynamics import DynamicsMatrixFree
-from .fidcomp import FidCompPartialOverlap
-from .optimizer import ShapedOptimizer
+from .plain import FidCompTarget, PlainDynamics, PlainOptimizer
 
 
 @checks.spelling
@@ -35,7 +34,8 @@ def create_pulse_optimizer(
 
     Use it as qtrl's own: ``optim.dynamics.initialize_controls(amps)``, then
     ``optim.run_optimization()``. Its ``fid_err`` is ``1 - |<target|psi>|^2``, where stock qtrl
-    leaves out the square. Replace ``optim.dynamics.fid_computer`` for another cost.
+    leaves out the square. Replace ``optim.dynamics.fid_computer`` for another cost. One that
+    goes below zero, like an energy, is minimised to the end unless `fid_err_targ` is negative too.
     """
     model = model_of(system)
     num_tslots = checks.integer("num_tslots", num_tslots)
@@ -48,15 +48,18 @@ def create_pulse_optimizer(
     propagator = ExactPropagator(
         model.dims, _terms.add([model.drift, *model.couplers]), model.controls
     )
-    shaping = Shaping(np.arange(num_tslots + 1), dt, model.control_norms, model.lower, model.upper)
-    kets = [start.as_ket().tensor]
-    dynamics = DynamicsMatrixFree([propagator], kets, shaping.taus, len(model.controls))
+    kets, taus = [start.as_ket().tensor], np.full(num_tslots, dt)
+    dynamics = PlainDynamics([propagator], kets, taus, len(model.controls))
     dynamics.target = as_qobj(goal)
-    dynamics.fid_computer = FidCompPartialOverlap(dynamics, model.sites, dynamics.target)
+    dynamics.fid_computer = FidCompTarget(dynamics, model.sites)
 
-    optimizer: Any = ShapedOptimizer(
-        dynamics, shaping, checks.positive("fid_err_targ", fid_err_targ)
-    )
+    wanted = float(checks.reals("fid_err_targ", fid_err_targ))
+    optimizer: Any = PlainOptimizer(dynamics, wanted, model.control_norms)
+    optimizer.stats = dynamics.stats = Stats()
+    optimizer.pulse_generator = generator = PulseGenRandom(dynamics)
+    if model.lower.max() <= model.upper.min():  # one range serves every control
+        generator.lbound, generator.ubound = model.lower.max(), model.upper.min()
+        generator.init_pulse()
     optimizer.amp_lbound, optimizer.amp_ubound = model.lower.tolist(), model.upper.tolist()
     limits = optimizer.termination_conditions
     limits.max_iterations = checks.integer("max_iter", max_iter)

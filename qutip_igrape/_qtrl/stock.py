@@ -5,14 +5,14 @@ import qutip
 from qutip_qtrl.pulseoptim import create_pulse_optimizer
 
 from .._model.system import ControlSystem
-from .._runtime import checks
+from .._runtime import memory
 
 
 def require_stock_fits(system: ControlSystem, slots: int) -> None:
     model = system._model
     # It keeps a derivative for each control, and six more matrices, for every slot.
     size = 16 * model.dim(model.sites) ** 2 * slots * (len(model.controls) + 6)
-    checks.fits("stock qtrl", size, "")
+    memory.fits("stock qtrl", size, "")
 
 
 def run_stock(

@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from .._runtime import checks
+from .._runtime import memory
 from .._version import __version__
 from .schema import FIELDS, VERSION, added_after
 
@@ -101,7 +101,7 @@ def read(stream: IO[bytes], name: str, kind: str, classes: Classes) -> Any:
     try:
         with zipfile.ZipFile(stream) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-            checks.fits(f"reading {name}", 4 * size, "Open it on a larger machine.")
+            memory.fits(f"reading {name}", 4 * size, "Open it on a larger machine.")
             text, blob = archive.read("content.json"), archive.read("arrays.bin")
     except (zipfile.BadZipFile, KeyError, EOFError, OSError, RuntimeError, zlib.error) as error:
         raise _damaged(name, kind, error) from None

@@ -17,6 +17,8 @@ from .result import Result, result_of
 #: The largest Hilbert space whose master equation is solved.
 MAX_DIM = 256
 _DEFAULT_LINEWIDTH = 1.0
+#: Transitions with a smaller matrix element are left out of a spectrum.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,18 +51,21 @@ class Experiment:
         turn = (-0.5j * angle * qutip.sigmay()).expm()
         readout = qutip.tensor([turn if s in spins else qutip.qeye(2) for s in model.sites])
         density = (readout * self.pure_part * readout.dag()).full()
-        energies, index = ControlSystem._of(model).drift.diag().real, np.arange(len(density))
+        energies, vectors = np.linalg.eigh(ControlSystem._of(model).drift.full())
+        density = vectors.conj().T @ density @ vectors
         supports = model.control_index.supports
         carrier = next(c.carrier for c in channels_of(model) if spins[0] in supports[c.controls[0]])
 
         lines = []
         for spin in spins:
-            bit = 1 << (len(model.dims) - 1 - spin)
-            up = index[index & bit == 0]
+            raising = qutip.expand_operator(qutip.sigmap(), list(model.dims), spin).full()
+            raising = vectors.conj().T @ raising @ vectors
+            upper, lower = np.nonzero(abs(raising) > _FAINT)
             width = 1 / (np.pi * device.t2[spin]) if device.t2 else _DEFAULT_LINEWIDTH
             width = width if linewidth is None else checks.positive("linewidth", linewidth)
-            centres = carrier + (energies[up] - energies[up + bit]) / (2 * np.pi)
-            lines += [(f, width, 2 * a) for f, a in zip(centres, density[up + bit, up])]
+            centres = carrier + (energies[upper] - energies[lower]) / (2 * np.pi)
+            areas = 2 * raising[upper, lower] * density[lower, upper]
+            lines += [(centre, width, area) for centre, area in zip(centres, areas)]
         centres, widths, _ = np.array(lines).real.T
         # Lines are far narrower than their spread, so the grid is dense near each.
         margin = 0.1 * np.ptp(centres) + 50 * widths.max()

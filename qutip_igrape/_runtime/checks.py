@@ -4,17 +4,16 @@ import difflib
 import functools
 import inspect
 import math
-import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import accumulate
 from numbers import Integral, Real
-from pathlib import Path
+from operator import mul
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_ASSUMED_MEMORY = 16 * 2**30
 
 
 def integer(name: str, value: Any, least: int = 1) -> int:
@@ -99,25 +98,15 @@ def brief(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-@functools.cache
-def memory_limit() -> int:
-    """Half of the machine's, or the container's, memory."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        total = _ASSUMED_MEMORY
-    quota = Path("/sys/fs/cgroup/memory.max")
-    if quota.is_file() and quota.read_text().strip().isdigit():
-        total = min(total, int(quota.read_text()))
-    return total // 2
+def dims_fit(qobj: Any, dims: Sequence[int]) -> bool:
+    """Are a Qobj's factors these sites, or parts of them? A single factor fits any."""
+    given = site_dims(qobj)
+    edges = set(accumulate(given, mul))
+    return math.prod(given) == math.prod(dims) and (
+        len(given) == 1 or edges >= set(accumulate(dims, mul))
+    )
 
 
-def fits(what: str, num_bytes: int, remedy: str) -> None:
-    """Refuse a job before its memory is taken."""
-    if num_bytes > memory_limit():
-        power = math.log10(num_bytes) - 9
-        size = f"{10**power:.3g}" if power < 6 else f"1e{power:.0f}"
-        raise ValueError(
-            f"{what} would need about {size} GB of memory, and the limit is "
-            f"{memory_limit() / 1e9:.3g} GB, half of this machine's. {remedy}"
-        )
+def site_dims(qobj: Any) -> list[int]:
+    """A space with restricted excitations is no product of its modes, so it is one site."""
+    return qobj.dims[0] if math.prod(qobj.dims[0]) == qobj.shape[0] else [qobj.shape[0]]

@@ -84,6 +84,7 @@ class Monitor:
         self._began, self._limit = time.monotonic(), max_wall_time or math.inf
         self._callback, self._parent = callback, parent
         self._lock = threading.Lock()
+        self._interrupted = False
         self._reason: str | None = None
         self.display = Display(progress_bar)
 
@@ -124,18 +125,23 @@ class Monitor:
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a request to stop; a second one raises as usual."""
-        usual = signal.default_int_handler
-        in_main = threading.current_thread() is threading.main_thread()
-        if not in_main or signal.getsignal(signal.SIGINT) is not usual:
+        usual = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(usual):
             yield
             return
 
-        def request_stop(*_: Any) -> None:
-            signal.signal(signal.SIGINT, usual)
-            self.stop(INTERRUPTED)
+        def request_stop(*details: Any) -> None:
+            try:
+                usual(*details)  # the host's own handler, if it has one
+            except KeyboardInterrupt:
+                if self._interrupted:
+                    raise
+                self._interrupted = True
+                self.stop(INTERRUPTED)
 
         signal.signal(signal.SIGINT, request_stop)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, usual)
+            if signal.getsignal(signal.SIGINT) is request_stop:
+                signal.signal(signal.SIGINT, usual)

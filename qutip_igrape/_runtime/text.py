@@ -13,11 +13,12 @@ _BOMS = (
 )
 _DASHES = "\u2010\u2011\u2012\u2013\u2014\u2212"
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
+_RAISED = ("<super>", "<circle>")
 _PLAIN = str.maketrans(_DASHES, "-" * len(_DASHES), _INVISIBLE)
 
 
 def read_lines(path: Path, max_bytes: int) -> list[str]:
-    """The lines, with typographic minus signs, spaces and sub- and superscripts made plain."""
+    """The lines, with typographic signs and spaces made plain, and superscripts as ``^{...}``."""
     with path.open("rb") as stream:
         raw = stream.read(max_bytes + 1)
     if len(raw) > max_bytes:
@@ -28,6 +29,10 @@ def read_lines(path: Path, max_bytes: int) -> list[str]:
     text = _decode(raw)
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it from its program as CSV or text.")
+    # Made plain, a footnote's mark would pass for one more digit.
+    marks = "".join(c for c in set(text) if unicodedata.decomposition(c).startswith(_RAISED))
+    text = re.sub(f"[{marks}]+", r"^{\g<0>}", text) if marks else text
+    text = re.sub("[\u2080-\u2089]+", r"_{\g<0>}", text)
     return re.split(r"\r*\n|\r", unicodedata.normalize("NFKC", text).translate(_PLAIN))
 
 

@@ -105,7 +105,7 @@ class Workers:
     def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
         try:
             return self._executor.submit(_run_remotely, job, self.monitor.time_left)
-        except RuntimeError as error:  # broken or shut down
+        except Exception as error:  # broken or shut down; Dask raises a bare Exception
             failed: futures.Future[_T] = futures.Future()
             failed.set_exception(error)
             return failed

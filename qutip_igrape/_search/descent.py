@@ -11,7 +11,7 @@ from .._engine.exact import ExactPropagator
 from .._model.shaping import Shaping
 from .._qtrl.dynamics import DynamicsMatrixFree
 from .._qtrl.fidcomp import FidCompGiven
-from .._qtrl.optimizer import Halt, ShapedOptimizer
+from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
 from .._runtime.monitor import Monitor, Progress
 from .goal import GUIDE_WEIGHT, Goal
@@ -145,7 +145,7 @@ class _Run:
 
         self.dynamics.fid_computer = computer
         computer.flag_system_changed()
-        optimizer = ShapedOptimizer(
+        optimizer = StepOptimizer(
             self.dynamics, self.shaping, wanted, self._variables, patience, watch
         )
         optimizer.termination_conditions.max_iterations = _MAX_ITERATIONS

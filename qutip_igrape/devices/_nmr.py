@@ -1,5 +1,6 @@
-"""Weakly coupled spins 1/2, each isotope in its own rotating frame."""
+"""Coupled spins 1/2, each isotope in its own rotating frame."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,10 @@ import qutip
 from .._model.model import Device
 from .._model.system import ControlSystem
 from .._runtime import checks
+from ._isotopes import SPIN
 
-USUAL_ISOTOPES = {"H": "1H", "C": "13C", "N": "15N", "F": "19F", "Si": "29Si", "P": "31P"}
+#: Past this ratio of J to the distance between like spins, weak coupling is plainly poor.
+_STRONG = 0.1
 
 
 @checks.spelling
@@ -25,6 +28,7 @@ def nmr_system(
     channels: str = "isotope",
     max_rf: float = 10e3,
     dt: float = 5e-6,
+    coupling: str = "weak",
 ) -> ControlSystem:
     """``H = sum(pi nu_i Z_i) + sum(pi/2 J_ij Z_i Z_j)``. Time is in s, amplitudes in Hz.
 
@@ -49,12 +53,18 @@ def nmr_system(
         Bound on each quadrature, in Hz.
     dt : float
         The default slot length, in s.
+    coupling : {"weak", "full"}
+        "full" adds ``pi/2 J_ij (X_i X_j + Y_i Y_j)`` between spins of one isotope.
     """
     offsets = checks.reals("shifts", shifts)
     if offsets.ndim != 1 or not len(offsets):
         raise ValueError(f"shifts must list one number for each spin, but got {shifts!r}.")
     count = len(offsets)
     isotopes = _names("isotopes", isotopes, count)
+    for isotope in (name for name in isotopes if SPIN.get(name, "1/2") != "1/2"):
+        warnings.warn(
+            f"isotopes: {isotope} has spin {SPIN[isotope]}, but is taken as 1/2.", stacklevel=3
+        )
     numbered = [f"{isotope}-{spin}" for spin, isotope in enumerate(isotopes)]
     labels = _names("labels", numbered if labels is None else labels, count)
     if len(set(labels)) < count:
@@ -70,9 +80,27 @@ def nmr_system(
 
     z, quadratures = qutip.sigmaz(), (np.pi * qutip.sigmax(), np.pi * qutip.sigmay())
     drift: list[Any] = [(np.pi * (offsets[i] - carrier[isotopes[i]]) * z, i) for i in range(count)]
-    strengths = _coupling_matrix(couplings, count)
+    strengths, strong = _coupling_matrix(couplings, count), []
+    full = checks.choice("coupling", coupling, ("weak", "full")) == "full"
+    ising = z & z
+    isotropic = ising + (qutip.sigmax() & qutip.sigmax()) + (qutip.sigmay() & qutip.sigmay())
     for i, j in zip(*np.nonzero(np.triu(strengths))):
-        drift.append((np.pi / 2 * strengths[i, j] * qutip.tensor(z, z), (i, j)))
+        j_hz, distance, like = (
+            strengths[i, j],
+            abs(offsets[i] - offsets[j]),
+            isotopes[i] == isotopes[j],
+        )
+        drift.append((np.pi / 2 * j_hz * (isotropic if like and full else ising), (i, j)))
+        if like and not full and abs(j_hz) > _STRONG * distance:
+            strong.append(
+                f"{labels[i]} and {labels[j]} are {distance:.4g} Hz apart with J = {j_hz:g} Hz"
+            )
+    if strong:
+        warnings.warn(
+            f"weak coupling does not hold: {'; '.join(strong[:3])}. The pulse will do worse than "
+            'reported; use coupling="full" (--coupling full).',
+            stacklevel=3,
+        )
     controls = [[(q, spin) for spin in spins] for spins in driven.values() for q in quadratures]
     system = ControlSystem.from_terms([2] * count, drift, controls, (), -max_rf, max_rf)
     device = Device(

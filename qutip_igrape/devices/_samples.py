@@ -6,7 +6,8 @@ import numpy as np
 
 from .._model.system import ControlSystem
 from .._runtime import checks
-from ._nmr import USUAL_ISOTOPES, nmr_system
+from ._isotopes import USUAL_ISOTOPES
+from ._nmr import nmr_system
 
 # Each row is a spin's couplings to those above it, then its shift, in Hz. Times are in s.
 SAMPLES: dict[str, dict[str, Any]] = {
@@ -56,7 +57,9 @@ SAMPLES: dict[str, dict[str, Any]] = {
 
 
 @checks.spelling
-def nmr_sample(name: str, *, channels: str = "isotope", max_rf: float = 10e3) -> ControlSystem:
+def nmr_sample(
+    name: str, *, channels: str = "isotope", max_rf: float = 10e3, coupling: str = "weak"
+) -> ControlSystem:
     """One of the paper's molecules; the keywords are those of `nmr_system`.
 
     The names are ``"diethyl-fluoromalonate-hf"`` (2 spins), ``"diethyl-fluoromalonate"`` (3),
@@ -76,4 +79,5 @@ def nmr_sample(name: str, *, channels: str = "isotope", max_rf: float = 10e3) ->
         t2=sample.get("t2"),
         channels=channels,
         max_rf=max_rf,
+        coupling=coupling,
     )

@@ -5,7 +5,7 @@ import qutip
 
 from .._model.model import Device
 from .._model.system import ControlSystem
-from .._runtime import checks
+from .._runtime import checks, memory
 
 _FREQUENCY_GHZ = (4.978, 4.183, 5.192, 4.352, 5.11, 4.226, 5.03, 4.3, 5.142, 4.14, 4.996, 4.26)
 _ANHARMONICITY_MHZ = (-248, -204, -246, -203, -247, -202, -246, -203, -244, -203, -246, -201)
@@ -40,7 +40,7 @@ def transmon_chain(
     checks.choice("frame", frame, ("common", "resonant"))
     coupling = 2 * np.pi * checks.positive("coupling", coupling)
     bound = 2 * np.pi * checks.positive("max_drive", max_drive)
-    checks.fits(f"a chain of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
+    memory.fits(f"a chain of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
 
     carrier = float(np.resize(_FREQUENCY_GHZ, n).mean())
     a, number = qutip.destroy(levels), qutip.num(levels)

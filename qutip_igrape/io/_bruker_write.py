@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._model.channels import channels_of, seconds_per_unit
+from .._model.channels import channels_of, nutation_factors, seconds_per_unit
 from .._results.result import Result, result_of
 from .._runtime import checks, files
 from .._runtime.tables import text_table
+from ..devices._isotopes import RATIO
 from ._names import comment, identifiers
 
 
@@ -27,7 +28,8 @@ def write_bruker(
     Parameters
     ----------
     negate_phase : bool
-        Write minus ``atan2(y, x)``. Bruker's own shapes suggest that sign, but it has not been
+        Write minus the field's angle from Ix towards Iy.
+        Bruker's own shapes suggest that sign, but it has not been
         checked on a spectrometer.
     time_unit : {"s", "ms", "us", "ns", "ps"}, optional
         Needed only for a system that you built from Qobjs.
@@ -41,11 +43,16 @@ def write_bruker(
             "Bruker shape can hold neither. Use write_openpulse or write_csv."
         )
     seconds = seconds_per_unit(model, time_unit)
+    factors = [nutation_factors(model, channel) for channel in channels]
+    for channel in (channel for channel, found in zip(channels, factors) if found is None):
+        raise ValueError(
+            f"result's controls {list(channel.controls)} are not Ix and Iy of spins, equally "
+            "strong on each, so no Bruker shape plays them. Use write_openpulse or write_csv."
+        )
     paths, rows = [], [["shape", "channel", "duration (us)", "peak field (Hz)", "carrier (Hz)"]]
-    for name, channel in zip(identifiers(channels), channels):
-        x, y = channel.controls
-        nutation = model.control_norms[x] / (np.pi * seconds)
-        field = nutation * (result.final_amps[:, x] + sign * 1j * result.final_amps[:, y])
+    for name, channel, factor in zip(identifiers(channels), channels, factors):
+        field = result.final_amps[:, channel.controls] @ factor / seconds
+        field = field.conj() if sign < 0 else field
         settings = {
             "duration_us": result.evo_time * seconds * 1e6,
             "peak_field_hz": abs(field).max(),
@@ -61,6 +68,11 @@ def write_bruker(
         "a 90 degree pulse at that power lasts 1 / (4 * peak field). The carrier is on the scale\n"
         f"of the chemical shifts that were given. The phase is {'-' * (sign < 0)}atan2(y, x).\n"
     )
+    if negative := sorted({name for name in model.device.isotopes if RATIO.get(name, 1) < 0}):
+        notes += (
+            f"The gyromagnetic ratio of {', '.join(negative)} is negative, and nothing here is\n"
+            "adjusted for that: see Bruker shapes in the manual.\n"
+        )
     files.write_text(folder / "settings.txt", f"{text_table(rows)}\n\n{notes}")
     return paths
 

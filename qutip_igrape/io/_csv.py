@@ -8,14 +8,14 @@ import numpy as np
 
 from .._model.channels import channels_of
 from .._results.result import Result, result_of
-from .._runtime import checks, files
+from .._runtime import files, memory
 
 
 def write_csv(result: Result, path: files.PathLike) -> Path:
     """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1."""
     path, model = files.as_path("path", path), result_of(result)._model
     cells = result.num_tslots * (1 + len(model.controls) + len(model.couplers))
-    checks.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
+    memory.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
     time_unit, amp_unit = (
         f" ({u})" if u else "" for u in (model.device.time_unit, model.device.amp_unit)
     )

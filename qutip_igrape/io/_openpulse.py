@@ -3,23 +3,33 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from .._model.channels import channels_of, seconds_per_unit
+import numpy as np
+
+from .._model.channels import (
+    Channel,
+    channels_of,
+    field_factors,
+    nutation_factors,
+    seconds_per_unit,
+)
+from .._model.model import Model
 from .._results.result import Result, result_of
-from .._runtime import checks, files
+from .._runtime import files, memory
 from ._names import comment, identifiers
 
 
 def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | None = None) -> Path:
     """One port, frame and waveform for each channel and each coupler, played at once.
 
-    A channel's samples are ``(x + 1j * y) / full_scale``, and a coupler's are 0 or 1. The program
+    A sample times its ``full_scale`` is the z that drives ``z a + conj(z) a^+``; spins differ, and
+    the program says so at each port. A coupler's samples are 0 or 1. The program
     declares each ``full_scale`` and the ``sample_time`` at which all ports must run. `time_unit`
     ("s", "ms", "us", "ns" or "ps") is needed only for a system that you built from Qobjs.
     """
     path, model = files.as_path("path", path), result_of(result)._model
     seconds, channels = seconds_per_unit(model, time_unit), channels_of(model)
     samples = result.num_tslots * (len(channels) + len(model.couplers))
-    checks.fits("the OpenPulse program", 200 * samples, "Write result.steps one by one instead.")
+    memory.fits("the OpenPulse program", 200 * samples, "Write result.steps one by one instead.")
 
     constants = [f"const duration sample_time = {result.dt * seconds * 1e9:.15g}ns;"]
     declarations, plays = [], []
@@ -34,25 +44,27 @@ def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | No
         plays.append(f"play({name}_frame, {name}_waveform);")
 
     for name, channel in zip(identifiers(channels), channels):
-        wave = result.final_amps[:, channel.controls] @ [1, 1j][: len(channel.controls)]
+        factors, drives = _convention(model, channel)
+        wave = result.final_amps[:, channel.controls] @ factors
         peak = float(abs(wave).max()) or 1.0
         constants.append(f"const float full_scale_{name} = {peak!r};")
-        note = f"{comment(channel.name)}: controls {list(channel.controls)}"
+        sites = sorted(model.control_index.supports[channel.controls[0]])
+        note = f"{comment(channel.name)}: z drives {drives} on sites {sites}"
         values = (
             f"{z.real:.12g} {'-' if z.imag < 0 else '+'} {abs(z.imag):.12g}im" for z in wave / peak
         )
         declare(f"drive{len(plays)}_{name}", note, channel.carrier or 0.0, values)
-    for index, sites in enumerate(model.coupler_index.supports):
+    for index, ends in enumerate(model.coupler_index.supports):
         switches = map("{:.1f}".format, result.coupler_amps[:, index])
-        declare(f"coupler{index}", f"1 is fully on, between sites {sorted(sites)}", 0.0, switches)
+        declare(f"coupler{index}", f"1 is fully on, between sites {sorted(ends)}", 0.0, switches)
 
     qubits = ", ".join(f"${site}" for site in model.sites)
-    amp_unit = model.device.amp_unit or "the units of the controls"
+    unit = model.device.time_unit or time_unit
     lines = [
         "OPENQASM 3.0;",
         'defcalgrammar "openpulse";',
         f"// Written by qutip-igrape. Closed-system fidelity {result.fidelity:.6f}.",
-        f"// A sample times its full scale is x + iy, in {amp_unit}.",
+        f"// A sample times its full scale is z. What z drives is in rad/{unit}.",
         *constants,
         "cal {",
         *(f"    {line}" for line in declarations),
@@ -63,3 +75,21 @@ def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | No
         f"prepare_state {qubits};",
     ]
     return files.write_text(path, "\n".join(lines) + "\n")
+
+
+def _convention(model: Model, channel: Channel) -> tuple[np.ndarray, str]:
+    """Each control's share of z, and what z drives."""
+    if not model.device.isotopes and (factors := field_factors(model, channel, "a")) is not None:
+        return factors, "z a + conj(z) a^+"
+    if (factors := nutation_factors(model, channel)) is not None:
+        return factors, "2 pi (Re(z) Ix + Im(z) Iy)"
+    if (factors := field_factors(model, channel, "|i><j|")) is not None:
+        matrix = next(m for sites, m in model.controls[channel.controls[0]].items() if sites)
+        i, j = sorted(matrix.row)
+        return factors, f"z |{i}><{j}| + conj(z) |{j}><{i}|"
+    if len(channel.controls) == 1:
+        return np.ones(1), f"z times control {channel.controls[0]}"
+    raise ValueError(
+        f"result's controls {list(channel.controls)} are a pair of quadratures, but not those of "
+        "an oscillator, a spin or one transition, so no port plays them. Use write_csv."
+    )

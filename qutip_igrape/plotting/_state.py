@@ -11,7 +11,7 @@ from scipy.special import entr
 from .._model.register import Register
 from .._results.experiment import Experiment
 from .._results.result import Result, result_of
-from .._runtime import checks
+from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from ._axes import axes, label_rows, site_name, time_label
 
@@ -104,7 +104,7 @@ def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[
         sorted(checks.sites("sites", range(len(dims)) if sites is None else sites, len(dims)))
     )
     if isinstance(source, Result):
-        checks.fits(
+        memory.fits(
             f"the state of {len(kept)} sites",
             64 * source._model.dim(kept),
             "Pick a few neighbours with sites=[...].",

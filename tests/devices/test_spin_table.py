@@ -128,7 +128,7 @@ def test_the_example_table_is_the_sample():
         ("PK\3\4\0\0 a workbook", "not a text file"),
         ("#" * 2**21, "larger than the limit"),
     ],
-    ids=range(20),
+    ids=lambda text: text[-20:].encode("unicode_escape").decode(),
 )
 def test_errors_name_the_line_and_the_cause(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):

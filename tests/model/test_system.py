@@ -96,3 +96,23 @@ def test_bad_systems(arguments, error, message):
 def test_bad_terms(controls, error, message):
     with pytest.raises(error, match=message):
         ig.ControlSystem.from_terms([2, 3], [], controls)
+
+
+def test_restricted_excitations_are_one_site():
+    a, b = qutip.enr_destroy([3, 3], 2)
+    hop = a.dag() * b
+    system = ig.ControlSystem(
+        a.dag() * a.dag() * a * a, [hop + hop.dag(), 1j * (hop - hop.dag())], (), -1, 1
+    )
+    start, target = (qutip.enr_fock([3, 3], 2, n) for n in ([2, 0], [1, 1]))
+    assert solved(system, target, start).system.dims == [6]
+
+
+def test_a_flat_system_takes_a_target_with_factors():
+    flat = [qutip.Qobj(op.full()) for op in (EXCHANGE, *chain(2).controls)]
+    solved(ig.ControlSystem(flat[0], flat[1:], (), -2, 2), ghz(2))
+
+
+def test_a_loss_term_hears_of_collapse_operators():
+    with pytest.raises(ValueError, match=r"on sites \[1\].*c_ops"):
+        ig.ControlSystem((Z & Z) - 0.1j * (ONE & qutip.num(2)), [X & ONE])

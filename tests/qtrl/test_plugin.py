@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import qutip
-from qutip_qtrl import fidcomp, optimizer, pulseoptim
+from qutip_qtrl import errors, fidcomp, optimizer, pulseoptim
 
 import qutip_igrape as ig
 import reference
@@ -112,3 +112,67 @@ def test_bad_arguments():
         ig.FidCompPartialOverlap(dynamics, [0], AIM)
     with pytest.raises(ValueError, match="shape"):
         dynamics.initialize_controls(np.zeros((4, 5)))
+
+
+def started(optim):
+    np.random.seed(0)
+    columns = [optim.pulse_generator.gen_pulse() for _ in range(optim.dynamics.num_ctrls)]
+    optim.dynamics.initialize_controls(np.transpose(columns))
+    return optim
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_new_target_is_the_one_reached(late):
+    optim, other = started(ours(40, 10.0)) if late else ours(40, 10.0), ig.targets.w(3)
+    optim.dynamics.target = other
+    result = (optim if late else started(optim)).run_optimization()
+    assert abs(other.overlap(played(result.final_amps, 0.25))) ** 2 >= 0.9999
+    assert result.stats.num_fidelity_func_calls == result.num_fid_func_calls
+    result.stats.report()
+
+
+def test_new_slots_are_followed():
+    optim = ours(4, 1.0)
+    optim.dynamics.tau = np.full(40, 0.25)
+    optim.pulse_generator.num_tslots = 40
+    result = started(optim).run_optimization()
+    assert abs(ghz(3).overlap(played(result.final_amps, 0.25))) ** 2 >= 0.9999
+
+
+def test_a_cost_below_zero_is_minimised():
+    class Energy(Population):
+        def cost(self, ket):
+            value, costate = super().cost(ket)
+            return value - 2, costate
+
+    optim = ours(20, 8.0)
+    optim.dynamics.fid_computer = Energy(optim.dynamics)
+    result = started(optim).run_optimization()
+    assert (result.fid_err, result.goal_achieved) == (pytest.approx(-2, abs=1e-8), False)
+    assert optim.termination_conditions.fid_err_targ == 1e-4
+
+
+def test_bounds_that_are_all_equal():
+    optim = started(ours(4, 1.0))
+    optim.amp_lbound = optim.amp_ubound = 0.5
+    result = optim.run_optimization()
+    assert (result.final_amps == 0.5).all() and "no amplitude free" in result.termination_reason
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "optim.dynamics.fwd_evo",
+        "optim.dynamics.prop",
+        "optim.dynamics.drift_dyn_gen = DRIFT",
+        "optim.dynamics.dumping = 'FULL'",
+        "optim.dynamics.fid_computer = fidcomp.FidCompUnitary(optim.dynamics)",
+        "optim.alg = 'CRAB'",
+        "optim.bounds = [(0, 1)] * 24",
+    ],
+)
+def test_what_is_not_served_says_so(use):
+    optim = started(ours(4, 1.0))
+    with pytest.raises(errors.UsageError, match=r"not available|cannot be|must be"):
+        exec(use)
+        optim.run_optimization()

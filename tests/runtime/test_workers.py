@@ -100,3 +100,12 @@ def test_blas_has_one_thread_during_a_run_only():
     with threadpool_limits(2):
         ig.optimize_state_igrape(chain(2), ghz(2), callback=lambda _: during.update(counts()))
         assert (during, counts()) == ({1}, {2})
+
+
+def test_a_closed_dask_client_loses_nothing(tmp_path):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
+        pass
+    with pytest.warns(UserWarning, match="run here instead"):
+        result = ig.optimize_state_igrape(chain(4), ghz(4), strategy="bisect", executor=client)
+    assert result.goal_achieved

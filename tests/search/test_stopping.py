@@ -4,6 +4,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 
 import numpy as np
@@ -105,3 +106,23 @@ def test_a_checkpoint_refuses_other_problems_and_files(tmp_path):
         with pytest.raises(ValueError, match="another path"):
             ig.optimize_state_igrape(chain(2), ghz(2), checkpoint=file)
         assert file.read_bytes() == before
+
+
+def test_a_hosts_own_handler_runs_and_loses_nothing():
+    seen = []
+
+    def handler(*_):
+        seen.append(1)
+        raise KeyboardInterrupt
+
+    def interrupt_soon(now):
+        if now.iteration == 2 and not now.stage:
+            threading.Timer(0.001, signal.raise_signal, [signal.SIGINT]).start()
+
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        result = six(callback=interrupt_soon)
+        assert signal.getsignal(signal.SIGINT) is handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (truthful(result, ghz(6)).termination_reason, seen) == ("Interrupted", [1])

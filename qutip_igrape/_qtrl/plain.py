@@ -1,0 +1,138 @@
+"""The objects of `create_pulse_optimizer`: they keep qtrl's contract, or say that they cannot."""
+
+import math
+from typing import Any
+
+import numpy as np
+from qutip_qtrl import errors, fidcomp
+
+from .._engine import costs
+from .._model.convert import read_state
+from .._model.shaping import Shaping
+from .dynamics import DynamicsMatrixFree
+from .fidcomp import FidCompPartialOverlap
+from .optimizer import BestPointOptimizer
+
+_NO_PROPAGATORS = "these dynamics keep no propagators or past states. Use full_evo, or stock qtrl."
+_OWN_SYSTEM = "the Hamiltonian is that of system. Read it there, or create another optimiser."
+#: An error may be this far below zero by rounding.
+_ROUNDING = 1e-9
+
+
+def _unserved(name: str, why: str, *, readable: bool = False) -> Any:
+    """An attribute that qtrl itself may clear, but that would mislead a user."""
+
+    def read(_: Any) -> None:
+        if not readable:
+            raise errors.UsageError(f"dynamics.{name} is not available: {why}")
+
+    def write(_: Any, value: Any) -> None:
+        if value is not None and not (isinstance(value, int) and not value):
+            raise errors.UsageError(f"dynamics.{name} cannot be set: {why}")
+
+    return property(read, write)
+
+
+class PlainDynamics(DynamicsMatrixFree):
+    def __setattr__(self, name: str, value: Any) -> None:
+        in_use = name in ("initial", "target", "fid_computer") and getattr(
+            self, "_ctrls_initialized", False
+        )
+        if in_use and name != "fid_computer":
+            read_state(f"dynamics.{name}", value, self._dims)
+        super().__setattr__(name, value)
+        if in_use:
+            self._init_evo()
+            self.fid_computer.init_comp()
+            self.flag_system_changed()
+
+    def _init_evo(self) -> None:
+        if isinstance(self.fid_computer, fidcomp.FidCompUnitary | fidcomp.FidCompTraceDiff):
+            raise errors.UsageError(
+                f"dynamics.fid_computer cannot be qtrl's own: {_NO_PROPAGATORS} For another cost, "
+                "subclass FidCompKet."
+            )
+        super()._init_evo()
+        self._kets[0] = read_state("dynamics.initial", self.initial, self._dims).as_ket().tensor
+
+    def _map_dyn_gen_to_ham(self) -> None:
+        self._dyn_gen_mapped = True
+
+    def unitarity_check(self) -> None:
+        raise errors.UsageError(f"unitarity cannot be checked: {_NO_PROPAGATORS}")
+
+    check_unitarity = unitarity_check
+
+
+for _name in "prop prop_grad dyn_gen fwd_evo onwd_evo onto_evo onto_evo_target".split():
+    setattr(PlainDynamics, _name, _unserved(_name, _NO_PROPAGATORS))
+for _name in "dump dump_to_file unitarity_check_level".split():
+    setattr(PlainDynamics, _name, _unserved(_name, _NO_PROPAGATORS, readable=True))
+for _name in "drift_dyn_gen ctrl_dyn_gen drift_ham ctrl_ham".split():
+    setattr(PlainDynamics, _name, _unserved(_name, _OWN_SYSTEM))
+
+
+class FidCompTarget(FidCompPartialOverlap):
+    """The overlap with whatever ``dynamics.target`` is now."""
+
+    def _build(self, dims: list[int], subsystem: Any) -> costs.Cost:
+        self.state = self.parent.target
+        return super()._build(dims, subsystem)
+
+    def set_phase_option(self, phase_option: str | None = None) -> None:
+        if phase_option not in (None, "PSU"):
+            raise errors.UsageError(
+                "phase_option must be 'PSU': a ket's global phase is left free."
+            )
+
+
+class PlainOptimizer(BestPointOptimizer):
+    def __init__(self, dynamics: PlainDynamics, fid_err_targ: float, norms: np.ndarray) -> None:
+        super().__init__(dynamics, fid_err_targ)
+        self._norms = norms
+
+    def run_optimization(self, term_conds: Any = None) -> Any:
+        dynamics, limits = self.dynamics, term_conds or self.termination_conditions
+        if self.alg != "GRAPE":
+            raise errors.UsageError(f"alg must be 'GRAPE', but is {self.alg!r}. Use stock qtrl.")
+        if self.bounds is not None:
+            raise errors.UsageError("bounds cannot be set. Set amp_lbound and amp_ubound instead.")
+        dynamics.check_ctrls_initialized()
+        dynamics.update_ctrl_amps(dynamics.ctrl_amps)  # are the slots still the same?
+        dynamics.flag_system_changed()
+        # Bounds in qtrl's form: None, one number, or a list.
+        lower, upper = (
+            np.broadcast_to(np.array(x, float), len(self._norms))
+            for x in (self.amp_lbound, self.amp_ubound)
+        )
+        if (lower > upper).any():
+            raise ValueError("amp_lbound exceeds amp_ubound; swap or correct them.")
+        slots, bounds = dynamics.num_tslots, (np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+        self.shaping = Shaping(
+            np.arange(slots + 1), dynamics.evo_time / slots, self._norms, *bounds
+        )
+        self.variables = self.shaping.fit(dynamics.ctrl_amps)
+        goal, options = limits.fid_err_targ, self.method_options
+        try:
+            return super().run_optimization(limits)
+        finally:
+            limits.fid_err_targ, self.method_options, self.bounds = goal, options, None
+
+    def _build_method_options(self) -> None:
+        given = dict(self.method_options or {})
+        for ours, owner, theirs in (
+            ("maxcor", self, "max_metric_corr"),
+            ("ftol", self.termination_conditions, "accuracy_factor"),
+        ):
+            if (value := given.pop(theirs, getattr(owner, theirs, None))) is not None:
+                given.setdefault(ours, value)
+        self.method_options = given
+        super()._build_method_options()
+
+    def fid_err_func_wrapper(self, *args: Any) -> float:
+        limits = self.termination_conditions
+        self.dynamics.update_ctrl_amps(self._get_ctrl_amps(args[0]))
+        # A cost below zero is no error, so a small positive value is no goal for it: minimise it.
+        if self.dynamics.fid_computer.get_fid_err() < -_ROUNDING <= limits.fid_err_targ:
+            limits.fid_err_targ = -math.inf
+        return super().fid_err_func_wrapper(*args)

@@ -1,0 +1,331 @@
+"""Where a spin table keeps what: a matrix, a list of spins, a list of couplings, or several."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice, pairwise, takewhile
+
+from ._grid import DELIMITERS, Row, bare, is_number, rows_of
+from ._units import SHIFT, T1, T2, J, subjects_of, unit_named
+
+MAX_SPINS = 100
+ISOTOPE = "isotope"
+#: A cell's line and text.
+Cell = tuple[int, str]
+
+
+@dataclass
+class Sheet:
+    """A file's cells, sorted by what they are. Spins go by the keys of their labels."""
+
+    delimiter: str | None
+    labels: dict[str, Cell] = field(default_factory=dict)
+    values: dict[str, dict[str, Cell]] = field(default_factory=dict)  # by quantity, then spin
+    couplings: list[tuple[str, str, Cell]] = field(default_factory=list)
+    notes: list[Cell] = field(default_factory=list)
+    remarks: list[Cell] = field(default_factory=list)  # notes on one spin
+
+    def put(self, quantity: str, key: str, cell: Cell) -> None:
+        if (
+            cell[1]
+            and (other := self.values.setdefault(quantity, {}).setdefault(key, cell))[1] != cell[1]
+        ):
+            raise ValueError(
+                f"line {cell[0]}: {self.labels[key][1]!r} has both {other[1]!r} and {cell[1]!r} "
+                f"for {quantity}. Keep one."
+            )
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    header: Row  # without the corner cell
+    corner: str
+    rows: list[Row]  # each with its label first
+
+    @cached_property
+    def _keys(self) -> set[str]:
+        return {_key(row.cells[0]) for row in self.rows} - {""}
+
+    def has_row(self, label: str) -> bool:
+        return _key(label) in self._keys
+
+
+def _key(label: str) -> str:
+    return bare(label).replace(" ", "").casefold()
+
+
+def _quantity(heading: str) -> str | None:
+    """What a row or column with this heading holds, if not couplings."""
+    text = bare(heading)
+    if re.fullmatch(r"isotopes?|nucleus|nuclei|nuclide|element", text, re.IGNORECASE):
+        return ISOTOPE
+    if time := re.match(r"t ?([12])(?![\da-z])|t([12])(?=m?s$)", text, re.IGNORECASE):
+        return f"T{time[1] or time[2]}"
+    is_shift = subjects_of(text) == {SHIFT} or text.strip("()[]").lower() == "ppm"
+    return SHIFT if is_shift and len(text) < 40 else None
+
+
+def sort_cells(lines: list[str]) -> Sheet:
+    """Of all the ways to see a table in these lines, the one with the most spins."""
+    views = []
+    for delimiter in DELIMITERS:
+        rows = list(rows_of(lines, delimiter))
+        listed = _spin_list(rows)
+        rest = [
+            row for row in rows if not listed or not listed[0].line <= row.line <= listed[-1].line
+        ]
+        matrices = [
+            (sum(map(m.has_row, m.header.cells)), m) for m in islice(_matrices(rest, delimiter), 5)
+        ]
+        size, matrix = max(matrices, key=lambda pair: pair[0], default=(0, None))
+        if listed and size < 2:
+            size, matrix = 0, None  # a list of couplings can look like the start of one
+        views.append((max(size, len(listed) - 1), delimiter, listed, matrix, rest))
+    size, delimiter, listed, matrix, rest = max(views, key=lambda view: view[0])
+    if not size:
+        line = next((row.line for row in rows_of(lines, ",")), 1)
+        raise ValueError(
+            f"line {line}: no spin table starts here or below. It needs a header row, such as "
+            "'spin,C,H' or 'spin,shift', then a row for each spin that starts with its label."
+        )
+    if size > MAX_SPINS:
+        line = (matrix.header if matrix else listed[0]).line
+        raise ValueError(f"line {line}: more than {MAX_SPINS} spins; keep those you drive.")
+    sheet = Sheet(delimiter)
+    used = _read_list(sheet, listed) | (_read_matrix(sheet, matrix) if matrix else set())
+    for row in rest:
+        if row.line not in used and not _read_coupling(sheet, row):
+            if listed or matrix is None or row.line > matrix.header.line:
+                _require_note(sheet, row)
+            sheet.notes.append((row.line, " ".join(filter(None, row.cells))))
+    return sheet
+
+
+def _require_note(sheet: Sheet, row: Row) -> None:
+    """A row that we cannot place may hold words, but no data."""
+    cells = [cell for cell in row.cells if cell]
+    numeric = sum(map(is_number, cells[1:]))
+    names = re.split(r"[-,/:()]", _key(",".join(cells[:2])))
+    spins = sum(name in sheet.labels for name in names)
+    if numeric and (2 * numeric >= len(cells) or (spins and len(cells) < 5)):
+        raise ValueError(
+            f"line {row.line}: the row {cells[0]!r} has no column in the header, and joins no two "
+            "spins. Correct its label, or start the line with # if it is a note."
+        )
+    if spins > 1 and 1 < len(cells) < 4 and re.match(r"\W*\d", cells[-1]):
+        raise ValueError(f"line {row.line}: {cells[-1]!r} is not a number. Give a plain value.")
+
+
+def _spin_list(rows: list[Row]) -> list[Row]:
+    """A heading with a column of shifts but none of spins, and the rows under it; labels first."""
+    for index, (header, first) in enumerate(pairwise(rows)):
+        kinds = [_quantity(cell) for cell in header.cells]
+        is_matrix = {_key(c) for c in header.cells} & {_key(c) for c in first.cells if c}
+        start = next((i for i, cell in enumerate(first.cells) if cell and not is_number(cell)), 0)
+        if SHIFT not in kinds[start + 1 :] or is_matrix or any(map(is_number, header.cells)):
+            continue
+        place = kinds.index(SHIFT, start + 1)
+
+        def is_spin(row: Row, place: int = place) -> bool:
+            cell = "".join(row.cells[place : place + 1])
+            pair = re.fullmatch(r"J.*|[A-Z]\w*[-/:, ]+[A-Z]\w*", row.cells[0])
+            return (
+                bool(re.match(r"\W*\d", cell))
+                and not re.match(r"\d+-?[A-Z][a-z]?\d*$", cell)
+                and not pair
+            )
+
+        if body := list(takewhile(is_spin, rows[index + 1 :])):
+            return [Row(row.line, row.cells[start:]) for row in (header, *body)]
+    return []
+
+
+def _read_list(sheet: Sheet, rows: list[Row]) -> set[int]:
+    for row in rows[1:]:
+        if (key := _key(row.cells[0])) in sheet.labels:
+            raise _repeated(row)
+        sheet.labels[key] = row.line, bare(row.cells[0])
+    if rows:
+        header = Row(rows[0].line, rows[0].cells[1:])
+        sheet.notes.append((header.line, rows[0].cells[0]))
+        _read_columns(sheet, header, {_key(r.cells[0]): Row(r.line, r.cells[1:]) for r in rows[1:]})
+    return {row.line for row in rows}
+
+
+def _read_coupling(sheet: Sheet, row: Row) -> bool:
+    """A row such as ``C1,C2,72.4``, ``C1-C2,72.4`` or ``J(C1,C2),72.4``."""
+    cells = [cell for cell in row.cells if cell]
+    place = next((i for i, cell in enumerate(cells) if is_number(cell)), 0)
+    names = re.sub(r"^\d?j\(?|[)=]+$", "", _key(",".join(cells[:place])).rstrip(","))
+    for joint in re.finditer(r"[-,/:;]|(?=[a-z])", names):
+        first, second = names[: joint.start()], names[joint.end() :]
+        if first != second and first in sheet.labels and second in sheet.labels:
+            if extra := [cell for cell in cells[place + 1 :] if is_number(cell)]:
+                raise ValueError(
+                    f"line {row.line}: {extra[0]!r} follows the coupling. Keep one value."
+                )
+            own_unit = "".join(c for c in cells[place + 1 : place + 2] if unit_named(c))
+            sheet.couplings.append((first, second, (row.line, cells[place] + own_unit)))
+            sheet.remarks += [(row.line, cell) for cell in cells[place + 1 + bool(own_unit) :]]
+            return True
+    return False
+
+
+def _matrices(rows: list[Row], delimiter: str | None) -> Iterator[_Matrix]:
+    """A header is a row without numbers that names a cell of one of the next rows."""
+    for index, header in enumerate(rows):
+        keys = set(map(_key, header.cells)) - {""}
+        below = (r for r in rows[index + 1 : index + 6] if not _quantity(r.cells[0]))
+        first = next(below, Row(0, []))
+        column = next((i for i, cell in enumerate(first.cells) if _key(cell) in keys), None)
+        if column is None or any(map(is_number, header.cells)):
+            continue
+        body = [
+            Row(line, ["".join(cells[column : column + 1]), *cells[:column], *cells[column + 1 :]])
+            for line, cells in ((row.line, row.cells) for row in rows[index + 1 :])
+        ]
+        known = _Matrix(header, "", body)
+        named = [i for i, cell in enumerate(header.cells) if known.has_row(cell)]
+        # Drop the corner cell, if there is one. Between spaces it may be several words.
+        corner = slice(column, column + (column not in named))
+        if delimiter is None:
+            columns = (i for i, cell in enumerate(header.cells) if i and _quantity(cell))
+            two_words = header.cells[0].lower() == "chemical"
+            corner = slice(named[0] if two_words else min(named[0], next(columns, named[0])))
+        cells = list(header.cells)
+        del cells[corner]
+        yield _Matrix(Row(header.line, cells), " ".join(header.cells[corner]), body)
+
+
+def _read_matrix(sheet: Sheet, matrix: _Matrix) -> set[int]:
+    header, rows, used = matrix.header, dict[str, Row](), {matrix.header.line}
+    keys = [
+        _key(cell) if matrix.has_row(cell) and not _quantity(cell) else "" for cell in header.cells
+    ]
+    sheet.notes.append((header.line, matrix.corner))
+    for row in matrix.rows:
+        key = _key(row.cells[0])
+        if key in rows and any(map(is_number, row.cells[1:])):
+            if any(_key(cell) in rows for cell in row.cells[1:2]):
+                continue  # one of a list of couplings
+            raise _repeated(row)
+        if key and key in keys and key not in rows:
+            if keys.count(key) > 1:
+                raise _odd_column(header, row.cells[0])
+            rows[key] = Row(row.line, row.cells[1:])
+            sheet.labels.setdefault(key, (header.line, bare(header.cells[keys.index(key)])))
+            used.add(row.line)
+    if sheet.delimiter is None:
+        places = [place for place, key in enumerate(keys) if key]
+        restored = _restore_gaps([rows[keys[p]] for p in places], len(keys), places[0])
+        rows |= dict(zip((keys[place] for place in places), restored))
+    has_shifts = SHIFT in sheet.values
+    for row in matrix.rows:
+        quantity, cells = _quantity(row.cells[0]), row.cells[1:]
+        if quantity and (any(map(is_number, cells)) or quantity == ISOTOPE):
+            spins = [key for key in keys if key] if sheet.delimiter is None else keys
+            if any(cell and not key for cell, key in zip(cells, [*spins, *[""] * len(cells)])):
+                raise _stray(row.line, cells[-1])
+            _heading(sheet, quantity, (row.line, row.cells[0]))
+            for key, cell in zip(spins, cells):
+                sheet.put(quantity, key, (row.line, cell))
+            used.add(row.line)
+            has_shifts |= quantity == SHIFT
+    has_shifts |= SHIFT in map(_quantity, header.cells)
+    _read_columns(sheet, header, rows, keys)
+    for key, row in rows.items():
+        for other, cell in zip(keys, row.cells):
+            if other == key and not (has_shifts and cell in ("0", "0.0", "0,0")):
+                sheet.put(SHIFT, key, (row.line, cell))
+                sheet.values.setdefault(SHIFT, {}).setdefault(key, (row.line, ""))
+            elif other and other != key and cell:
+                sheet.couplings.append((key, other, (row.line, cell)))
+    return used
+
+
+def _read_columns(
+    sheet: Sheet, header: Row, rows: dict[str, Row], spins: list[str] | None = None
+) -> None:
+    """All columns but those of `spins`."""
+    for row in rows.values():
+        for place, cell in enumerate(row.cells):
+            if cell and not any(header.cells[place : place + 1]):
+                raise _stray(row.line, cell)
+    for place, heading in enumerate(header.cells):
+        if not heading or (spins and spins[place]):
+            continue
+        cells = {key: (r.line, "".join(r.cells[place : place + 1])) for key, r in rows.items()}
+        texts = [text for _, text in cells.values() if text]
+        if quantity := _quantity(heading):
+            _heading(sheet, quantity, (header.line, heading))
+            for key in cells:
+                sheet.put(quantity, key, cells[key])
+        # An empty column with a short heading is that of a spin whose row has gone missing.
+        elif any(map(is_number, texts)) or (not texts and re.search(r"^.{0,2}$|\d", heading)):
+            raise _odd_column(header, heading)
+        elif texts and all(re.fullmatch(r"\d+[A-Z][a-z]?", bare(text)) for text in texts):
+            for key in cells:
+                sheet.put(ISOTOPE, key, cells[key])
+        else:
+            sheet.notes.append((header.line, heading))
+            sheet.remarks += cells.values()
+
+
+def _heading(sheet: Sheet, quantity: str, cell: Cell) -> None:
+    line, text = cell
+    unit = re.sub(r"(?i)^t ?[12] ?\*?|\bin\b|\W", "", bare(text)) if quantity in (T1, T2) else ""
+    stated = re.search(r"[(\[]([^()\[\]]+)[)\]]$", text) if quantity == SHIFT else None
+    if (unit := unit or (stated[1] if stated else "")) and not (
+        unit_named(unit) or subjects_of(unit) - {J}
+    ):
+        raise ValueError(
+            f"line {line}: {text!r} has an unknown unit. Give Hz, kHz or ppm, and s, ms or us."
+        )
+    sheet.notes.append((line, f"{quantity} in {unit}" if unit_named(unit) else text))
+
+
+def _restore_gaps(rows: list[Row], columns: int, first: int) -> list[Row]:
+    """Put back the empty cells of a triangle whose cells only white space separates."""
+    count, misfits = len(rows), []
+    layouts = [
+        lambda i: (0, 0),
+        lambda i: (first + i + 1, count - 1 - i),
+        lambda i: (first, i),
+        lambda i: (first + i, count - i),
+        lambda i: (first, i + 1),
+    ]
+    for gap in layouts:
+        wrong = [row for i, row in enumerate(rows) if len(row.cells) + gap(i)[1] != columns]
+        if not wrong:
+            return [
+                Row(row.line, row.cells[:at] + [""] * size + row.cells[at:])
+                for row, (at, size) in zip(rows, map(gap, range(count)))
+            ]
+        misfits.append(wrong)
+    row = min(misfits, key=len)[0]
+    raise ValueError(
+        f"line {row.line}: {len(row.cells)} values fit neither a triangle nor a full table, and "
+        "spaces do not show which cells are empty. Write 0 in them, or separate cells by commas."
+    )
+
+
+def _repeated(row: Row) -> ValueError:
+    return ValueError(
+        f"line {row.line}: a second row is labelled {row.cells[0]!r}. Give each spin one row, "
+        "under the label that it has in the header."
+    )
+
+
+def _odd_column(header: Row, heading: str) -> ValueError:
+    return ValueError(
+        f"line {header.line}: the column {heading!r} is repeated or has no row. Give each spin one "
+        "column and one row, and no other column of numbers but shift, T1 and T2."
+    )
+
+
+def _stray(line: int, cell: str) -> ValueError:
+    return ValueError(
+        f"line {line}: {cell!r} stands under no label. If the decimal mark is a comma, separate "
+        "the cells by semicolons."
+    )
