@@ -66,12 +66,13 @@ class ExactPropagator:
         return (self._phase * self._final).reshape(ket.shape)
 
     def path(self) -> np.ndarray:
+        """[slot, amplitude]: the ket at the end of each slot, up to a phase."""
         planes = self._planes(self._schedule.path)[self._ends]
         return planes[:, 0] + 1j * planes[:, 1]
 
     def gradient(self, costate: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
         """For a slot the derivative is exactly ``2 * integral(Im <costate(t)|H_a|ket(t)> dt)``,
-        taken here by Gauss-Legendre quadrature."""
+        taken here by Gauss-Legendre quadrature. `sources` are derivatives by the conjugate path."""
         costate, schedule = costate.ravel() / self._phase, self._schedule
         self._write(kernels.STATE, self._final)
         self._write(kernels.COSTATE, costate)

@@ -13,6 +13,8 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
 
 inline = numba.njit(inline="always")
+#: For helpers that are called often: LLVM inlines them, which compiles faster than Numba would.
+helper = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 
 def kernel(function: Callable[..., Any]) -> Any:

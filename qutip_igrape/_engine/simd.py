@@ -1,4 +1,4 @@
-"""Vectors of eight doubles for Numba kernels.
+"""Vectors of 64 bytes for Numba kernels: eight doubles, or sixteen singles.
 
 LLVM's own vectoriser will not keep accumulators in registers across a loop of gathered rows, so the
 kernels spell their vectors out. LLVM lowers them to what the CPU has (AVX2, AVX-512, NEON).
@@ -12,55 +12,55 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
-_IR_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+LANES, SINGLE_LANES = 8, 16
 _IR_INT = ir.IntType(32)
+_IR_VECTORS = {
+    "f64": ir.VectorType(ir.DoubleType(), LANES),
+    "f32": ir.VectorType(ir.FloatType(), SINGLE_LANES),
+}
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="qutip_igrape.vector")
-
-
-_vector = _VectorType()
+    def __init__(self, element: str) -> None:
+        self.element = element
+        super().__init__(name=f"qutip_igrape.vector.{element}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _IR_VECTOR)
+        super().__init__(manager, numba_type, _IR_VECTORS[numba_type.element])
+
+
+def _vector_of(scalar: Any) -> _VectorType:
+    return _VectorType(f"{scalar.name[0]}{scalar.bitwidth}")
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [args[1]])
-
-
-def _call(builder: Any, name: str, returns: Any, args: Any) -> Any:
-    declared = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), args)
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    pointer = _IR_VECTORS[_vector_of(array.dtype).element].as_pointer()
+    return builder.bitcast(builder.gep(data, [args[1]]), pointer)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + LANES]``, unchecked."""
+    """The vector that starts at ``array[index]``, unchecked."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        return builder.load(builder.bitcast(address, _IR_VECTOR.as_pointer()), align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
 
-    return _vector(array, types.intp), build
+    return _vector_of(array.dtype)(array, types.intp), build
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """``array[index : index + LANES] = value``, unchecked."""
+    """Write a vector from ``array[index]`` on, unchecked."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, _IR_VECTOR.as_pointer()), align=8)
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
 
-    return types.void(array, types.intp, _vector), build
+    return types.void(array, types.intp, _vector_of(array.dtype)), build
 
 
 @intrinsic
@@ -68,10 +68,34 @@ def splat(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_IR_VECTOR(None), args[0], _IR_INT(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_IR_INT, LANES)(None))
+        vector = _IR_VECTORS[signature.return_type.element]
+        first = builder.insert_element(vector(None), args[0], _IR_INT(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_IR_INT, vector.count)(None))
 
-    return _vector(types.float64), build
+    return _vector_of(value)(value), build
+
+
+@intrinsic
+def swapped(typing: Any, pair: Any, mask: Any) -> Any:
+    """Two vectors of singles, each with lane ``i ^ mask`` in place of lane i."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # LLVM shuffles only by constants, so there is a case for each mask.
+        result, done = cgutils.alloca_once_value(builder, args[0]), builder.append_basic_block()
+        switch = builder.switch(args[1], done)
+        for case in range(1, SINGLE_LANES):
+            builder.position_at_end(block := builder.append_basic_block())
+            switch.add_case(args[1].type(case), block)
+            lanes = ir.VectorType(_IR_INT, SINGLE_LANES)([i ^ case for i in range(SINGLE_LANES)])
+            parts = [
+                builder.shuffle_vector(v, v, lanes) for v in cgutils.unpack_tuple(builder, args[0])
+            ]
+            builder.store(cgutils.pack_array(builder, parts), result)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(result)
+
+    return pair(pair, types.intp), build
 
 
 @intrinsic
@@ -79,9 +103,14 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, fused where the CPU can."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.v{LANES}f64", _IR_VECTOR, args)
+        vector = args[0].type
+        name, declared = (
+            f"llvm.fmuladd.v{vector.count}{a.element}",
+            ir.FunctionType(vector, [vector] * 3),
+        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), args)
 
-    return _vector(_vector, _vector, _vector), build
+    return a(a, a, a), build
 
 
 @intrinsic
@@ -89,30 +118,36 @@ def total(typing: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.extract_element(args[0], _IR_INT(lane)) for lane in range(LANES)]
-        while len(parts) > 1:
-            half = len(parts) // 2
-            parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:])]
-        return parts[0]
+        summed = args[0]
+        while (half := summed.type.count // 2) > 0:
+            low, high = (
+                builder.shuffle_vector(
+                    summed, summed, ir.VectorType(_IR_INT, half)([*range(k, k + half)])
+                )
+                for k in (0, half)
+            )
+            summed = builder.fadd(low, high)
+        return builder.extract_element(summed, _IR_INT(0))
 
-    return types.float64(_vector), build
+    return (types.float64 if value.element == "f64" else types.float32)(value), build
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def lanewise(typing: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args)
+            return getattr(builder, instruction)(*args, flags=("contract",))
 
-        return _vector(_vector, _vector), build
+        return a(a, a), build
 
     @overload(python_operator)
     def select(a: Any, b: Any) -> Any:
         def apply(a: Any, b: Any) -> Any:
             return lanewise(a, b)
 
-        return apply if a == b == _vector else None
+        return apply if a == b and isinstance(a, _VectorType) else None
 
 
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

@@ -61,7 +61,7 @@ def build_table(dims: Sequence[int], operators: Sequence[Terms]) -> Table:
             values[owners.index(owner), : prod(dims)].reshape(dims)[...] += diagonal
         by_block = values.reshape(len(owners), blocks, LANES).transpose(1, 0, 2).reshape(blocks, -1)
         used = np.flatnonzero(by_block.any(axis=1))
-        distinct, which = _distinct_rows(by_block[used])
+        distinct, which = distinct_rows(by_block[used])
         distinct = distinct.reshape(-1, len(owners), LANES)
 
         driven = np.count_nonzero(distinct[:, 1:], axis=2) > 0
@@ -115,7 +115,7 @@ def _diagonals(
     return found
 
 
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     seen: dict[bytes, int] = {}
     which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], int)
     return np.frombuffer(b"".join(seen), complex), which

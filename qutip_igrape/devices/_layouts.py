@@ -123,9 +123,13 @@ def _spin_list(rows: list[Row]) -> list[Row]:
         kinds = [_quantity(cell) for cell in header.cells]
         is_matrix = {_key(c) for c in header.cells} & {_key(c) for c in first.cells if c}
         start = next((i for i, cell in enumerate(first.cells) if cell and not is_number(cell)), 0)
-        if SHIFT not in kinds[start + 1 :] or is_matrix or any(map(is_number, header.cells)):
+        if (
+            SHIFT not in kinds[:start] + kinds[start + 1 :]
+            or is_matrix
+            or any(map(is_number, header.cells))
+        ):
             continue
-        place = kinds.index(SHIFT, start + 1)
+        place = next(i for i, kind in enumerate(kinds) if kind == SHIFT and i != start)
 
         def is_spin(row: Row, place: int = place) -> bool:
             cell = "".join(row.cells[place : place + 1])
@@ -137,7 +141,8 @@ def _spin_list(rows: list[Row]) -> list[Row]:
             )
 
         if body := list(takewhile(is_spin, rows[index + 1 :])):
-            return [Row(row.line, row.cells[start:]) for row in (header, *body)]
+            rows = [header, *body]
+            return [Row(r.line, r.cells[start:] + r.cells[:start]) for r in rows]
     return []
 
 
@@ -156,6 +161,7 @@ def _read_list(sheet: Sheet, rows: list[Row]) -> set[int]:
 def _read_coupling(sheet: Sheet, row: Row) -> bool:
     """A row such as ``C1,C2,72.4``, ``C1-C2,72.4`` or ``J(C1,C2),72.4``."""
     cells = [cell for cell in row.cells if cell]
+    cells = cells[1:] + cells[:1] if is_number(cells[0]) else cells
     place = next((i for i, cell in enumerate(cells) if is_number(cell)), 0)
     names = re.sub(r"^\d?j\(?|[)=]+$", "", _key(",".join(cells[:place])).rstrip(","))
     for joint in re.finditer(r"[-,/:;]|(?=[a-z])", names):

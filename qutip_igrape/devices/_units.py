@@ -11,7 +11,7 @@ TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SPELLINGS = {"hertz": "Hz", "cps": "Hz", "kilohertz": "kHz", "megahertz": "MHz", "mhz": "MHz"}
 _SPELLINGS |= {"sec": "s", "second": "s", "msec": "ms", "millisecond": "ms", "microsecond": "us"}
 _SPELLINGS |= {"usec": "us", "partspermillion": "ppm", "ppm": "ppm", "hz": "Hz", "khz": "kHz"}
-_SPELLINGS |= {"ghz": "GHz"} | {unit: unit for unit in TIMES}
+_SPELLINGS |= {"ghz": "GHz", "kilohz": "kHz", "megahz": "MHz"} | {unit: unit for unit in TIMES}
 
 _SUBJECTS = {
     (J,): r"off[- ]?diagonal\w*|coupling\w*|[1-5n]?j(?:ij|[ch]{2})?",
@@ -22,7 +22,8 @@ _SUBJECTS = {
     (T1, T2): r"relaxation|times",
 }
 _UNIT = (
-    r"[kmg]?hz|(?:kilo|mega)?hertz|cps|p\.?p\.?m|parts per million|[mu\u03bc]?secs?"
+    r"(?:[kmg]|(?<![\d ] )k |(?:kilo|mega)[- ]?)?(?:hz|hertz)|cps"
+    r"|p\.?p\.?m|parts per million|[mu\u03bc]?secs?"
     r"|(?:milli|micro)?seconds|(?-i:[mun\u03bc]s)|(?:(?<=in )|(?<=[(\[/])|(?<=/ ))m?s(?![-^/])"
 )
 _TOKEN = re.compile(
@@ -32,7 +33,7 @@ _TOKEN = re.compile(
 _FOREIGN = re.compile(
     r"\brad(ians?|s)?\b|\bangular\b|(?<![/(])(?<!/ )\b2 ?\*?(\u03c0|pi\b)"
     r"|\bunits? of (?![kmg]?hz|ppm|m?s\b)\S+"
-    r"|\b(ppb|thz|gauss|[mu\u03bc]?ev)\b|\bcm ?\^?<?-1|\b1/m?s\b|\bs\^?<?-1"
+    r"|\b(ppb|[a-fh-jln-z]hz|gauss|[mu\u03bc]?ev)\b|\bcm ?\^?<?-1|\b1/m?s\b|\bs\^?<?-1"
     r"|\b(in|of) (thousands|hundreds|tens)\b"
     r"|(\b(in|x|by)|[\u00d7*(\[/]) ?(10\^\S+|1e[-+]?\d|10+(?![\d.,]| ?(%|mhz|k\b|mm)))"
     r"|\bx10+\b|(\bin |[(\[/] ?)(min(utes)?|hours|(?-i:mT)|ps)\b",
@@ -45,7 +46,7 @@ _ONE_NUCLEUS = re.compile(
 
 
 def unit_named(text: str) -> str | None:
-    word = re.sub(r"[. ]", "", text).replace("\u03bc", "u")
+    word = re.sub(r"[-. ]", "", text).replace("\u03bc", "u")
     if word in FREQUENCIES:
         return word
     return _SPELLINGS.get(word.lower()) or _SPELLINGS.get(word.lower().removesuffix("s"))

@@ -37,7 +37,7 @@ def values(system):
             "41.6\u1d43", "41.6<sup>2</sup>", r"4.16\times10^{1}", "4.16\u00d710\u00b9", "416 x 10^-1",
             "0.0416 kHz", "41.6 Hz", r"\textbf{41.6}", r"41.6\tnote{1}", r"(4.16\pm0.1)\times10^1",
         )),
-        "kHz," + KHZ, "Table 2 (kHz)\n," + KHZ, "," + KHZ + "All values are in kHz.",
+        "kHz," + KHZ, "K Hz," + KHZ, "shift,spin\n2991,C1\n25462,C2\nJ,j,i\n41.6,C2,C1", "Table 2 (kHz)\n," + KHZ, "," + KHZ + "All values are in kHz.",
         "# shifts and couplings in kilohertz\n," + KHZ, "\u03bd and J [kHz]," + KHZ,
         "Shifts in kHz, J in Hz\n," + KHZ.replace("0.0416", "41.6"),
         "Measured at 400 MHz and 298 K, converted from ppm\n" + PLAIN,
