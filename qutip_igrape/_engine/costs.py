@@ -73,3 +73,43 @@ class Sum:
     def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
         (value, costate), (extra, extra_costate) = self.first(ket), self.second(ket)
         return value + extra, costate + extra_costate
+
+
+@dataclass(frozen=True)
+class SiteSum:
+    """The sum of one-site operators' expectations, with no matrix of the whole register."""
+
+    diagonal: np.ndarray  # of those that are diagonal, summed and with one axis a site
+    others: dict[int, np.ndarray]
+
+    def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        costate = self.diagonal * ket
+        for site, operator in self.others.items():
+            columns = ket.reshape(prod(ket.shape[:site]), len(operator), -1)
+            costate += (operator @ columns).reshape(ket.shape)
+        return np.vdot(ket, costate).real, costate
+
+
+@dataclass(frozen=True)
+class Running:
+    """A cost along the way: what collapse operators take, to first order, and penalties.
+
+    The loss rate is ``sum(<L^+ L> - |<L>|^2)``. A penalty counts by its mean over the path.
+    """
+
+    jumps: tuple[tuple[Any, Any], ...]  # each L with its adjoint
+    decay: Any  # sum(L^+ L)
+    penalty: Any
+
+    def __call__(self, path: np.ndarray, taus: np.ndarray) -> tuple[float, np.ndarray]:
+        """By the trapezoid rule on the kets [slot, amplitude] at the slots' ends."""
+        weights, kets = (taus + np.append(taus[1:], 0)) / 2, np.ascontiguousarray(path.T)
+        bras = kets.conj()
+        sources = self.decay @ kets + self.penalty @ kets / taus.sum()
+        rates = np.einsum("ak,ak->k", bras, sources).real
+        for jump, adjoint in self.jumps:
+            jumped = jump @ kets
+            mean = np.einsum("ak,ak->k", bras, jumped)
+            rates -= abs(mean) ** 2
+            sources -= mean.conj() * jumped + mean * (adjoint @ kets)
+        return float(rates @ weights), (sources * weights).T

@@ -5,14 +5,19 @@ from .._runtime import memory
 from .model import Model
 from .terms import Sites
 
-_BYTES_PER_AMPLITUDE = 1200  # some forty kets, and the engine's table while it is built
+#: Measured peaks, for each amplitude: while a member's table is built, and for as long as it lives.
+_BUILDING_BYTES, _MEMBER_BYTES = 300, 450
+_SAMPLE_BYTES = 110  # for each amplitude and sample of a running cost
 _BYTES_PER_VARIABLE = 600  # mostly L-BFGS-B's history
 
 
-def require_block_fits(model: Model, sites: Sites, members: int = 1) -> None:
+def require_block_fits(
+    model: Model, sites: Sites, members: int = 1, kets: int = 1, samples: int = 0
+) -> None:
+    per_amplitude = _BUILDING_BYTES + members * (_MEMBER_BYTES + _SAMPLE_BYTES * samples)
     memory.fits(
-        f"simulating {len(sites)} sites at once",
-        members * (_BYTES_PER_AMPLITUDE * model.dim(sites) + HISTORY_BYTES),
+        f"simulating {len(sites)} sites at once" + f" for {members} members" * (members > 1),
+        per_amplitude * kets * model.dim(sites) + HISTORY_BYTES,
         "Take fewer sites, or give switchable couplings as couplers and use strategy='sweep'.",
     )
 

@@ -63,7 +63,7 @@ def components(sites: Iterable[int], links: Iterable[Collection[int]]) -> list[S
     return sorted(tuple(sorted(members)) for members in {id(g): g for g in group.values()}.values())
 
 
-class _BySite:
+class BySite:
     """Finds the operators on a few sites without looking at the whole register."""
 
     def __init__(self, supports: Iterable[Collection[int]]) -> None:
@@ -113,16 +113,16 @@ class Model:
         return _terms.add([self.drift, *map(_terms.scaled, self.controls, self.rest)])
 
     @cached_property
-    def control_index(self) -> _BySite:
-        return _BySite(map(_terms.support, self.controls))
+    def control_index(self) -> BySite:
+        return BySite(map(_terms.support, self.controls))
 
     @cached_property
-    def coupler_index(self) -> _BySite:
-        return _BySite(map(_terms.support, self.couplers))
+    def coupler_index(self) -> BySite:
+        return BySite(map(_terms.support, self.couplers))
 
     @cached_property
-    def _idle_index(self) -> tuple[_BySite, list[Sites]]:
-        return _BySite(self.idle), list(self.idle)
+    def _idle_index(self) -> tuple[BySite, list[Sites]]:
+        return BySite(self.idle), list(self.idle)
 
     def idle_on(self, sites: Iterable[int]) -> Terms:
         index, keys = self._idle_index
@@ -147,6 +147,25 @@ class Model:
             if all(_is_ladder((x[sites] + 1j * y[sites]).tocsr()) for sites in x):
                 pairs.append((index, index + 1))
         return tuple(pairs)
+
+    def is_oscillator(self, site: int) -> bool:
+        """Does a term move it up a ladder whose steps grow as an oscillator's do, to a cut-off?"""
+        if (levels := self.dims[site]) < 4:
+            return False  # a transmon's third level is meant to be there
+        operators = [
+            self.idle_on([site]),
+            *(self.controls[a] for a in self.control_index.touching([site])),
+        ]
+        operators += [self.couplers[c] for c in self.coupler_index.touching([site])]
+        for sites, matrix in (
+            item for terms in operators for item in terms.items() if site in item[0]
+        ):
+            stride = self.dim(s for s in sites if s > site)
+            row, col = matrix.row // stride % levels, matrix.col // stride % levels
+            steps = np.bincount(row[col == row + 1], abs(matrix.data[col == row + 1]) ** 2, levels)
+            if steps[0] and np.allclose(steps[:-1] / steps[0], np.arange(1, levels)):
+                return True
+        return False
 
     def block(
         self,

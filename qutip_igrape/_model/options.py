@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._runtime import checks
-from .._strategies import PLANNERS
 from .model import Model
+from .operators import read_collapse, read_penalties
 from .shaping import Pair
+from .terms import Sites, Terms
 
+STRATEGIES = ("auto", "bisect", "freeze", "sweep", "grape")
 #: Below this, rounding errors in the cost are as large as the cost.
 _MIN_FID_ERR = 1e-12
 _MAX_MEMBERS = 1000
@@ -33,6 +35,11 @@ class Options:
     max_magnitude: tuple[Pair, ...]
     amp_scales: tuple[float, ...]
     freq_offsets: tuple[Any, ...]  # each a number, or a tuple with one for each site
+    evo_time: float | str | None = None
+    c_ops: tuple[Terms, ...] = ()
+    penalties: tuple[Terms, ...] = ()
+    power_penalty: float = 0.0
+    subsystem: Sites | None = None
 
     @classmethod
     def checked(cls, model: Model, given: Mapping[str, Any]) -> "Options":
@@ -40,7 +47,7 @@ class Options:
             return None if given[name] is None else check(name, given[name], *args)
 
         options = cls(
-            strategy=checks.choice("strategy", given["strategy"], ("auto", *PLANNERS)),
+            strategy=checks.choice("strategy", given["strategy"], STRATEGIES),
             partition=optional("partition", _nested_sites, len(model.dims)),
             dt=optional("dt", checks.positive),
             num_tslots=optional("num_tslots", _slots),
@@ -52,7 +59,14 @@ class Options:
             max_magnitude=optional("max_magnitude", _pairs, model) or (),
             amp_scales=optional("amp_scales", checked_scales) or (1.0,),
             freq_offsets=optional("freq_offsets", checked_offsets, model) or (0.0,),
+            evo_time=optional("evo_time", _duration),
+            c_ops=optional("c_ops", read_collapse, model) or (),
+            penalties=optional("penalties", read_penalties, model) or (),
+            power_penalty=optional("power_penalty", _weight) or 0.0,
+            subsystem=optional("subsystem", checks.sites, len(model.dims)),
         )
+        if options.wants_shortest and options.num_tslots is not None:
+            raise ValueError("evo_time='shortest' leaves the slots free; leave num_tslots out.")
         if not _MIN_FID_ERR <= options.fid_err_targ < 1:
             raise ValueError(
                 f"fid_err_targ is the allowed 1 - fidelity, from {_MIN_FID_ERR} to below 1, but "
@@ -73,6 +87,10 @@ class Options:
         return options
 
     @property
+    def wants_shortest(self) -> bool:
+        return self.evo_time == "shortest"
+
+    @property
     def members(self) -> list[tuple[float, Any]]:
         """Each (amplitude scale, frequency offset) that the pulse must serve."""
         return [(scale, offset) for scale in self.amp_scales for offset in self.freq_offsets]
@@ -83,6 +101,18 @@ class Options:
         for x, y, limit in self.max_magnitude:
             reach[[x, y]] = np.minimum(reach[[x, y]], limit)
         return reach
+
+
+def _duration(name: str, given: Any) -> float | str:
+    return (
+        checks.choice(name, given, ["shortest"])
+        if isinstance(given, str)
+        else checks.positive(name, given)
+    )
+
+
+def _weight(name: str, given: Any) -> float:
+    return 0.0 if np.isscalar(given) and given == 0 else checks.positive(name, given)
 
 
 def _nested_sites(name: str, given: Any, num_sites: int) -> Any:

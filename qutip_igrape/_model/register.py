@@ -1,6 +1,7 @@
 """Exact propagation of a whole register through the pieces of a pulse."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,18 @@ from .._engine.exact import ExactPropagator
 from . import terms as _terms
 from .model import Block, Model
 from .pulse import Piece, Pulse, change_points
-from .states import State, product_ket, svd
+from .states import Ket, State, product_ket, svd
 from .terms import Sites
 
 _MAX_DIAGONALISED = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A ket, and the Hamiltonian that moves it."""
+
+    block: Block
+    ket: np.ndarray
 
 
 class Register:
@@ -24,7 +33,7 @@ class Register:
 
     def __init__(self, model: Model, state: State, dt: float) -> None:
         self.model, self.state = model, state.copy()
-        self._dt = dt
+        self._dt, self._sites = dt, getattr(state, "sites", None) or model.sites
         self._clock = dict.fromkeys(model.island_of.values(), 0)
         self._spectra: dict[Sites, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -54,7 +63,7 @@ class Register:
     def play_all(self, pulse: Pulse) -> State:
         for piece in pulse.pieces:
             self.play(piece)
-        self.wait(self.model.sites, pulse.num_tslots)
+        self.wait(self._sites, pulse.num_tslots)
         return self.state
 
     def advance(self, piece: Piece, sites: Sites, kets: Mapping[int, np.ndarray]) -> None:
@@ -71,13 +80,24 @@ class Register:
 
         self.state.apply((*kets, *(site for site in sites if site not in kets)), project)
 
-    def purified(self, sites: Sites, rank: int, clock: int) -> np.ndarray:
+    def trajectory(
+        self,
+        sites: Sites,
+        rank: int,
+        clock: int,
+        controls: Sequence[int],
+        couplers: Sequence[int],
+        parked: Mapping[int, np.ndarray],
+    ) -> Trajectory:
         """The state of `sites`, with one more axis for its `rank` leading Schmidt vectors."""
+        block = self.model.block(sites, controls, couplers, frozen=parked)
+        if sites == self._sites and isinstance(self.state, Ket) and not clock:
+            return Trajectory(block, self.state.tensor)
         self.wait(sites, clock)
         left, values, _ = svd(self.state.matrix(sites))
         ket = np.zeros((len(left), rank), complex)
         ket[:, : len(values)] = left[:, :rank] * values[:rank] / np.linalg.norm(values[:rank])
-        return ket.reshape([self.model.dims[site] for site in sites] + [rank] * (rank > 1))
+        return Trajectory(block, ket.reshape([*block.dims] + [rank] * (rank > 1)))
 
     def _drift(self, island: Sites, slots: int, matrix: np.ndarray) -> np.ndarray:
         if len(matrix) > _MAX_DIAGONALISED:
@@ -101,5 +121,11 @@ def evolve(block: Block, amps: np.ndarray, dt: float, matrix: np.ndarray) -> np.
 
 def fidelity(model: Model, pulse: Pulse, initial: State, target: State) -> float:
     """``|<target|U|initial>|^2``, exactly, in the form (ket or train) that `target` has."""
+    if isinstance(initial, Ket) and initial.sites and isinstance(target, Ket):
+        final = Register(model, initial, pulse.dt).play_all(pulse)
+        if target.tensor.ndim > len(target.sites or ()):
+            return min(abs(final.overlap(target)) ** 2, 1.0)
+        kept = target.tensor.ravel().conj() @ final.matrix(target.sites or ())
+        return min(float(np.vdot(kept, kept).real), 1.0)
     undone = Register(model, target, -pulse.dt).play_all(pulse.reversed())
     return min(abs(undone.overlap(initial)) ** 2, 1.0)

@@ -1,12 +1,12 @@
 """From the optimiser's variables to amplitudes that respect every limit by construction."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import spsolve
 
 #: A Kaiser window of this shape has its first null at 2 / length and side lobes under -40 dB.
 _KAISER_BETA = 5.4
@@ -26,6 +26,35 @@ def even_edges(slots: int, hold: int) -> np.ndarray:
     return slots * np.arange(runs + 1) // runs
 
 
+@lru_cache(16)
+def _smoother(slots: int, ramp: int) -> Any:
+    window = np.kaiser(ramp - 1, _KAISER_BETA)
+    edges = even_edges(slots - ramp, max(1, ramp // 5))
+    bumps = [np.convolve(np.ones(run), window / window.sum()) for run in np.diff(edges)]
+    rows = [1 + start + np.arange(len(bump)) for start, bump in zip(edges, bumps)]
+    matrix = (np.concatenate(bumps), np.concatenate(rows), np.cumsum([0, *map(len, bumps)]))
+    return sparse.csc_array(matrix, shape=(slots, len(bumps)))
+
+
+def _magnus(slots: int, stride: int) -> Any:
+    """The matrix [segment, slot]."""
+    if stride <= 2:
+        return sparse.csr_array(sparse.identity(slots))
+    edges, slot = even_edges(slots, stride), np.arange(slots)
+    pair = np.searchsorted(edges, slot, "right") - 1
+    length = np.diff(edges)[pair]
+    tilt = 4 * ((slot + 0.5 - edges[pair]) / length - 0.5)
+    places = np.append(2 * pair, 2 * pair + 1), np.tile(slot, 2)
+    return sparse.csr_array((np.append((1 - tilt) / length, (1 + tilt) / length), places))
+
+
+@lru_cache(32)
+def _coarse_smoother(slots: int, ramp: int, stride: int) -> tuple[Any, Any]:
+    matrix = _magnus(slots, stride) @ _smoother(slots, ramp)
+    matrix = matrix.toarray() if matrix.shape[1] < 64 else matrix
+    return matrix, matrix.T
+
+
 @dataclass(frozen=True, eq=False)
 class Shaping:
     """One variable for each control and each run of slots between `edges`.
@@ -33,6 +62,9 @@ class Shaping:
     Without a bandwidth, the amplitude is held over the run, which the engine then crosses in one
     go. With one, the held values are smoothed by a window that is positive and sums to one, so
     bounds on the variables still bound the amplitudes, and the pulse starts and ends at zero.
+
+    A `stride` above 2 replaces the many slots of a smooth pulse by the commutator-free Magnus rule
+    of fourth order: two segments whose amplitudes have the same mean and first moment.
     """
 
     edges: np.ndarray
@@ -42,29 +74,35 @@ class Shaping:
     upper: np.ndarray
     pairs: tuple[Pair, ...] = ()
     bandwidth: float | None = None
+    stride: int = 1  # the slots of a smooth pulse that one pair of segments stands for
+
+    @property
+    def slots(self) -> int:
+        return int(self.edges[-1])
 
     @cached_property
     def _smoother(self) -> Any:
         """The matrix [slot, run], or None without a bandwidth."""
-        if self.bandwidth is None:
-            return None
-        slots, ramp = int(self.edges[-1]), ramp_slots(self.bandwidth, self.dt)
-        window = np.kaiser(ramp - 1, _KAISER_BETA)
-        edges = even_edges(slots - ramp, max(1, ramp // 5))
-        bumps = [np.convolve(np.ones(run), window / window.sum()) for run in np.diff(edges)]
-        rows = [1 + start + np.arange(len(bump)) for start, bump in zip(edges, bumps)]
-        starts = np.cumsum([0, *map(len, bumps)])
-        matrix = (np.concatenate(bumps), np.concatenate(rows), starts)
-        return sparse.csc_array(matrix, shape=(slots, len(bumps)))
+        return self.bandwidth and _smoother(self.slots, ramp_slots(self.bandwidth, self.dt))
 
     @cached_property
-    def segments(self) -> np.ndarray:
-        """The edges of the stretches of constant amplitude."""
-        return self.edges if self.bandwidth is None else np.arange(self.edges[-1] + 1)
+    def _to_segments(self) -> Any:
+        """The matrix [segment, run], and its transpose."""
+        return _coarse_smoother(self.slots, ramp_slots(self.bandwidth, self.dt), self.stride)
 
-    @property
+    @cached_property
     def taus(self) -> np.ndarray:
-        return np.diff(self.segments) * self.dt
+        """The lengths of the segments of constant amplitude."""
+        if self.bandwidth is None:
+            return np.diff(self.edges) * self.dt
+        if self.stride <= 2:
+            return np.full(self.slots, self.dt)
+        return np.diff(even_edges(self.slots, self.stride)).repeat(2) * self.dt / 2
+
+    def per_segment(self, per_slot: np.ndarray) -> np.ndarray:
+        if self.bandwidth is None:
+            return per_slot[self.edges[:-1]]
+        return _magnus(self.slots, self.stride) @ per_slot
 
     @cached_property
     def _shape(self) -> tuple[int, int]:
@@ -87,18 +125,26 @@ class Shaping:
         inside = ((self.lower <= amps) & (amps <= self.upper)).all()
         return bool(inside) and max(sizes, default=0) <= 1 + 1e-12
 
-    def amps(self, variables: np.ndarray) -> np.ndarray:
-        """The amplitudes [segment, control]."""
+    def _held(self, variables: np.ndarray) -> np.ndarray:
         held = variables.reshape(self._shape) * self._unit
         for x, y, limit in self.pairs:
             held[:, [x, y]] *= limit / np.maximum(np.hypot(held[:, x], held[:, y]), limit)[:, None]
-        amps = held if self._smoother is None else self._smoother @ held
-        return np.minimum(np.maximum(amps, self.lower), self.upper)  # rounding only
+        return held
+
+    def amps(self, variables: np.ndarray) -> np.ndarray:
+        """The amplitudes [segment, control]."""
+        held = self._held(variables)
+        return held if self.bandwidth is None else self._to_segments[0] @ held
+
+    def per_slot(self, variables: np.ndarray) -> np.ndarray:
+        held, smoother = self._held(variables), self._smoother
+        amps = held.repeat(np.diff(self.edges), axis=0) if smoother is None else smoother @ held
+        return np.clip(amps, self.lower, self.upper)  # rounding only
 
     def pull_back(self, variables: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The gradient by the variables, from that by the amplitudes."""
         gradient = gradient.reshape(-1, len(self.norms))
-        gradient = gradient.copy() if self._smoother is None else self._smoother.T @ gradient
+        gradient = gradient.copy() if self.bandwidth is None else self._to_segments[1] @ gradient
         for x, y, limit in self.pairs:
             held = variables.reshape(self._shape)[:, [x, y]] * self._unit[[x, y]]
             slope = gradient[:, [x, y]]
@@ -107,16 +153,20 @@ class Shaping:
             gradient[:, [x, y]] = (slope - (size > limit) * outward) * limit / size
         return (gradient * self._unit).ravel()
 
-    def per_slot(self, amps: np.ndarray) -> np.ndarray:
-        return amps.repeat(np.diff(self.segments), axis=0)
-
     def fit(self, per_slot: np.ndarray) -> np.ndarray:
         """Variables within the bounds whose pulse is near the one given."""
         if self._smoother is None:
             held = np.add.reduceat(per_slot, self.edges[:-1]) / np.diff(self.edges)[:, None]
         else:
-            fits = [lsqr(self._smoother, wave, 1e-3, 1e-10, 1e-10)[0] for wave in per_slot.T]
-            held = np.reshape(fits, self._shape[::-1]).T
+            normal = self._smoother.T @ self._smoother
+            damped = sparse.csc_array(
+                normal + 1e-7 * normal.max() * sparse.identity(normal.shape[0])
+            )
+            held = (
+                spsolve(damped, self._smoother.T @ per_slot).reshape(self._shape)
+                if per_slot.size
+                else np.zeros(self._shape)
+            )
         return np.clip((held / self._unit).ravel(), *self.bounds())
 
     def random(self, rng: np.random.Generator, size: float) -> np.ndarray:

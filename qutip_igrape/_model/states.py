@@ -41,16 +41,24 @@ def _changed(tensor: np.ndarray, axes: Sequence[int], change: Change) -> np.ndar
 
 @dataclass(eq=False)
 class Ket:
-    tensor: np.ndarray  # one axis a site
+    tensor: np.ndarray  # one axis a site; a gate's has one more, for its batch of kets
+    sites: Sites | None = None  # given if the goal is a gate or a subsystem's state
+
+    @property
+    def batch(self) -> int:
+        return prod(self.tensor.shape[len(self.sites) :]) if self.sites else 1
 
     def copy(self) -> "Ket":
-        return Ket(self.tensor)
+        return Ket(self.tensor, self.sites)
+
+    def _axes(self, sites: Sites) -> Sequence[int]:
+        return [self.sites.index(site) for site in sites] if self.sites else sites
 
     def matrix(self, sites: Sites) -> np.ndarray:
-        return _matrix(self.tensor, sites)
+        return _matrix(self.tensor, self._axes(sites))
 
     def apply(self, sites: Sites, change: Change) -> None:
-        self.tensor = _changed(self.tensor, sites, change)
+        self.tensor = _changed(self.tensor, self._axes(sites), change)
 
     def overlap(self, other: "State") -> complex:
         return complex(np.vdot(self.tensor, other.as_ket().tensor))

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._runtime import checks, memory
 from . import terms as _terms
 from .model import Device, Model
+from .operators import Converter, require_operator
 from .terms import Terms
 
 _BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed
@@ -43,12 +44,12 @@ class ControlSystem:
         amp_lbound: Any = None,
         amp_ubound: Any = None,
     ) -> None:
-        _require_operator("drift", drift)
+        require_operator("drift", drift)
         dims = _site_dims("drift.dims[0]", checks.site_dims(drift))
         everywhere = range(len(dims))
 
         def convert(name: str, operator: Any) -> Terms:
-            return _Converter(dims).term(name, (operator, everywhere))
+            return Converter(dims).term(name, (operator, everywhere))
 
         controls, couplers = (
             [given] if isinstance(given, qutip.Qobj) else given for given in (controls, couplers)
@@ -72,7 +73,7 @@ class ControlSystem:
         a list of terms; each control and each coupler is a term or a list of terms.
         """
         dims = _site_dims("dims", dims)
-        convert = _Converter(dims).operator
+        convert = Converter(dims).operator
         return cls._of(_build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound))
 
     @classmethod
@@ -143,59 +144,6 @@ def _site_dims(name: str, dims: Any) -> tuple[int, ...]:
     if not checks.is_sequence(dims) or not len(dims):
         raise TypeError(f"{name} must list each site's number of levels, but got {dims!r}.")
     return tuple(checks.integer(f"each entry of {name}", levels, 2) for levels in dims)
-
-
-def _require_operator(name: str, operator: Any) -> None:
-    if not isinstance(operator, qutip.Qobj):
-        raise TypeError(
-            f"{name} must be a constant Qobj, but got {type(operator).__name__}. Wrap a matrix in "
-            "qutip.Qobj with its dims, and give local terms to ControlSystem.from_terms."
-        )
-    if not operator.isoper or operator.dims[0] != operator.dims[1]:
-        raise ValueError(f"{name} must be a square operator, but its dims are {operator.dims}.")
-
-
-class _Converter:
-    """Converts terms, each distinct Qobj once however many sites it is used on."""
-
-    def __init__(self, dims: tuple[int, ...]) -> None:
-        self._dims = dims
-        self._done: dict[Any, Terms] = {}
-
-    def operator(self, name: str, given: Any) -> Terms:
-        if not checks.is_sequence(given):
-            raise TypeError(
-                f"{name} must be a term (Qobj, sites) or a list of terms, but got "
-                f"{type(given).__name__}. Full-space Qobjs go to ControlSystem(...) itself."
-            )
-        if len(given) and isinstance(given[0], qutip.Qobj):
-            return self.term(name, given)
-        return _terms.add(self.term(f"{name}[{i}]", term) for i, term in enumerate(given))
-
-    def term(self, name: str, term: Any) -> Terms:
-        if not checks.is_sequence(term) or len(term) != 2:
-            raise TypeError(f"{name} must be a pair (Qobj, sites), but got {checks.brief(term)}.")
-        operator = term[0]
-        _require_operator(name, operator)
-        sites = checks.sites(f"the sites of {name}", term[1], len(self._dims))
-        dims = [self._dims[site] for site in sites]
-        if not checks.dims_fit(operator, dims):
-            raise ValueError(
-                f"{name} has dims {operator.dims[0]}, but its sites have {dims}. "
-                "Build it with qutip.tensor, one factor for each site."
-            )
-        ascending = sorted(sites)
-        places = tuple(ascending.index(site) for site in sites)
-        key = (id(operator), places, tuple(dims))
-        if key not in self._done:
-            # QuTiP's own conversion to a sparse layer would drop NaN and tiny entries.
-            is_sparse = isinstance(operator.data, qutip.data.CSR | qutip.data.Dia)
-            matrix = sparse.coo_array(operator.data_as() if is_sparse else operator.full())
-            if not np.isfinite(matrix.data).all():
-                raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
-            dims = [self._dims[site] for site in ascending]
-            self._done[key] = _terms.decompose(_terms.embed({places: matrix}, dims), dims)
-        return _terms.renumber(self._done[key], ascending)
 
 
 def _build(

@@ -19,7 +19,7 @@ class DynamicsMatrixFree(DynamicsUnitary):
 
     As in qtrl, ``dyn_gen_phase = 1j`` evolves under ``exp(+1j * H * t)``. The first member starts
     from `initial`, the others from `other_kets`. The columns of `fixed_amps` follow the optimised
-    controls and are never changed.
+    controls and are never changed. With `samples`, the path is recorded that often in each slot.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class DynamicsMatrixFree(DynamicsUnitary):
         self.id_text = "MATRIX_FREE"
         self.propagators = propagators
         self.initial, self.other_kets = as_qobj(Ket(kets[0])), kets[1:]
-        self.fixed_amps = fixed_amps
+        self.fixed_amps, self.samples = fixed_amps, 0
         self._dims = kets[0].shape
         self._num_ctrls = num_ctrls
         self.tau = tau
@@ -73,8 +73,12 @@ class DynamicsMatrixFree(DynamicsUnitary):
         if self.fixed_amps is not None:
             amps = np.hstack([amps, self.fixed_amps])
         taus = -self.dyn_gen_phase.imag * self._tau
+        options = {"for_gradient": True}
+        if self.samples:
+            amps, taus = amps.repeat(self.samples, axis=0), taus.repeat(self.samples) / self.samples
+            options["with_path"] = True
         finals = [
-            propagator.propagate(ket, amps, taus, for_gradient=True)
+            propagator.propagate(ket, amps, taus, **options)
             for propagator, ket in zip(self.propagators, self._kets)
         ]
         # A truncated series loses a little norm, which a cost near zero would take for error.
@@ -82,10 +86,12 @@ class DynamicsMatrixFree(DynamicsUnitary):
         self.evo_current = True
         return True
 
-    def pull_back(self, costates: Sequence[np.ndarray]) -> np.ndarray:
-        """The gradient of the cost whose co-states, one for each member, these are."""
-        gradients = [p.gradient(costate) for p, costate in zip(self.propagators, costates)]
-        return np.sum(gradients, axis=0)[:, : self.num_ctrls]
+    def pull_back(self, *derivatives: Sequence[np.ndarray]) -> np.ndarray:
+        """The gradient of a cost, from each member's co-state and, with `samples`, its sources."""
+        gradient: Any = sum(p.gradient(*own) for p, *own in zip(self.propagators, *derivatives))
+        if self.samples:
+            gradient = gradient.reshape(len(self._tau), self.samples, -1).sum(axis=1)
+        return gradient[:, : self._num_ctrls]
 
     @property
     def full_evo(self) -> qutip.Qobj:

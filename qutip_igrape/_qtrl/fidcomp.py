@@ -17,6 +17,16 @@ from .dynamics import DynamicsMatrixFree
 _ENSEMBLE_NORM = 4
 
 
+def ensemble_cost(cost: costs.Cost, kets: Sequence[np.ndarray]) -> tuple[float, list[np.ndarray]]:
+    """The cost of all members together, and each one's co-state."""
+    values, costates = zip(*map(cost, kets))
+    if len(values) == 1:
+        return float(values[0]), list(costates)
+    errors = np.maximum(values, 1e-30)
+    total = float(np.linalg.norm(errors, _ENSEMBLE_NORM))
+    return total, list(map(np.multiply, (errors / total) ** (_ENSEMBLE_NORM - 1), costates))
+
+
 class FidCompKet(FidelityComputer):
     """Base for any cost of the final ket: subclass it and write `cost`.
 
@@ -44,13 +54,7 @@ class FidCompKet(FidelityComputer):
                 kets = dynamics.final_kets
             else:
                 kets = [_array(dynamics._get_full_evo()).reshape(self._site_dims())]
-            values, self._costates = zip(*map(self.cost, kets))
-            self.fid_err = float(values[0])
-            if len(values) > 1:
-                errors = np.maximum(values, 1e-30)
-                self.fid_err = float(np.linalg.norm(errors, _ENSEMBLE_NORM))
-                shares = (errors / self.fid_err) ** (_ENSEMBLE_NORM - 1)
-                self._costates = tuple(map(np.multiply, shares, self._costates))
+            self.fid_err, self._costates = ensemble_cost(self.cost, kets)
             self.fidelity = 1 - self.fid_err
             self.fidelity_current = True
         return self.fid_err
@@ -144,3 +148,41 @@ class FidCompGiven(FidCompKet):
     def __init__(self, dynamics: Any, cost: costs.Cost) -> None:
         super().__init__(dynamics)
         self.cost = cost  # type: ignore[method-assign,assignment]
+
+
+class FidCompRunning(FidCompGiven):
+    """`weight` times a final cost, plus a `running` one, plus the integral of ``power * u**2``."""
+
+    def __init__(
+        self,
+        dynamics: Any,
+        cost: costs.Cost,
+        running: costs.Running | None,
+        power: np.ndarray,
+        weight: float = 1.0,
+    ) -> None:
+        super().__init__(dynamics, cost)
+        self._running, self._power, self._weight = running, power, weight
+
+    def get_fid_err(self) -> float:
+        if not self.fidelity_current:
+            dynamics, error = self.parent, super().get_fid_err()
+            self._slope = 2 * dynamics.tau[:, None] * self._power * dynamics.ctrl_amps
+            self.loss = float(np.vdot(self._slope, dynamics.ctrl_amps)) / 2
+            self._derivatives = [[self._weight * costate for costate in self._costates]]
+            if self._running:
+                taus = dynamics.tau.repeat(dynamics.samples) / dynamics.samples
+                values, sources = zip(
+                    *(self._running(p.path(), taus) for p in dynamics.propagators)
+                )
+                self.loss += float(np.mean(values))
+                self._derivatives.append([source / len(values) for source in sources])
+            self.fid_err = self._weight * error + self.loss
+        return self.fid_err
+
+    def get_fid_err_gradient(self) -> np.ndarray:
+        if not self.fid_err_grad_current:
+            self.get_fid_err()
+            self.fid_err_grad = self.parent.pull_back(*self._derivatives) + self._slope
+            self.fid_err_grad_current = True
+        return self.fid_err_grad

@@ -13,9 +13,6 @@ from scipy.optimize import Bounds
 from .._model.shaping import Shaping
 from .dynamics import DynamicsMatrixFree
 
-#: Iterations over which progress is measured; fewer would take a saddle for a stall.
-_WINDOW = 50
-
 
 class Halt(errors.OptimizationTerminate):
     def __init__(self, reason: str) -> None:
@@ -74,18 +71,14 @@ class BestPointOptimizer(Optimizer):
         return self.shaping.pull_back(args[0], super().fid_err_grad_wrapper(*args))
 
     def _add_common_result_attribs(self, result: Any, st_time: float, end_time: float) -> None:
-        self.dynamics.update_ctrl_amps(self.shaping.amps(self.variables))
+        self.dynamics.update_ctrl_amps(self._get_ctrl_amps(self.variables))
         super()._add_common_result_attribs(result, st_time, end_time)
         result.fidelity = 1 - result.fid_err
         result.max_iter_exceeded = self.num_iter >= self.method_options["maxiter"]
 
 
 class StepOptimizer(BestPointOptimizer):
-    """For one phase of a step.
-
-    `watch` sees the cost after each iteration and may raise `Halt`. The run stalls when, at its
-    recent rate, it would need more than `patience` further iterations to reach its goal.
-    """
+    """For one phase of a step. `watch` sees the costs after each iteration, and may raise `Halt`."""
 
     def __init__(
         self,
@@ -93,23 +86,20 @@ class StepOptimizer(BestPointOptimizer):
         shaping: Shaping,
         fid_err_targ: float,
         variables: np.ndarray,
-        patience: float,
-        watch: Callable[[float], None],
+        watch: Callable[[list[float]], None],
     ) -> None:
         super().__init__(dynamics, fid_err_targ)
-        self.shaping, self.variables = shaping, variables
-        self._patience, self._watch = patience, watch
+        self.shaping, self.variables, self._watch = shaping, variables, watch
         self.costs: list[float] = []
+
+    def fid_err_grad_wrapper(self, *args: Any) -> np.ndarray:
+        # SciPy asks for the gradient where it has just asked for the cost.
+        return self.shaping.pull_back(args[0], self.dynamics.fid_computer.get_fid_err_gradient())
 
     def iter_step_callback_func(self, *args: Any) -> None:
         self.costs.append(self._lowest)
         super().iter_step_callback_func(*args)
-        self._watch(self._lowest)
-        if len(self.costs) > _WINDOW and self._patience < math.inf:
-            rate = math.log(self.costs[-1 - _WINDOW] / self._lowest) / _WINDOW
-            to_go = math.log(self._lowest / self.termination_conditions.fid_err_targ)
-            if rate * self._patience < to_go:
-                raise Halt("Stalled")
+        self._watch(self.costs)
 
     def _add_common_result_attribs(self, result: Any, st_time: float, end_time: float) -> None:
         super()._add_common_result_attribs(result, st_time, end_time)

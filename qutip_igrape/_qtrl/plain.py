@@ -118,6 +118,9 @@ class PlainOptimizer(BestPointOptimizer):
         finally:
             limits.fid_err_targ, self.method_options, self.bounds = goal, options, None
 
+    def _get_ctrl_amps(self, optim_var_vals: np.ndarray) -> np.ndarray:
+        return self.shaping.per_slot(optim_var_vals)
+
     def _build_method_options(self) -> None:
         given = dict(self.method_options or {})
         for ours, owner, theirs in (

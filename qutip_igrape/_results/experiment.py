@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import qutip
+from scipy import sparse
 
+from .._model import terms as _terms
 from .._model.channels import channels_of
 from .._model.convert import as_qobj
 from .._model.model import Model
+from .._model.operators import read_collapse, relaxation
 from .._model.pulse import change_points
 from .._model.system import ControlSystem
 from .._runtime import checks
@@ -102,7 +106,12 @@ def simulate(
         )
     if (polarization := checks.positive("polarization", polarization)) > 1:
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
-    c_ops = _relaxation(model) if c_ops is None else _checked(c_ops, dims)
+    c_ops = _full_space(
+        model,
+        result._options.c_ops or relaxation(model)
+        if c_ops is None
+        else read_collapse("c_ops", c_ops, model),
+    )
 
     solver = qutip.MESolver(result.hamiltonian(), c_ops, options={
         "method": "dop853", "atol": 1e-11, "rtol": 1e-9, "nsteps": 10**8, "normalize_output": False,
@@ -124,40 +133,20 @@ def simulate(
     return Experiment(state, pure, float(fidelity), max(float(pure.tr().real - inside), 0.0), model)
 
 
-def _checked(c_ops: Sequence[qutip.Qobj], dims: list[int]) -> list[qutip.Qobj]:
-    listed = list(c_ops) if checks.is_sequence(c_ops) else [c_ops]
-    for index, operator in enumerate(listed):
-        if not isinstance(operator, qutip.Qobj | qutip.QobjEvo):
-            raise TypeError(f"c_ops[{index}] must be a Qobj, but got {type(operator).__name__}.")
-        if operator.dims not in ([dims, dims], [[dims, dims]] * 2):
+def _full_space(model: Model, c_ops: Any) -> list[Any]:
+    """As Qobjs. Superoperators and time-dependent operators can only be given so."""
+    dims, listed = list(model.dims), []
+    for index, entry in enumerate(c_ops):
+        if isinstance(entry, dict):
+            entry = qutip.Qobj(sparse.csr_matrix(_terms.embed(entry, dims)), dims=[dims, dims])
+        elif entry.dims not in ([dims, dims], [[dims, dims]] * 2):
             raise ValueError(
-                f"c_ops[{index}] has dims {operator.dims}, but the system's sites are {dims}. "
+                f"c_ops[{index}] has dims {entry.dims}, but the system's sites are {dims}. "
                 "Lift it with qutip.expand_operator."
             )
+        listed.append(entry)
     return listed
 
 
-def _relaxation(model: Model) -> list[qutip.Qobj]:
-    device, c_ops = model.device, []
-    if not device.t1 and not device.t2:
-        raise ValueError(
-            "c_ops is needed, because this system has no T1 or T2. Give collapse operators, or [] "
-            "for none."
-        )
-    for site, levels in enumerate(model.dims):
-        decay, total = (1 / times[site] if times else 0.0 for times in (device.t1, device.t2))
-        if device.t2 and total < decay / 2 * (1 - 1e-9):
-            raise ValueError(
-                f"site {site} has T2 > 2 * T1, which no relaxation gives; correct them."
-            )
-        lower = qutip.destroy(levels)
-        # Nuclear spins are hot: they flip up as often as down.
-        jumps = (
-            [(decay / 2, lower), (decay / 2, lower.dag())] if device.isotopes else [(decay, lower)]
-        )
-        for rate, operator in (*jumps, (2 * total - decay, qutip.num(levels))):
-            if rate > 0:
-                c_ops.append(
-                    qutip.expand_operator(np.sqrt(rate) * operator, list(model.dims), site)
-                )
-    return c_ops
+def noisy_fidelity(result: Result, hurried: bool) -> float | None:
+    return simulate(result).fidelity

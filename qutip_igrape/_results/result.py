@@ -1,6 +1,6 @@
 """What an optimisation returns, and how it is saved."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import qutip
 
 from .._model.convert import as_qobj, as_quimb
 from .._model.model import Device, Model
+from .._model.operators import as_user_terms
 from .._model.options import Options, checked_offsets
 from .._model.pulse import Piece, Pulse
 from .._model.register import fidelity
@@ -47,6 +48,8 @@ class Result:
     _options: Options
     _pulse: Pulse
     _stage_slots: tuple[int, ...]
+    noisy_fidelity: float | None = None  #: under `c_ops`, by the master equation
+    _bonds: tuple[tuple[int, int], ...] | None = None  # along which a sweep held the state
 
     @property
     def fid_err(self) -> float:
@@ -72,7 +75,10 @@ class Result:
     def options(self) -> dict[str, Any]:
         """The options that shaped the pulse, as keywords of `optimize_state_igrape`."""
         limits = {(x, y): limit for x, y, limit in self._options.max_magnitude}
-        return asdict(self._options) | {"max_magnitude": limits or None, "seed": self.seed}
+        options = vars(self._options) | {"max_magnitude": limits or None, "seed": self.seed}
+        for name in ("c_ops", "penalties"):
+            options[name] = [as_user_terms(terms, self._model) for terms in options[name]] or None
+        return options
 
     @property
     def dt(self) -> float:
@@ -84,7 +90,8 @@ class Result:
 
     @property
     def evo_time(self) -> float:
-        return self.num_tslots * self.dt
+        asked = self._options.evo_time  # the product can be off by rounding
+        return asked if isinstance(asked, float) else self.num_tslots * self.dt
 
     @property
     def time(self) -> np.ndarray:
@@ -138,6 +145,8 @@ class Result:
         ]
         if self._options.members != [(1.0, 0.0)]:
             facts.insert(2, ("Worst member", f"{worst:.6f} of {len(self.member_fidelities)}"))
+        if self.noisy_fidelity is not None:
+            facts.insert(2, ("With c_ops", f"{self.noisy_fidelity:.6f}"))
         rows = [["stage", "sites", "cost of", "slots", "iterations", "cost", "goal"]]
         for step in self.steps:
             aim = f"{step.cost_name} {site_ranges(step.subsystem)}"

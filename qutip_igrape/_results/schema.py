@@ -11,23 +11,36 @@ VERSION = 2
 _RECORDS = {
     "Result": """fidelity member_fidelities goal_achieved termination_reason wall_time strategy
         strategy_reason seed steps model=_model initial=_initial target=_target order=_order
-        options=_options pulse=_pulse stage_slots=_stage_slots""",
+        options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
+        bonds=_bonds""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
     "Model": "dims drift controls couplers lower upper device",
     "Device": "dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
-        max_magnitude amp_scales freq_offsets""",
+        max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem""",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
-    "Ket": "tensor",
+    "Ket": "tensor sites",
     "Train": "order tensors schmidt",
     "Outcome": "amps cost history guide_iterations final record",
     "Guess": "pulse strategy order stage_slots bandwidth steps",
 }
 
 #: For each version, the fields that it brought, and their values in older files.
-ADDED: dict[int, dict[str, dict[str, Any]]] = {2: {}}
+ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {
+        "Result": {"noisy_fidelity": None, "bonds": None},
+        "Options": {
+            "evo_time": None,
+            "c_ops": (),
+            "penalties": (),
+            "power_penalty": 0.0,
+            "subsystem": None,
+        },
+        "Ket": {"sites": None},
+    },
+}
 
 #: For each record, the attribute behind each stored field.
 FIELDS = {

@@ -22,6 +22,13 @@ class Solution:
     final: np.ndarray
     record: dict[str, Any]  # the plain attributes of qtrl's OptimResult
 
+    def continued_by(self, later: "Solution") -> "Solution":
+        totals = ("num_iter", "num_fid_func_calls", "wall_time")
+        record = later.record | {name: self.record[name] + later.record[name] for name in totals}
+        record["initial_fid_err"] = self.history[0]
+        history = np.append(self.history[:-1], later.history)
+        return Solution(later.amps, later.cost, history, self.guide_iterations, later.final, record)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Step:

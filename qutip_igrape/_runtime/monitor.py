@@ -23,7 +23,7 @@ class Progress:
     stage: int  #: from 0, in the order of optimisation; the polish is one past the last
     num_stages: int
     sites: tuple[int, ...]
-    phase: str  #: "guide" or "cost"
+    phase: str  #: "guide", "cost", or "loss" while a running cost or the power is lowered
     iteration: int
     cost: float
     goal: float

@@ -17,7 +17,7 @@ from .monitor import OUT_OF_TIME, Monitor
 
 _T = TypeVar("_T")
 #: Below this, a job is mostly Python, and threads would only fight over the interpreter.
-_MIN_WORK_FOR_THREADS = 3000
+_MIN_WORK_FOR_THREADS = 10_000
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0
 

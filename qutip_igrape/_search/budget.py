@@ -9,6 +9,8 @@ from .problem import Problem
 BUDGET_USED = 0.97
 #: A step may take this many times its share of the budget rather than be tried again.
 _SLACK = 3
+#: A stage that is given this much of its estimate nearly always has time enough.
+_FRUGAL = 1.3
 #: Costs below this are rounding errors.
 _MIN_GOAL = 1e-14
 
@@ -45,9 +47,25 @@ class Budget:
     def fixed_slots(self) -> int | None:
         """The next stage's slots, if the user has set them or their total."""
         problem, index = self._problem, len(self.slots)
-        if not isinstance(problem.slots, int):
-            return problem.slots[index] if problem.slots else None
-        estimates = [problem.estimate(s) - problem.ramp for s in problem.plan.stages[index:]]
-        least = problem.ramp + 1
-        spare = problem.slots - sum(self.slots) - least * len(estimates)
+        if not isinstance(problem.timing.slots, int):
+            return problem.timing.slots[index] if problem.timing.slots else None
+        estimates = [
+            problem.timing.estimate(s) - problem.timing.ramp for s in problem.plan.stages[index:]
+        ]
+        least = problem.timing.ramp + 1
+        spare = problem.timing.slots - sum(self.slots) - least * len(estimates)
         return least + spare * estimates[0] // sum(estimates)
+
+    def frugal_slots(self) -> int | None:
+        """Of a given total, what a dear stage tries first: cheaper ones can use the rest."""
+        problem, share = self._problem, self.fixed_slots()
+        now, *later = problem.plan.stages[len(self.slots) :]
+        if not isinstance(problem.timing.slots, int) or not later or not share:
+            return None
+        dear, cheap = (max(problem.model.dim(w.sites) for w in stage) for stage in (now, later[0]))
+        slots = math.ceil(_FRUGAL * problem.timing.estimate(now))
+        return (
+            slots
+            if problem.plan.strategy != "sweep" and dear >= max(4 * cheap, 64) and slots < share
+            else None
+        )

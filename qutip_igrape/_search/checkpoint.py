@@ -10,11 +10,11 @@ from .._results import archive
 from .._results.journal import Journal
 from .._results.result import RECORDS
 from .._results.step import Solution
-from .._strategies.plan import Window
+from .._strategies.plan import Resumed, Window
 from .format1 import migrate
 from .goal import Goal
 from .guess import Guess
-from .problem import Problem, Resumed
+from .problem import Problem
 
 
 class Checkpoint:

@@ -1,157 +1,249 @@
 """One descent towards one goal, in qtrl. It depends on its fields alone, and can run anywhere."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._engine import costs
-from .._engine.exact import ExactPropagator
 from .._model.shaping import Shaping
-from .._qtrl.dynamics import DynamicsMatrixFree
-from .._qtrl.fidcomp import FidCompGiven
+from .._qtrl.fidcomp import FidCompGiven, FidCompRunning, ensemble_cost
 from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
 from .._runtime.monitor import Monitor, Progress
-from .goal import GUIDE_WEIGHT, Goal
+from .evolution import Evolution
+from .goal import Goal
 
 _MAX_ITERATIONS = 5000
-#: Iterations that a step may still need, at its present rate, before it counts as stalled. A step
-#: that could simply be made longer gives up sooner.
-_PATIENCE_FREE, _PATIENCE_FIXED, _PATIENCE_GUIDED = 1000, 3000, 2000
-#: The guide ends at this mean excitation, or once the step's own cost is off its plateau.
-_GUIDE_GOAL, _OFF_PLATEAU = 4e-3, 0.1
+#: Iterations over which progress is measured; fewer would take a saddle for a stall.
+_WINDOW = 40
+#: The guide ends at this cost, or once the goal's own cost is off its plateau.
+_GUIDE_GOAL, _OFF_PLATEAU = 0.016, 0.1
 #: Finer runs can close a gap of this factor to the goal; a wider one needs time, not detail.
 _REFINABLE = 30
+#: The infidelity that a cheap model may have: far from the goal, and as a share of the goal.
+_ROUGH, _ACCURATE = 1e-2, 0.1
+#: A running cost has settled once a window of iterations gains less than this share of it.
+_SETTLED = 0.004
+
+
+class _AbandonedError(Exception):
+    """The run was stopped in the middle of a propagation."""
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
     goal: Goal
     shaping: Shaping
-    fixed_duration: bool
+    patience: float  # it stalls when, at its recent rate, it would need more iterations than this
     stage: tuple[int, int] = (0, 0)  # which, and of how many
     seed: tuple[int, ...] = ()
     size: float = 1.0  # of the random start, in radians
     start: np.ndarray | None = None  # [slot, control], in place of a random start
     hint: np.ndarray | None = None  # the same, but only if it is the better start
+    refinements: int = 0  # how often the runs may be halved after a near miss
+    tidy: int = 0  # iterations to spend on the running cost, or on the power if there is none
 
     @property
     def work(self) -> int:
-        """Roughly, what an iteration costs."""
-        return sum(one.ket.size for one in self.goal.trajectories) * len(self.shaping.taus)
+        """Roughly, what an iteration costs; the constant stands for the Python around it."""
+        turns = self.goal.rate * self.shaping.slots * self.shaping.dt
+        runs = max(len(self.shaping.edges), turns / 4)
+        return int(2000 + sum(8 + one.ket.size for one in self.goal.trajectories) * runs)
 
     def suffices(self, result: Solution) -> bool:
         return result.cost <= self.goal.most
 
     def __call__(self, monitor: Monitor) -> Solution:
-        """Optimise with the guide, then with the goal's own cost, then on finer runs if need be."""
-        run, wanted = _Run(self, monitor), self.goal.wanted
-        if self.goal.guide is not None and self.start is None and run.cost() > wanted:
-            run.optimise("guide")
-        guide_iterations = len(run.history)
-        run.optimise("cost")
-        if self.fixed_duration and wanted < run.cost() < _REFINABLE * wanted and run.refine():
-            run.optimise("cost")
-
-        first, last = run.results[0], run.results[-1]
-        record = {name: value for name, value in vars(last).items() if np.isscalar(value)}
-        for total in ("num_iter", "num_fid_func_calls", "wall_time"):
-            record[total] = sum(getattr(result, total) for result in run.results)
-        record["initial_fid_err"] = first.initial_fid_err
-        amps, final = run.shaping.per_slot(run.dynamics.ctrl_amps), run.dynamics.final_kets[0]
-        history = np.array([first.initial_fid_err, *run.history])
-        return Solution(amps, last.fid_err, history, guide_iterations, final, record)
+        run = _Run(self, monitor)
+        with suppress(_AbandonedError):
+            run.reach()
+            if self.tidy and not run.halted and run.cost <= self.goal.most:
+                run.tidy()
+            run.inspect()
+        return run.solution()
 
 
 class _Run:
     def __init__(self, descent: Descent, monitor: Monitor) -> None:
         self._descent, self._goal, self._monitor = descent, descent.goal, monitor
-        self.shaping = descent.shaping
-        self.history: list[float] = []
-        self.results: list[Any] = []
-        self._halted, self._iteration = False, 0
-        # The search needs only a small part of the goal's accuracy; the pulse is verified exactly.
-        digits = math.floor(math.log10(1e-2 * self._goal.wanted / len(self.shaping.taus)))
-        self._propagators = [
-            ExactPropagator(
-                one.ket.shape, one.block.drift, one.block.controls, 10.0 ** max(digits, -14)
-            )
-            for one in self._goal.trajectories
-        ]
+        self._evolution = Evolution(descent.goal, descent.shaping, self._pause)
+        self._history: list[float] = []
+        self._results: list[Any] = []
+        self._facts: dict[str, float] = {}
+        self._guided = self._iteration = 0
+        self.halted, self.cost = False, math.inf
+        self._finals = [one.ket for one in self._goal.trajectories]
         if descent.start is None:
-            self._variables = self.shaping.random(np.random.default_rng(descent.seed), descent.size)
+            self._variables = descent.shaping.random(
+                np.random.default_rng(descent.seed), descent.size
+            )
         else:
-            self._variables = self.shaping.fit(descent.start)
-        self._build()
+            self._variables = descent.shaping.fit(descent.start)
+
+    def _pause(self) -> None:
+        if self._monitor.stop_reason:
+            raise _AbandonedError
+
+    def _take(self, variables: np.ndarray, finals: list[np.ndarray]) -> None:
+        self._variables, self._finals = variables, finals
+        self.cost = ensemble_cost(self._goal.cost, finals)[0]
+
+    def reach(self) -> None:
+        """Optimise with the guide, then with the goal's own cost, then on finer runs if need be."""
+        descent, goal, evolution = self._descent, self._goal, self._evolution
+        guided = goal.guide is not None and descent.start is None
+        evolution.calibrate(self._variables, _ROUGH if guided else _ACCURATE * goal.wanted)
         if descent.hint is not None:
-            unhinted, hinted = self.cost(), self.shaping.fit(descent.hint)
-            self.dynamics.update_ctrl_amps(self.shaping.amps(hinted))
-            if self.cost() < unhinted:
-                self._variables = hinted
-            self.dynamics.update_ctrl_amps(self.shaping.amps(self._variables))
+            starts = self._variables, descent.shaping.fit(descent.hint)
+            costs_ = [ensemble_cost(goal.cost, evolution.finals(start))[0] for start in starts]
+            self._variables = starts[int(np.argmin(costs_))]
+        if guided and goal.guide is not None:
+            computer = partial(FidCompGiven, cost=costs.Sum(goal.cost, goal.guide))
+            self._optimise("guide", computer, max(goal.wanted, _GUIDE_GOAL), self._guide_is_done)
+            self._guided = len(self._history) - 1
+            if self.cost > 0.9:
+                return  # the goal's own cost has no slope here
+            evolution.calibrate(self._variables, _ACCURATE * goal.wanted)
+        self._converge()
+        for _ in range(descent.refinements):
+            if goal.wanted < self.cost < _REFINABLE * goal.wanted and self._halve_runs():
+                self._converge()
 
-    def _build(self) -> None:
-        goal, shaping = self._goal, self.shaping
-        switches = None if goal.switches is None else goal.switches[shaping.segments[:-1]]
-        kets = [one.ket for one in goal.trajectories]
-        self.dynamics = dynamics = DynamicsMatrixFree(
-            self._propagators, kets, shaping.taus, len(shaping.norms), switches
-        )
-        dynamics.dyn_gen_phase = 1j if goal.backwards else -1j
-        dynamics.fid_computer = self._own = FidCompGiven(dynamics, goal.cost)
-        dynamics.initialize_controls(shaping.amps(self._variables), init_tslots=False)
+    def _guide_is_done(self, history: list[float], wanted: float) -> bool:
+        if self._goal.may_hand_over and self.cost <= _OFF_PLATEAU:
+            return True
+        return self._stalls(history, wanted)
 
-    def cost(self) -> float:
-        """The goal's own cost, whichever is being optimised."""
-        self._own.flag_system_changed()
-        return self._own.get_fid_err()
-
-    def refine(self) -> bool:
-        """Halve the runs of held amplitude, if there are any."""
-        edges = self.shaping.edges
-        if self._halted or len(self.shaping.taus) == edges[-1]:
+    def _stalls(self, history: list[float], wanted: float) -> bool:
+        if len(history) <= _WINDOW:
             return False
-        per_slot = self.shaping.per_slot(self.dynamics.ctrl_amps)
-        self.shaping = replace(self.shaping, edges=np.union1d(edges, (edges[1:] + edges[:-1]) // 2))
-        self._variables = self.shaping.fit(per_slot)
-        self._build()
+        rate = math.log(history[-1 - _WINDOW] / history[-1]) / _WINDOW
+        return rate * self._descent.patience < math.log(history[-1] / wanted)
+
+    def _converge(self) -> None:
+        """On the goal's own cost, until a finer model agrees that it is met."""
+        goal, wanted = self._goal, self._goal.wanted
+        while not self.halted:
+            self._optimise("cost", partial(FidCompGiven, cost=goal.cost), wanted, self._stalls)
+            believed = self.cost
+            if self.halted or not (true := self._evolution.truth(self._variables)):
+                return
+            self._take(self._variables, true)
+            if believed > wanted or self.cost <= goal.wanted:
+                return
+            if self.cost > 1.3 * believed or wanted < 0.8 * goal.wanted:
+                self._evolution.refine()
+            wanted = max(0.9 * believed * goal.wanted / self.cost, 0.7 * goal.wanted)
+
+    def _halve_runs(self) -> bool:
+        old, edges = self._evolution.shaping, self._evolution.shaping.edges
+        if self.halted or old.bandwidth or len(edges) > old.slots:
+            return False
+        new = replace(old, edges=np.union1d(edges, (edges[1:] + edges[:-1]) // 2))
+        self._evolution.shaping, self._variables = new, new.fit(old.per_slot(self._variables))
         return True
 
-    def optimise(self, phase: str) -> None:
-        goal, fixed, window = self._goal, self._descent.fixed_duration, self._goal.window
-        computer, wanted, hand_over = self._own, goal.wanted, False
-        patience = _PATIENCE_FIXED if fixed else _PATIENCE_FREE
-        if phase == "guide" and goal.guide is not None:
-            computer = FidCompGiven(self.dynamics, costs.Sum(goal.cost, goal.guide))
-            wanted, patience = max(wanted, GUIDE_WEIGHT * _GUIDE_GOAL), _PATIENCE_GUIDED
-            # When freezing in fixed slots, the next step has no time for a large remainder.
-            hand_over = not (
-                fixed and window.cost == "overlap" and window.subsystem != window.sites
+    def tidy(self) -> None:
+        """Among the pulses that meet the goal, seek the least running cost or else the least power."""
+        goal, shaping = self._goal, self._evolution.shaping
+        before = self._variables, self._finals, len(self._history)
+        if goal.running:
+            self._evolution.keep_paths()
+        energy = shaping.dt * ((shaping.per_slot(self._variables) * shaping.norms) ** 2).sum()
+        power = np.full(len(shaping.norms), goal.power)
+        if not goal.has_losses:
+            # The error at the optimum is about the square of the penalty.
+            power = 0.5 * math.sqrt(goal.wanted) * shaping.norms**2 / (energy or 1.0)
+
+        def settled(history: list[float], _: float) -> bool:
+            gain = history[max(-1 - _WINDOW, -len(history))] / history[-1] - 1
+            return len(history) >= self._descent.tidy or (
+                len(history) > _WINDOW and gain < _SETTLED
             )
 
-        def watch(cost: float) -> None:
+        weight, most = 1.0, max(goal.wanted, self.cost)
+        for _ in range(4 if goal.has_losses else 1):
+            computer = partial(
+                FidCompRunning, cost=goal.cost, running=goal.running, power=power, weight=weight
+            )
+            self._optimise("loss", computer, -math.inf, settled)
+            if self.cost <= most:
+                break
+            weight *= max(math.sqrt(self.cost / (0.8 * most)), 1.3)
+        self._converge()
+        if self.cost > most:
+            self._take(*before[:2])
+            del self._history[before[2] :]
+        if goal.has_losses:
+            shaped, dynamics = self._evolution.dynamics(sampled=bool(goal.running))
+            dynamics.fid_computer = judge = FidCompRunning(dynamics, goal.cost, goal.running, power)
+            dynamics.initialize_controls(shaped.amps(self._variables), init_tslots=False)
+            judge.get_fid_err()
+            self._facts["running_cost"] = judge.loss
+
+    def inspect(self) -> None:
+        """Note how far the pulse fills the top level of each truncated oscillator."""
+        if self._goal.oscillators and not self.halted and self.cost <= self._goal.most:
+            peaks = self._evolution.peaks(self._variables)
+            for place in self._goal.oscillators:
+                top = peaks.take(-1, axis=1 + place).reshape(len(peaks), -1).sum(axis=1)
+                self._facts[f"top_level_{self._goal.window.sites[place]}"] = float(top.max())
+
+    def _optimise(
+        self,
+        phase: str,
+        computer: Callable[[Any], Any],
+        wanted: float,
+        is_done: Callable[[list[float], float], bool],
+    ) -> None:
+        if self.halted:
+            return
+        goal, (stage, stages) = self._goal, self._descent.stage
+        shaping, dynamics = self._evolution.dynamics(sampled=phase == "loss" and bool(goal.running))
+        dynamics.fid_computer = computer(dynamics)
+        dynamics.initialize_controls(shaping.amps(self._variables), init_tslots=False)
+        if not self._history:
+            self._history.append(dynamics.fid_computer.get_fid_err())
+            self._take(self._variables, dynamics.final_kets)
+
+        def watch(history: list[float]) -> None:
             self._iteration += 1
-            stage, stages = self._descent.stage
+            self._take(optimizer.variables, dynamics.final_kets)
+            self._history.append(history[-1])
             now = Progress(
-                stage, stages, window.sites, phase, self._iteration, cost, goal.wanted, 0
+                stage,
+                stages,
+                goal.window.sites,
+                phase,
+                self._iteration,
+                history[-1],
+                goal.wanted,
+                0,
             )
             if reason := self._monitor.report(now):
-                self._halted = True
+                self.halted = True
                 raise Halt(reason)
-            if hand_over and self.cost() <= _OFF_PLATEAU:
-                raise Halt("The guide has done its work")
+            if is_done(history, wanted):
+                raise Halt("Stalled" if phase == "cost" else f"The {phase} phase is over")
 
-        self.dynamics.fid_computer = computer
-        computer.flag_system_changed()
-        optimizer = StepOptimizer(
-            self.dynamics, self.shaping, wanted, self._variables, patience, watch
-        )
+        optimizer = StepOptimizer(dynamics, shaping, wanted, self._variables, watch)
         optimizer.termination_conditions.max_iterations = _MAX_ITERATIONS
-        if self._halted or not self._variables.size:
-            optimizer.termination_conditions.max_fid_func_calls = 0
-        self.results.append(optimizer.run_optimization())
-        self.history += optimizer.costs
-        assert optimizer.variables is not None
-        self._variables = optimizer.variables
+        self._results.append(result := optimizer.run_optimization())
+        self._history += optimizer.costs[result.num_iter :]
+        self._take(optimizer.variables, dynamics.final_kets)
+
+    def solution(self) -> Solution:
+        """Its cost is infinite if the run was stopped before even one propagation."""
+        last = vars(self._results[-1]) if self._results else {}
+        record = {name: value for name, value in last.items() if np.isscalar(value)} | self._facts
+        for total in ("num_iter", "num_fid_func_calls", "wall_time"):
+            record[total] = sum(getattr(result, total) for result in self._results)
+        history = np.array([*self._history[:-1], self.cost])
+        record |= {"initial_fid_err": history[0], "fid_err": self.cost, "fidelity": 1 - self.cost}
+        amps = self._evolution.shaping.per_slot(self._variables)
+        return Solution(amps, self.cost, history, self._guided, self._finals[0], record)

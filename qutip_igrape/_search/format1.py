@@ -15,8 +15,8 @@ from .._model.terms import Sites
 from .._results.step import Solution
 from .._strategies.layout import joined
 from .._strategies.paths import find_path, given_path
-from .._strategies.plan import Window
-from .problem import Problem, Resumed
+from .._strategies.plan import Resumed, Window
+from .problem import Problem
 
 Steps = dict[Window, Solution]
 _ALL_RESTARTS = 3  # rounds
@@ -25,14 +25,18 @@ _MAX_ATOMS = 10  # in one window of a sweep
 
 def migrate(problem: Problem, rounds: Sequence[Sequence[Solution]]) -> list[dict[str, Any]]:
     """The stages, in format 2, of whichever strategy explains the most rounds."""
-    dt = problem.given_dt or problem.scales.resolving_dt()
+    dt = problem.timing.given_dt or problem.timing.scales.resolving_dt()
     replays = []
     for strategy in ("grape", "freeze", "bisect", "sweep"):
         with suppress(ValueError):  # it cannot take this problem
             if problem.options.strategy in ("auto", "sweep", strategy):
                 replays.append(_Replay(problem, strategy, dt, list(rounds)))
     best = min(replays, key=lambda replay: len(replay.rounds))
-    if best.stages and not best.rounds and not (problem.slots and best.tries >= _ALL_RESTARTS):
+    if (
+        best.stages
+        and not best.rounds
+        and not (problem.timing.slots and best.tries >= _ALL_RESTARTS)
+    ):
         # With no round after it, the last stage may have been about to be tried again.
         best.stages[-1]["finished"] = False
     return best.stages
@@ -112,15 +116,20 @@ class _Replay:
         if not fits or found.amps.shape[1] != len(problem.layout.controls(sites)):
             return False
         cost, alone = (
-            problem.cost(window, found.final.shape)(found.final)[0],
+            problem.cost(window, found.final.shape, self._dt < 0)(found.final)[0],
             not problem.members[1:],
         )
         # An ensemble's cost is above that of its first member.
         if not (found.cost - 1e-9 if alone else -1) <= cost <= found.cost + 1e-9:
             return False
         final = found.final.reshape(problem.model.dim(sites), -1)
-        start = self._register.purified(sites, final.shape[1], self._clock).reshape(final.shape)
-        played = evolve(problem.block(problem.members[0], window), found.amps, self._dt, start)
+        seen = (
+            problem.layout.controls(sites),
+            problem.layout.couplers(sites),
+            problem.parked(window),
+        )
+        start = self._register.trajectory(sites, final.shape[1], self._clock, *seen)
+        played = evolve(start.block, found.amps, self._dt, start.ket.reshape(final.shape))
         return bool(np.linalg.norm(final.conj().T @ played, "nuc") > 0.999)
 
 

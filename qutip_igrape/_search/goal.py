@@ -1,30 +1,20 @@
-"""What one step must achieve: trajectories, and a cost of where they end."""
+"""What one step must achieve: trajectories, a cost of where they end, and a cost of the way."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._engine import costs
 from .._model import terms as _terms
-from .._model.model import Block
 from .._model.pulse import Pulse
-from .._model.register import Register
+from .._model.register import Trajectory
+from .._model.terms import Sites, Terms
 from .._strategies.plan import Leg, Window
+from .guide import guide_for
 from .problem import Problem
-
-#: Two sites have no plateau to be guided off.
-_MIN_GUIDED_SITES = 3
-GUIDE_WEIGHT = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """A ket, and the Hamiltonian that moves it."""
-
-    block: Block
-    ket: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +25,17 @@ class Goal:
     cost: costs.Cost
     wanted: float  # the cost to aim for
     most: float  # and the most to accept
+    rate: float  # at which its fastest site can turn
+    running: costs.Running | None
+    power: float  # the weight of the integral of u**2
+    oscillators: Sites  # the axes whose top level is a cut-off
     guide: costs.Cost | None = None
+    may_hand_over: bool = True  # from the guide, as soon as `cost` has a slope
     switches: np.ndarray | None = None  # [slot, coupler], if they are not simply on
+
+    @property
+    def has_losses(self) -> bool:
+        return bool(self.running or self.power)
 
     def is_met_already(self) -> bool:
         return all(self.cost(one.ket)[0] <= 1e-3 * self.wanted for one in self.trajectories)
@@ -46,40 +45,86 @@ def window_goal(
     problem: Problem,
     leg: Leg,
     window: Window,
-    registers: Sequence[Register],
+    registers: Sequence[Any],
     clock: int,
     share: tuple[float, float],
 ) -> Goal:
-    home, sites = problem.plan.home, window.sites
-    trajectories = tuple(
-        Trajectory(problem.block(r.model, window), r.purified(sites, window.rank, clock))
-        for r in registers
+    sites, layout = window.sites, problem.layout
+    seen = layout.controls(sites), layout.couplers(sites), problem.parked(window)
+    trajectories = tuple(r.trajectory(sites, window.rank, clock, *seen) for r in registers)
+    first, guide = trajectories[0], None
+    if problem.options.guide and window.rank == 1:
+        ends = {sites.index(site): ket for site, ket in problem.guide_ends(window).items()}
+        guide = guide_for(first.block, ends, first.ket)
+    # When freezing in fixed slots, the next step has no time for a large remainder.
+    freezes = window.cost == "overlap" and window.subsystem != sites and bool(problem.plan.home)
+    return Goal(
+        window,
+        trajectories,
+        leg.backwards,
+        problem.cost(window, first.ket.shape, leg.backwards),
+        *share,
+        *_on_the_way(problem, window, first.ket, 1 / len(problem.plan.stages)),
+        guide,
+        not (freezes and problem.timing.slots),
     )
-    cost = problem.cost(window, trajectories[0].ket.shape)
-    guide = None
-    if home and problem.options.guide and len(sites) >= _MIN_GUIDED_SITES and window.rank == 1:
-        guide = _mean_excitation([home[site] for site in sites])
-    return Goal(window, trajectories, leg.backwards, cost, *share, guide)
 
 
 def polish_goal(problem: Problem, pulse: Pulse, wanted: float) -> Goal:
     """All of a pulse at once, on its own coupler schedule."""
-    model, sites = problem.model, problem.model.sites
-    controls, couplers = problem.layout.controls(sites), range(len(model.couplers))
-    ket = problem.initial.as_ket().tensor
+    model, sites = problem.model, problem.sites
+    controls, couplers = problem.layout.controls(sites), problem.layout.couplers(sites)
+    ket, target = problem.initial.as_ket().tensor, problem.target.as_ket()
+    # Couplers that never go off are cheaper as drift.
+    switches = pulse.switches(model)[:, couplers]
+    always = [c for c, column in zip(couplers, switches.T) if column.all()]
+    switched = [c for c in couplers if c not in always]
     trajectories = tuple(
-        Trajectory(m.block(sites, controls, switched=couplers), ket) for m in problem.members
+        Trajectory(m.block(sites, controls, always, switched=switched), ket)
+        for m in problem.members
     )
-    cost = costs.MissedOverlap(model.dims, sites, problem.target.as_ket().tensor)
-    window, switches = Window(sites, sites, "polish"), pulse.switches(model)
-    return Goal(window, trajectories, False, cost, wanted, wanted, switches=switches)
+    window = Window(sites, problem.options.subsystem or sites, "polish")
+    cost = problem.overlap_with(target, window, ket.shape)
+    rest = _on_the_way(problem, window, ket, 1.0)
+    return Goal(
+        window,
+        trajectories,
+        False,
+        cost,
+        wanted,
+        wanted,
+        *rest,
+        switches=pulse.switches(model)[:, switched],
+    )
 
 
-def _mean_excitation(home: Sequence[np.ndarray]) -> costs.Cost:
-    """The guide: the mean probability of finding a site away from home, weighted."""
-    away: _terms.Terms = {
-        (site,): sparse.coo_array(np.eye(len(ket)) - np.outer(ket, ket.conj()))
-        for site, ket in enumerate(home)
+def _on_the_way(
+    problem: Problem, window: Window, ket: np.ndarray, share: float
+) -> tuple[float, costs.Running | None, float, Sites]:
+    """`share` is the window's part of the whole duration, over which penalties are averaged."""
+    sites, options, running = window.sites, problem.options, None
+    parked = problem.parked(window)
+    jumps, penalties = (
+        [_on_window(terms, problem, sites, parked, ket.shape) for terms in operators]
+        for operators in problem.running_on(sites)
+    )
+    if jumps or penalties:
+        zero = sparse.csr_array((ket.size, ket.size), dtype=complex)
+        pairs = tuple((jump, jump.conj().T.tocsr()) for jump in jumps)
+        decay = sum((adjoint @ jump for jump, adjoint in pairs), zero)
+        running = costs.Running(pairs, decay, share * sum(penalties, zero))
+    oscillators = tuple(i for i, site in enumerate(sites) if problem.model.is_oscillator(site))
+    return problem.timing.scales.rate(sites), running, options.power_penalty, oscillators
+
+
+def _on_window(
+    terms: Terms, problem: Problem, sites: Sites, parked: Mapping[int, np.ndarray], dims: Sites
+) -> Any:
+    """An operator's terms within the window, where the parked sites count as at home."""
+    seen = {
+        key: matrix for key, matrix in terms.items() if all(s in sites or s in parked for s in key)
     }
-    operator = _terms.embed(away, [len(ket) for ket in home]).tocsr()
-    return costs.Expectation(operator * (GUIDE_WEIGHT / len(home)))
+    seen, _ = _terms.project(seen, problem.model.dims, parked)
+    return _terms.embed(
+        _terms.renumber(seen, {site: i for i, site in enumerate(sites)}), dims
+    ).tocsr()

@@ -1,6 +1,7 @@
 """The user's starting pulse: an array, or an earlier result."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,18 @@ class Guess:
     stage_slots: tuple[int, ...] = ()
     bandwidth: float | None = None
     steps: tuple[Step, ...] = ()
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """The coefficients of a time-dependent Hamiltonian: a guess for any duration."""
+
+    functions: tuple[Callable[[np.ndarray], np.ndarray], ...]  # of the slots' middles
+
+    def sampled(self, model: Model, stage_slots: tuple[int, ...], dt: float) -> Guess:
+        times = dt * (np.arange(sum(stage_slots)) + 0.5)
+        guess = read_guess(model, np.transpose([function(times) for function in self.functions]))
+        return replace(guess, stage_slots=stage_slots)
 
 
 def read_guess(model: Model, given: Any) -> Guess:

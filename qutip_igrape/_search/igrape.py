@@ -5,7 +5,6 @@ from dataclasses import replace
 from .._model.pulse import Piece, Pulse
 from .._results.result import Result
 from .._results.step import Solution, Step
-from .._strategies.layout import joined
 from .goal import Goal, window_goal
 from .problem import Problem
 from .solver import Solver
@@ -20,9 +19,10 @@ def igrape(problem: Problem, solver: Solver) -> Result:
         states = problem.registers(leg)  # one for each member of the ensemble
         pieces, own_steps, clock, done = [], [], 0, 0
         while done < len(leg.stages):
+            if solver.stopped and any(budget.slots):
+                clock, done = clock + solver.close([], []), done + 1  # the rest just idles
+                continue
             # Find a pulse for each window that frees its subsystem, or brings it home.
-            for state in states:
-                state.wait(joined(window.sites for window in leg.stages[done]), clock)
             shares = zip(leg.stages[done], budget.shares())
             goals = [window_goal(problem, leg, w, states, clock, share) for w, share in shares]
             found = solver.solve(goals, clock)
@@ -33,7 +33,7 @@ def igrape(problem: Problem, solver: Solver) -> Result:
             for goal, solution in zip(goals, found):
                 pieces.append(piece := problem.piece(goal.window, clock, solution.amps))
                 own_steps.append(step_of(problem, len(budget.slots), goal, solution, piece))
-                for state in states if done < len(leg.stages) else ():
+                for state in states if done < len(leg.stages) and not solver.stopped else ():
                     state.advance(piece, goal.window.sites, problem.sent_home(goal.window))
             clock += solver.close(goals, found)
         # What takes the target apart, played in reverse, prepares it.

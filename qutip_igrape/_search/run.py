@@ -1,14 +1,17 @@
 """One run: iGRAPE, and what else is tried while its pulse misses the goal."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from .._model.limits import pulse_fits
 from .._model.pulse import Pulse
+from .._results.experiment import noisy_fidelity
 from .._results.result import Result
 from .._runtime.monitor import Monitor
 from .._runtime.workers import Workers
+from .advice import advice
 from .budget import BUDGET_USED
 from .checkpoint import Checkpoint
 from .goal import polish_goal
@@ -27,10 +30,13 @@ def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None)
             break
     best = max(tried, key=_worst)
     reason = None if best.goal_achieved else monitor.stop_reason
-    reason = reason or best.termination_reason
+    reason = reason or ("Goal achieved" if best.goal_achieved else advice(problem, best))
     if problem.guess and best._pulse.pieces is problem.guess.pulse.pieces:
         reason += " (the pulse is that of init_amps)"
-    return replace(best, termination_reason=reason, wall_time=monitor.elapsed)
+    noisy = (
+        noisy_fidelity(best, hurried=bool(monitor.stop_reason)) if problem.options.c_ops else None
+    )
+    return replace(best, termination_reason=reason, wall_time=monitor.elapsed, noisy_fidelity=noisy)
 
 
 class BatchRun:
@@ -58,10 +64,12 @@ def _candidates(problem: Problem, workers: Workers, checkpoint: Checkpoint) -> I
         yield tried[-1]
     tried.append(igrape(problem, solver))
     yield tried[-1]
-    # A single step on the whole register has nothing to gain from a polish.
-    if problem.options.polish and len((best := max(tried, key=_worst)).steps) > 1:
+    # A single step that stalled has nothing to gain from a polish.
+    best = max(tried, key=_worst)
+    if problem.options.polish and (best.steps[1:] or any(s.converged for s in best.steps)):
         yield from _polished(problem, solver, best)
-    if whole := problem.fallback():
+    if problem.has_way_out and not problem.obstacle:
+        whole = problem.way_out()
         yield igrape(whole, Solver(whole, workers, checkpoint))
 
 
@@ -69,6 +77,8 @@ def _polished(problem: Problem, solver: Solver, rough: Result) -> Iterator[Resul
     if problem.is_small and pulse_fits(rough.num_tslots, len(problem.model.controls)):
         goal = polish_goal(problem, rough._pulse, BUDGET_USED * problem.options.fid_err_targ)
         found = solver.polish(goal, rough._pulse)
+        if not math.isfinite(found.cost):
+            return
         piece, switches = (
             problem.piece(goal.window, 0, found.amps),
             rough._pulse.switches(problem.model),

@@ -9,9 +9,14 @@ from scipy.sparse.csgraph import floyd_warshall
 from .._model.model import Model, norm
 from .._model.terms import Sites, Terms
 
-#: Radians by which a site may turn in a default slot, and in a run of slots with one amplitude.
-_SLOT_ANGLE, _HOLD_ANGLE = 0.5, 4.0
-_MIN_RUNS = 12
+#: Radians by which a site may turn in a default slot.
+_SLOT_ANGLE = 0.5
+
+
+def round_down(time: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(time))
+    return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= time * (1 + 1e-9))
 
 
 class Scales:
@@ -45,18 +50,19 @@ class Scales:
         return strengths
 
     def resolving_dt(self) -> float:
-        """The largest of 1, 2 and 5 times a power of ten that resolves the fastest site."""
-        dt = _SLOT_ANGLE / (self._rate.max() or 1.0)
-        power = math.floor(math.log10(dt))
-        return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= dt * (1 + 1e-9))
+        return round_down(_SLOT_ANGLE / (self._rate.max() or 1.0))
 
-    def hold(self, sites: Sequence[int], slots: int, dt: float) -> int:
-        """For how many slots an amplitude can stay the same with no real loss of control."""
-        angle = max(self._rate[list(sites)].max() * dt, 1e-12)
-        return max(1, min(int(_HOLD_ANGLE / angle), slots // _MIN_RUNS))
+    def rate(self, sites: Sites) -> float:
+        """At most how fast any of these sites turns."""
+        return float(self._rate[list(sites)].max())
 
-    def duration(self, sites: Sites, controls: Sequence[int], couplers: Sequence[int]) -> float:
-        """A first guess: time to entangle across the block, and to turn its sites a few times."""
+    def period(self, site: int) -> float:
+        return np.pi / self._own[site] if self._own[site] else 0.0
+
+    def duration(
+        self, sites: Sites, subsystem: Sites, controls: Sequence[int], couplers: Sequence[int]
+    ) -> float:
+        """A first guess: time to undo the subsystem's couplings, and to turn the sites a little."""
         model, place = self._model, {site: index for index, site in enumerate(sites)}
         links = [(model.idle_on(sites), 1.0), *((model.couplers[c], 1.0) for c in couplers)]
         links += [(model.controls[a], self.amps[a]) for a in controls]
@@ -73,7 +79,10 @@ class Scales:
             )
             unit = times.max()  # SciPy takes tiny entries for missing edges
             distances = floyd_warshall(times / unit) * unit
-            crossing = distances[np.isfinite(distances)].max()
+            inside = np.isin(sites, subsystem)
+            # Each site that is split off must reach one that stays. If none stays, they all meet.
+            ways = distances if inside.all() else distances[inside][:, ~inside].min(axis=1)
+            crossing = ways[np.isfinite(ways)].max(initial=0) * (0.7 if inside.all() else 1.3)
         drives = self._drive[list(sites)]
         flip = np.pi / 2 / drives[drives > 0].min() if drives.any() else 0.0
         return float(crossing + (2 + len(sites) // 2 + 2 * (len(sites) > 1)) * flip)

@@ -1,157 +1,191 @@
-"""Solve one stage: restart what stalls at a fixed duration, lengthen it at a free one."""
+"""Solve a plan's stages one by one: recall each from the checkpoint, or find it."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._model.limits import pulse_fits
-from .._model.pulse import Pulse, change_points
-from .._model.shaping import even_edges
+from .._model.pulse import Pulse
 from .._results.step import Solution
 from .._runtime.workers import Workers
+from . import duration
+from .attempts import StageAttempts, kind_of
 from .budget import Budget
 from .checkpoint import Checkpoint
-from .descent import Descent
+from .duration import THOROUGH, USUAL, Found, excess, slots_of
 from .goal import Goal
 from .problem import Problem
 
-#: A growth that did not help is followed by a leap: the estimate may have missed a slow scale.
-_GROWTH, _LEAP, _FRUITLESS_GROWTHS, _MAX_STRETCH = 1.5, 2.5, 3, 300
-#: Sizes of the random starts after a stall, in waves that run side by side.
-_RESTARTS = ((3.0, 0.3), (6.0, 1.5))
-
-
-def excess(goals: Sequence[Goal], found: Sequence[Solution]) -> float:
-    """At most 1 if every solution is good enough."""
-    return max(solution.cost / goal.most for goal, solution in zip(goals, found))
+#: At a fixed duration: the random starts that a goal gets, and the patience with each.
+_STARTS, _PATIENCE = 5, 3000
+#: Windows like one whose duration was searched get this much more, and grow by the same factor.
+_MARGIN = 1.1
 
 
 class Solver:
     def __init__(self, problem: Problem, workers: Workers, checkpoint: Checkpoint) -> None:
         self._problem, self._workers, self._checkpoint = problem, workers, checkpoint
         self.seed, self.budget, self._recalled = checkpoint.seed, Budget(problem), False
-        self._calls = 0
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
-        self._stretch = 1.0
-        self._hints: dict[tuple[int, ...], np.ndarray] = {}
+        self._stretch: dict[tuple[Any, ...], float] = {}
+        self._hints: dict[tuple[Any, ...], np.ndarray] = {}
 
-    def worth_retrying(self, goals: Sequence[Goal], found: Sequence[Solution]) -> bool:
-        stopped = self._workers.monitor.stop_reason or self._recalled
-        return bool(found) and excess(goals, found) > 1 and self.budget.error > 0 and not stopped
+    @property
+    def stopped(self) -> bool:
+        return bool(self._workers.monitor.stop_reason)
 
-    def solve(self, goals: Sequence[Goal], clock: int) -> list[Solution]:
-        """A solution for each goal, all of one length; or none, if the stage needs no time."""
+    def worth_retrying(self, goals: Sequence[Goal], found: Found) -> bool:
+        settled = self.stopped or self._recalled or not found
+        return not settled and excess(goals, found) > 1 and self.budget.error > 0
+
+    def solve(self, goals: Sequence[Goal], clock: int) -> Found:
+        """A solution for each goal, all of one length; or none, if the stage only idles."""
         problem, done = self._problem, self.budget.slots
         saved = self._checkpoint.recall(problem, goals)
         self._recalled = saved is not None
         if saved is not None:
             return saved
-        if self._workers.monitor.stop_reason and any(done):
-            return []  # the stages that are left just idle; but a result needs one step
         if slots := self.budget.fixed_slots():
-            return self._restarted(goals, self._try(goals, slots, clock))
-        pulse_can_spare_it = any(done) or len(done) + 1 < len(problem.plan.stages)
-        if pulse_can_spare_it and all(goal.is_met_already() for goal in goals):
-            return []
-        earlier = problem.guess.stage_slots if problem.guess else ()
-        if len(earlier) == len(problem.plan.stages) and earlier[len(done)] > problem.ramp:
-            leg_start = 0 if goals[0].backwards else len(problem.plan.legs[0].stages)
-            first = self._try(goals, earlier[len(done)], sum(earlier[leg_start : len(done)]))
+            found = self._at_fixed_duration(goals, slots, clock)
         else:
-            first = self._try(goals, math.ceil(self._stretch * self._estimate(goals)))
-        return self._lengthened(goals, first)
+            pulse_can_spare_it = any(done) or len(done) + 1 < len(problem.plan.stages)
+            if pulse_can_spare_it and all(goal.is_met_already() for goal in goals):
+                return []
+            found = self._at_free_duration(goals)
+        return found if all(math.isfinite(one.cost) for one in found) else []
 
-    def close(self, goals: Sequence[Goal], found: Sequence[Solution]) -> int:
+    def close(self, goals: Sequence[Goal], found: Found) -> int:
         """End a stage with these solutions, and return its slots."""
-        if found and not self._recalled and not self._workers.monitor.stop_reason:
-            self._checkpoint.keep(self._problem, goals, found)
+        problem, budget = self._problem, self.budget
+        if found and not self._recalled and not self.stopped:
+            self._checkpoint.keep(problem, goals, found)
         for goal, solution in zip(goals, found):
-            self.budget.charge(goal.window, solution.cost)
-        if self._problem.plan.strategy == "sweep" and found and excess(goals, found) <= 1:
-            # Shrinking a little each time keeps one hard window from slowing all the rest.
-            self._stretch = max(1.0, 0.93 * len(found[0].amps) / self._estimate(goals))
-            for goal, solution in zip(goals, found):
-                self._hints[_likeness(goal, len(solution.amps))] = solution.amps
-        self.budget.slots.append(len(found[0].amps) if found else self.budget.fixed_slots() or 0)
-        return self.budget.slots[-1]
+            budget.charge(goal.window, solution.cost)
+        if problem.plan.strategy == "sweep" and found and excess(goals, found) <= 1:
+            self._hints |= {kind_of(goal): one.amps for goal, one in zip(goals, found)}
+            slowest = max(goals, key=self._expected)
+            stretch = (slots_of(found) - problem.timing.ramp - 0.5) / self._estimate(slowest)
+            for goal in goals:
+                self._stretch.setdefault(kind_of(goal), stretch)
+            self._stretch[kind_of(slowest)] = stretch
+        idle = budget.fixed_slots() or int(self.stopped and not any(budget.slots))
+        budget.slots.append(slots_of(found) if found else idle)
+        return budget.slots[-1]
 
     def polish(self, goal: Goal, pulse: Pulse) -> Solution:
-        problem, sites = self._problem, goal.window.sites
-        controls = problem.layout.controls(sites)
-        start, hold = pulse.amps(controls), problem.scales.hold(sites, pulse.num_tslots, problem.dt)
-        changes = change_points(np.hstack([start, pulse.switches(problem.model)]))
-        edges = [a + even_edges(b - a, hold) for a, b in itertools.pairwise(changes)]
-        shaping = problem.shaping(controls, np.unique(np.concatenate(edges)))
+        problem, attempts = self._problem, self._attempts([goal], 2)
         if (found := self._checkpoint.recall(problem, [goal])) is None:
-            found = self._run([[Descent(goal, shaping, True, start=start)]])
-            if not self._workers.monitor.stop_reason:
+            start = pulse.amps(problem.layout.controls(goal.window.sites))
+            found = attempts.dispatch([[attempts.descent(goal, len(start), _PATIENCE, start)]])
+            found = attempts.tidied(found) if goal.has_losses else found
+            if not self.stopped:
                 self._checkpoint.keep(problem, [goal], found)
         return found[0]
 
-    def _estimate(self, goals: Sequence[Goal]) -> int:
-        return self._problem.estimate(tuple(goal.window for goal in goals))
-
-    def _lengthened(self, goals: Sequence[Goal], best: list[Solution]) -> list[Solution]:
-        slots, fruitless = len(best[0].amps), 0
-        longest, controls = _MAX_STRETCH * slots, max(one.amps.shape[1] for one in best)
-        while fruitless < _FRUITLESS_GROWTHS and self.worth_retrying(goals, best):
-            slots = math.ceil(slots * (_LEAP if fruitless else _GROWTH))
-            if slots > longest or not pulse_fits(slots, controls):
-                break
-            found = self._try(goals, slots)
-            better = excess(goals, found) <= max(1, 0.98 * excess(goals, best))
-            best, fruitless = (found, 0) if better else (best, fruitless + 1)
-        return best
-
-    def _restarted(self, goals: Sequence[Goal], found: list[Solution]) -> list[Solution]:
-        for sizes in _RESTARTS:
-            if not self.worth_retrying(goals, found):
-                break
-            failed = [i for i, goal in enumerate(goals) if found[i].cost > goal.most]
-            again = [
-                [replace(self._last[i], size=s, start=None, hint=None) for s in sizes]
-                for i in failed
-            ]
-            for place, solution in zip(failed, self._run(again)):
-                found[place] = min(found[place], solution, key=lambda one: one.cost)
-        return found
-
-    def _try(self, goals: Sequence[Goal], slots: int, clock: int | None = None) -> list[Solution]:
-        """One descent for each goal, from the user's guess at that slot of its leg if given."""
-        problem, guess, self._last = self._problem, self._problem.guess, []
-        sites = [site for goal in goals for site in goal.window.sites]
-        for goal in goals:
-            edges = even_edges(slots, problem.scales.hold(sites, slots, problem.dt))
-            controls, start = problem.layout.controls(goal.window.sites), None
-            if guess and clock is not None:
-                pulse = guess.pulse.reversed() if goal.backwards else guess.pulse
-                # With no drive at all, the gradient often vanishes by symmetry.
-                if (amps := pulse.amps(controls, clock, clock + slots)).any():
-                    start, edges = amps, np.union1d(edges, change_points(amps))
-            shaping, hint = (
-                problem.shaping(controls, edges),
-                self._hints.get(_likeness(goal, slots)),
-            )
-            self._last.append(Descent(goal, shaping, bool(problem.slots), start=start, hint=hint))
-        return self._run([[descent] for descent in self._last])
-
-    def _run(self, groups: Sequence[Sequence[Descent]]) -> list[Solution]:
-        """Of each group, the first solution that is good enough, or else the best."""
-        self._calls += 1
+    def _attempts(self, goals: Sequence[Goal], purpose: int = 0) -> StageAttempts:
         stage = len(self.budget.slots), len(self._problem.plan.stages)
-        seed = self.seed, self._calls
-        jobs = [
-            [replace(one, stage=stage, seed=(*seed, place, k)) for k, one in enumerate(group)]
-            for place, group in enumerate(groups)
+        seed = self.seed, stage[0], purpose
+        return StageAttempts(self._problem, self._workers, goals, seed, stage, self._hints)
+
+    def _estimate(self, goal: Goal) -> int:
+        return self._problem.timing.estimate((goal.window,)) - self._problem.timing.ramp
+
+    def _expected(self, goal: Goal) -> int:
+        slots = self._stretch.get(kind_of(goal), 1.0) * self._estimate(goal)
+        return math.ceil(slots) + self._problem.timing.ramp
+
+    def _guesses(self, goals: Sequence[Goal], first: int, slots: int) -> list[Any] | None:
+        """Each goal's stretch of the user's pulse, counted from the start of its leg."""
+        if not (guess := self._problem.guess):
+            return None
+        pulse = guess.pulse.reversed() if goals[0].backwards else guess.pulse
+        controls = (self._problem.layout.controls(goal.window.sites) for goal in goals)
+        # With no drive at all, the gradient often vanishes by symmetry.
+        return [
+            a if a.any() else None for a in (pulse.amps(c, first, first + slots) for c in controls)
         ]
-        return [min(tried, key=lambda one: one.cost) for tried in self._workers.run(jobs)]
 
+    def _at_fixed_duration(self, goals: Sequence[Goal], slots: int, clock: int) -> Found:
+        problem, attempts = self._problem, self._attempts(goals)
+        starts = _STARTS if self.budget.error > 0 else 1
+        found = None
+        if not problem.guess and (frugal := self.budget.frugal_slots()):
+            found = attempts.run(frugal, None, 1, USUAL.patience)
+        if found is None or (excess(goals, found) > 1 and not self.stopped):
+            found = attempts.run(slots, None, starts, _PATIENCE, self._guesses(goals, clock, slots))
+        # Counted slots ask for the paper's method, as fast as it goes; but one site is cheap.
+        counted = problem.options.num_tslots is not None and len(problem.sites) > 1
+        quiet = not counted and not problem.guess and problem.plan.strategy != "sweep"
+        return attempts.tidied(found) if quiet or goals[0].has_losses else found
 
-def _likeness(goal: Goal, slots: int) -> tuple[int, ...]:
-    """Goals that agree in this can start from each other's pulse."""
-    window, first = goal.window, goal.trajectories[0]
-    places = map(window.sites.index, window.subsystem)
-    return slots, len(first.block.controls), *places, *first.ket.shape
+    def _at_free_duration(self, goals: Sequence[Goal]) -> Found:
+        problem, attempts, index = self._problem, self._attempts(goals), len(self.budget.slots)
+        earlier = problem.guess.stage_slots if problem.guess else ()
+        if len(earlier) == len(problem.plan.stages) and earlier[index] > problem.timing.ramp:
+            leg_start = 0 if goals[0].backwards else len(problem.plan.legs[0].stages) % len(earlier)
+            guesses = self._guesses(goals, sum(earlier[leg_start:index]), earlier[index])
+            found = attempts.run(earlier[index], None, 1, THOROUGH.patience, guesses)
+            if excess(goals, found) <= 1 and not problem.options.wants_shortest:
+                return attempts.tidied(found) if goals[0].has_losses else found
+            return self._searched(attempts, found)
+        if problem.plan.strategy != "sweep":
+            return self._searched(attempts)
+
+        # Search the duration on one window of each new kind; the others follow it.
+        slots = max((self._expected(g) for g in goals if kind_of(g) in self._stretch), default=0)
+        new = {
+            kind_of(g): g
+            for g in sorted(goals, key=self._estimate)
+            if kind_of(g) not in self._stretch
+        }
+        if len(new) == len(goals):
+            return self._searched(attempts)
+        hints = dict(self._hints)
+        if new:
+            samples = self._searched(self._attempts(list(new.values()), 1), least=slots)
+            hints |= {kind: sample.amps for kind, sample in zip(new, samples)}
+            margin = 1 if problem.options.wants_shortest else _MARGIN
+            slots = max(
+                slots,
+                math.ceil(margin * (slots_of(samples) - problem.timing.ramp)) + problem.timing.ramp,
+            )
+        attempts.hints = hints
+        found = attempts.run(slots, None, 3, USUAL.patience)
+        for growth in (_MARGIN, _MARGIN, 1.2, 1.3):
+            if self.worth_retrying(goals, found):
+                slots = math.ceil(growth * (slots - problem.timing.ramp)) + problem.timing.ramp
+                found = attempts.run(slots, found, 2, USUAL.patience)
+        if self.worth_retrying(goals, found):
+            found = duration.lengthened(attempts, found, self._is_hopeless)
+        return attempts.tidied(found) if goals[0].has_losses else found
+
+    def _is_hopeless(self) -> bool:
+        problem = self._problem
+        return self.budget.error <= 0 or problem.obstacle is not None or problem.has_way_out
+
+    def _searched(
+        self, attempts: StageAttempts, found: Found | None = None, least: int = 0
+    ) -> Found:
+        problem, goals, options = self._problem, attempts.goals, self._problem.options
+        stage = tuple(goal.window for goal in goals)
+        least = max(least, problem.timing.least(stage))
+        found = found or attempts.run(
+            max(problem.timing.estimate(stage), least), None, 1, USUAL.patience
+        )
+        found = duration.lengthened(attempts, found, self._is_hopeless)
+        if excess(goals, found) > 1:
+            return found
+        found = duration.shortened(
+            attempts,
+            found,
+            THOROUGH
+            if problem.options.wants_shortest or (options.c_ops and len(problem.plan.stages) == 1)
+            else USUAL,
+            least,
+        )
+        # Only a step on the whole register sees all that time costs; the others leave sites waiting.
+        alone = len(problem.plan.stages) == 1
+        if goals[0].running and not problem.options.wants_shortest and (alone or not options.c_ops):
+            return duration.least_lossy(attempts, found, 0.005 if options.c_ops else 0.3)
+        return attempts.tidied(found)

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
-from .._model.convert import ground_state
+import numpy as np
+
+from .._model.options import Options
 from .._model.states import State, product_factors
+from .._model.terms import Sites
+from .._runtime.tables import site_ranges
 from . import PLANNERS
 from .layout import Layout, Unsuitable
-from .plan import Plan, Request, TooEntangled
+from .plan import Leg, Plan, Request, Resumed, TooEntangled, Window
 
 #: A sweep makes longer pulses than a bisection, so it must be this much smaller to be picked.
 _SWEEP_MARGIN = 2
@@ -19,15 +24,38 @@ class Planner:
         layout: Layout,
         initial: State,
         target: State,
-        partition: object,
+        options: Options,
         num_stages: int | None,
-        fid_err_targ: float,
+        resumed: Resumed | None,
     ) -> None:
-        dims = layout.model.dims
-        self._initial, self._factors = initial, product_factors(initial, len(dims))
-        ground = [tensor.ravel() for tensor in ground_state(dims).tensors]
+        self._initial, self._options, self._resumed = initial, options, resumed
+        ground = [np.eye(levels, dtype=complex)[0] for levels in layout.model.dims]
         self._refusals: dict[str, ValueError] = {}
-        self._request = Request(layout, target, ground, partition, num_stages, fid_err_targ)
+        self._request = Request(
+            layout, target, ground, options.partition, num_stages, options.fid_err_targ
+        )
+
+    def direct(self, sites: Sites, subsystem: Sites | None) -> Plan:
+        """One step forwards, for a goal that cannot be run backwards and taken apart."""
+        options, what = self._options, "subsystem" if subsystem else "a gate"
+        if (
+            options.strategy not in ("auto", "grape")
+            or options.partition
+            or (self._request.num_stages or 1) > 1
+        ):
+            raise ValueError(
+                f"strategy, partition and a list for num_tslots ask for steps, but {what} is "
+                "solved in one, by 'grape'. Leave them out."
+            )
+        leg = Leg(self._initial, [(Window(sites, subsystem or sites),)], backwards=False)
+        reason = f"a goal on {'part of the register' if subsystem else 'several kets'} is not split"
+        if sites != self._request.layout.model.sites:
+            reason += f"; only sites {site_ranges(sites)} take part, and the others just drift"
+        return Plan("grape", reason, (leg,), None)
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray] | None:
+        return product_factors(self._initial, len(self._request.home))
 
     def _named(self, strategy: str) -> Plan:
         """The plan of one strategy, or a ValueError that says why it cannot serve."""

@@ -1,5 +1,6 @@
 """Where a register can be cut."""
 
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterable
 from functools import cached_property
 
@@ -96,6 +97,25 @@ class Layout:
         supports = (index.supports[coupler] for coupler in index.touching(atom))
         outward = [support for support in supports if not support.issubset(atom)]
         return max(outward, key=lambda s: any(self.steerable[site] for site in s), default=None)
+
+    def hull(self, sites: Sites) -> Sites:
+        """These sites, what is tied to them, and the shortest ways through couplers between them."""
+        atom_of = {site: atom for atom in self.atoms for site in atom}
+        neighbours = defaultdict(set)
+        for link in self.links(self.model.sites):
+            for site in link:
+                neighbours[atom_of[site]] |= {atom_of[other] for other in link}
+        came_from, waiting = {atom_of[sites[0]]: atom_of[sites[0]]}, deque([atom_of[sites[0]]])
+        while waiting:
+            for other in sorted(neighbours[atom := waiting.popleft()] - came_from.keys()):
+                came_from[other] = atom
+                waiting.append(other)
+        taken = set()
+        for atom in map(atom_of.__getitem__, sites):
+            while atom not in taken:
+                taken.add(atom)
+                atom = came_from.get(atom, atom)
+        return joined(taken)
 
     def require_atoms_whole(self, group: Collection[int]) -> None:
         for atom in self.atoms:

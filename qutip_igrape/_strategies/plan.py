@@ -52,8 +52,8 @@ class Leg:
 class Plan:
     """The first leg runs backwards from the target; a second runs forwards from the initial state.
 
-    Both end with each site in its ket of `home`. That is None where GRAPE aims straight at an
-    entangled initial state.
+    Both end with each site in its ket of `home`. That is None where GRAPE aims straight at the
+    other state: an entangled initial one, the target of a gate, or that of a subsystem.
     """
 
     strategy: str
@@ -70,6 +70,17 @@ class Plan:
         """The sites along a sweep's path."""
         state = self.legs[0].state
         return state.order if isinstance(state, Train) else None
+
+
+@dataclass(frozen=True)
+class Resumed:
+    """What a checkpoint has settled already."""
+
+    strategy: str
+    reason: str
+    dt: float
+    path: Sites | None = None  # that a sweep must follow
+    stages: tuple[tuple[bool, Stage], ...] = ()  # each with whether it ran backwards
 
 
 @dataclass(frozen=True)

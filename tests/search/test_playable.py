@@ -43,12 +43,12 @@ def test_four_transmons_with_leakage(bandwidth):
 def test_shaping_keeps_its_limits_and_its_gradient(bandwidth, slots, hold, seed):
     rng, upper = np.random.default_rng(seed), np.array([1.0, 1.0, 0.5])
     shaping = Shaping(
-        even_edges(slots, hold), 0.5, np.ones(3), -upper, upper, ((0, 1, 1.0),), bandwidth
+        even_edges(slots, hold), 0.5, np.ones(3), -upper, upper, ((0, 1, 1.0),), bandwidth, hold
     )
     variables = 0.99 * rng.uniform(*shaping.bounds())
     amps = shaping.amps(variables)
-    assert shaping.allows(amps)
-    assert len(shaping.per_slot(amps)) == slots
+    assert shaping.allows(shaping.per_slot(variables))
+    assert len(shaping.per_slot(variables)) == slots
     slope, nudge = rng.normal(size=amps.shape), 1e-7 * rng.normal(size=variables.shape)
     numerical = (slope * (shaping.amps(variables + nudge) - amps)).sum()
     assert shaping.pull_back(variables, slope) @ nudge == pytest.approx(numerical, rel=1e-4)

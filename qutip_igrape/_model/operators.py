@@ -1,0 +1,153 @@
+"""Users' operators, full-space or local, to terms and back."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import sparse
+
+from .._runtime import checks
+from . import terms as _terms
+from .model import Model
+from .terms import Terms
+
+_MAX_CHECKED = 512
+
+
+def require_operator(name: str, operator: Any) -> None:
+    if not isinstance(operator, qutip.Qobj):
+        raise TypeError(
+            f"{name} must be a constant Qobj, but got {type(operator).__name__}. Wrap a matrix in "
+            "qutip.Qobj with its dims, and give local terms to ControlSystem.from_terms."
+        )
+    if not operator.isoper or operator.dims[0] != operator.dims[1]:
+        raise ValueError(f"{name} must be a square operator, but its dims are {operator.dims}.")
+
+
+class Converter:
+    """Converts terms, each distinct Qobj once however many sites it is used on."""
+
+    def __init__(self, dims: tuple[int, ...]) -> None:
+        self._dims = dims
+        self._done: dict[Any, Terms] = {}
+        self._kept: list[Any] = []  # so that no other Qobj gets the id of one that is done
+
+    def operator(self, name: str, given: Any) -> Terms:
+        if not checks.is_sequence(given):
+            raise TypeError(
+                f"{name} must be a term (Qobj, sites) or a list of terms, but got "
+                f"{type(given).__name__}. Full-space Qobjs go to ControlSystem(...) itself."
+            )
+        if len(given) and isinstance(given[0], qutip.Qobj):
+            return self.term(name, given)
+        return _terms.add(self.term(f"{name}[{i}]", term) for i, term in enumerate(given))
+
+    def term(self, name: str, term: Any) -> Terms:
+        if not checks.is_sequence(term) or len(term) != 2:
+            raise TypeError(f"{name} must be a pair (Qobj, sites), but got {checks.brief(term)}.")
+        operator = term[0]
+        require_operator(name, operator)
+        sites = checks.sites(f"the sites of {name}", term[1], len(self._dims))
+        dims = [self._dims[site] for site in sites]
+        if not checks.dims_fit(operator, dims):
+            raise ValueError(
+                f"{name} has dims {operator.dims[0]}, but its sites have {dims}. "
+                "Build it with qutip.tensor, one factor for each site."
+            )
+        ascending = sorted(sites)
+        places = tuple(ascending.index(site) for site in sites)
+        key = (id(operator), places, tuple(dims))
+        if key not in self._done:
+            self._kept.append(operator)
+            # QuTiP's own conversion to a sparse layer would drop NaN and tiny entries.
+            is_sparse = isinstance(operator.data, qutip.data.CSR | qutip.data.Dia)
+            matrix = sparse.coo_array(operator.data_as() if is_sparse else operator.full())
+            if not np.isfinite(matrix.data).all():
+                raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
+            dims = [self._dims[site] for site in ascending]
+            self._done[key] = _terms.decompose(_terms.embed({places: matrix}, dims), dims)
+        return _terms.renumber(self._done[key], ascending)
+
+
+def _read_list(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+    """Each entry is a full-space Qobj, a term ``(Qobj, sites)`` or a list of terms."""
+    is_term = checks.is_sequence(given) and len(given) == 2 and _is_sites(given[1])
+    listed = [given] if is_term or not checks.is_sequence(given) else given
+    convert, whole = Converter(model.dims), []
+    for index, entry in enumerate(listed):
+        if not checks.is_sequence(entry):
+            require_operator(f"{name}[{index}]", entry)
+            if not checks.dims_fit(entry, model.dims):
+                raise ValueError(
+                    f"{name}[{index}] has dims {entry.dims[0]}, but the system's sites are "
+                    f"{checks.brief(list(model.dims))}. Give it as a term, (Qobj, sites)."
+                )
+            entry = entry, model.sites
+        whole.append(convert.operator(f"{name}[{index}]", entry))
+    return tuple(whole)
+
+
+def _is_sites(given: Any) -> bool:
+    return all(
+        isinstance(site, Integral) for site in (given if checks.is_sequence(given) else [given])
+    )
+
+
+def read_collapse(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+    if isinstance(given, str):
+        checks.choice(name, given, ["device"])
+        return relaxation(model)
+    return _read_list(name, given, model)
+
+
+def read_penalties(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+    penalties = _read_list(name, given, model)
+    for index, terms in enumerate(penalties):
+        sites = sorted(_terms.support(terms))
+        if model.dim(sites) <= _MAX_CHECKED:
+            local = _terms.renumber(terms, {site: place for place, site in enumerate(sites)})
+            matrix = _terms.embed(local, [model.dims[site] for site in sites]).toarray()
+            skew, lowest = abs(matrix - matrix.conj().T).max(), np.linalg.eigvalsh(matrix)[0]
+        else:
+            skew, lowest = max(abs(m - m.conj().T).max() for m in terms.values()), 0
+        if max(skew, -lowest) > 1e-9 * max((abs(m.data).max() for m in terms.values()), default=1):
+            raise ValueError(
+                f"{name}[{index}] is not a positive operator, so it would reward some states. Give "
+                "a projector times a weight, or add a multiple of the identity."
+            )
+    return penalties
+
+
+def relaxation(model: Model) -> tuple[Terms, ...]:
+    """The collapse operators of the device's T1 and T2."""
+    device, c_ops = model.device, []
+    if not device.t1 and not device.t2:
+        raise ValueError(
+            "c_ops must list collapse operators, because this system has no T1 or T2. Give them, "
+            "or [] for none."
+        )
+    convert, ladders = Converter(model.dims), {d: qutip.destroy(d) for d in set(model.dims)}
+    kinds = {d: (a, a.dag(), a.dag() * a) for d, a in ladders.items()}
+    for site, levels in enumerate(model.dims):
+        decay, total = (1 / times[site] if times else 0.0 for times in (device.t1, device.t2))
+        if device.t2 and total < decay / 2 * (1 - 1e-9):
+            raise ValueError(
+                f"site {site} has T2 > 2 * T1, which no relaxation gives; correct them."
+            )
+        # Nuclear spins are hot: they flip up as often as down.
+        flips = (decay / 2, decay / 2) if device.isotopes else (decay, 0.0)
+        for rate, operator in zip((*flips, 2 * total - decay), kinds[levels]):
+            if rate > 0:
+                c_ops.append(_terms.scaled(convert.term("c_ops", (operator, site)), np.sqrt(rate)))
+    return tuple(c_ops)
+
+
+def as_user_terms(terms: Terms, model: Model) -> list[tuple[qutip.Qobj, tuple[int, ...]]]:
+    anchor = min(_terms.support(terms), default=0)
+    return [
+        (qutip.Qobj(sparse.csr_matrix(matrix), dims=[[model.dims[s] for s in sites]] * 2), sites)
+        if sites
+        else (matrix.data.sum() * qutip.qeye(model.dims[anchor]), (anchor,))
+        for sites, matrix in terms.items()
+    ]

@@ -1,0 +1,106 @@
+"""How long a stage should be: long enough, then as short as will do, or as loses the least."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from .._results.step import Solution
+from .goal import Goal
+
+Found = list[Solution]
+
+#: A growth that did not help is followed by a leap: a flat cost may only hide a slow scale.
+_GROWTH, _LEAP, _MAX_STRETCH = 1.5, 2.5, 3000
+#: The work, as `Descent.work` times iterations, after which growing ends; about half a minute.
+_GROWTH_WORK = 4e8
+
+
+class Attempts(Protocol):
+    """Tries a stage's goals at any duration, and counts the work."""
+
+    goals: Sequence[Goal]
+    spent: float
+
+    def may_go_on(self, slots: int) -> bool: ...
+
+    def run(self, slots: int, like: Found | None, starts: int, patience: float) -> Found:
+        """From an earlier solution, stretched, and then from up to `starts` random pulses."""
+
+    def tidied(self, found: Found) -> Found: ...
+
+
+@dataclass(frozen=True)
+class Effort:
+    precision: float  # shortening ends once the bracket is this narrow
+    starts: int
+    patience: float
+    work: float
+
+
+USUAL, THOROUGH = Effort(1.2, 1, 400, 3e7), Effort(1.025, 3, 1500, 4e8)
+
+
+def excess(goals: Sequence[Goal], found: Found) -> float:
+    """At most 1 if every solution is good enough."""
+    return max(solution.cost / goal.most for goal, solution in zip(goals, found))
+
+
+def slots_of(found: Found) -> int:
+    return len(found[0].amps)
+
+
+def lengthened(attempts: Attempts, best: Found, is_hopeless: Callable[[], bool]) -> Found:
+    """Grow until the goals are met. Where that is known not to help, it is tried only a little."""
+    goals, slots, fruitless = attempts.goals, slots_of(best), 0
+    longest, budget = _MAX_STRETCH * slots, max(_GROWTH_WORK, 20 * attempts.spent)
+    while (worst := excess(goals, best)) > 1 and attempts.spent < budget:
+        slots = math.ceil(slots * (_LEAP if fruitless else _GROWTH))
+        if slots > longest or not attempts.may_go_on(slots) or (fruitless > 1 and is_hopeless()):
+            break
+        found = attempts.run(slots, None, 1, USUAL.patience * (1 + min(fruitless, 3)))
+        better = excess(goals, found) <= max(1, 0.9 * worst)
+        best, fruitless = (found, 0) if better else (best, fruitless + 1)
+    return best
+
+
+def shortened(attempts: Attempts, best: Found, effort: Effort, least: int) -> Found:
+    """Step down until a duration fails, and then bisect."""
+    failed, budget = least - 1, attempts.spent + effort.work
+    if attempts.spent > 20 * effort.work:
+        return best  # even one more try would be dear
+    bracketed = False
+    while (slots := slots_of(best)) > max(failed + 1, failed * effort.precision):
+        shorter = max(
+            round(math.sqrt(slots * failed)) if bracketed else int(0.75 * slots), failed + 1
+        )
+        if attempts.spent > budget or not attempts.may_go_on(shorter):
+            break
+        found = attempts.run(shorter, best, effort.starts, effort.patience)
+        if excess(attempts.goals, found) <= 1:
+            best = found
+        else:
+            failed, bracketed = shorter, True
+    return best
+
+
+def least_lossy(attempts: Attempts, best: Found, margin: float) -> Found:
+    """Lengthen a pulse that meets its goals, while its total cost falls by more than `margin`."""
+
+    def total(found: Found) -> float:
+        if excess(attempts.goals, found) > 1:
+            return math.inf
+        return sum(one.cost + one.record.get("running_cost", math.inf) for one in found)
+
+    best = last = attempts.tidied(best)
+    slots, fruitless, budget = slots_of(best), 0, attempts.spent + _GROWTH_WORK / 2
+    for growth in (1.1, 1.15, 1.25, 1.4, *[1.6] * 5):
+        slots = math.ceil(slots * growth)
+        enough = total(best) < 1e-4 * min(goal.wanted for goal in attempts.goals)
+        if fruitless == 3 or enough or attempts.spent > budget or not attempts.may_go_on(slots):
+            break
+        last = attempts.tidied(attempts.run(slots, last, 1, USUAL.patience))
+        best, fruitless = (
+            (last, 0) if total(last) < (1 - margin) * total(best) else (best, fruitless + 1)
+        )
+    return best

@@ -1,0 +1,135 @@
+"""What no pulse can change, where that is cheap to tell, and how high a fidelity it allows."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._model import terms as _terms
+from .._model.model import Block, components
+from .._model.terms import Sites
+
+_MAX_DIM, _MAX_SUBSPACE, _MAX_ALGEBRA_DIM, _MAX_ALGEBRA = 2**14, 256, 64, 120
+_ROUNDING = 1e-9
+
+
+def obstacle(
+    block: Block, names: Sites, initial: np.ndarray, target: np.ndarray, goal: float
+) -> str | None:
+    """Why `target` cannot be reached from `initial` to within `goal`; both may have a batch axis."""
+    size = int(np.prod(block.dims))
+    if size > _MAX_DIM:
+        return None
+    operators = [
+        _terms.embed(terms, block.dims).tocsr() for terms in (block.drift, *block.controls)
+    ]
+    operators = [op / abs(op).max() for op in operators if op.nnz]
+    start, end = initial.reshape(size, -1), target.reshape(size, -1)
+    bounds = [*_conserved(block.dims, names, operators, start, end)]
+    reached = _reached(operators, start)
+    if reached is not None:
+        highest = float(np.linalg.norm(reached.conj().T @ end) ** 2)
+        what = f"the controls keep the state within {reached.shape[1]} of the {size} dimensions"
+        # A symmetry with a name says more, and is blamed for what the subspace shows.
+        named = [name for bound, name in bounds if bound < 1 - goal]
+        bounds.insert(0, (highest - _ROUNDING, named[0] if named else what))
+    highest, what = min(bounds, default=(1.0, ""))
+    if highest < 1 - goal:
+        return f"{what}, so the fidelity cannot pass {max(highest, 0):.4f} at any duration."
+    if size <= _MAX_ALGEBRA_DIM and (count := _other_orbit(operators, start, end, goal)):
+        return (
+            f"the Hamiltonian generates only {count} independent operations, as linear drives on "
+            "one spin do, and none of them leads to the target."
+        )
+    return None
+
+
+def _conserved(
+    dims: Sequence[int], names: Sites, operators: list[Any], start: np.ndarray, end: np.ndarray
+) -> Iterator[tuple[float, str]]:
+    """Bounds from the weights of both states in the sectors of what is conserved."""
+    levels = np.indices(dims).reshape(len(dims), -1)
+    labels = {"the number of excitations": levels.sum(axis=0)}
+    labels["the parity of the number of excitations"] = levels.sum(axis=0) % 2
+    labels |= {f"the level of site {name}": row for name, row in zip(names, levels)}
+    entries = [op.tocoo() for op in operators]
+    for what, label in labels.items():
+        if all((label[op.row] == label[op.col])[abs(op.data) > _ROUNDING].all() for op in entries):
+            p, q = (np.bincount(label, (abs(ket) ** 2).sum(axis=1)) for ket in (start, end))
+            yield float(np.sqrt(p * q).sum() ** 2), f"{what} is conserved"
+
+    index = np.arange(levels.shape[1]).reshape(dims)
+
+    def is_symmetry(moved: np.ndarray) -> bool:
+        order = moved.ravel()
+        return moved.shape == index.shape and all(
+            abs(op[order][:, order] - op).max() < _ROUNDING for op in operators
+        )
+
+    pairs = [
+        p for p in itertools.combinations(range(len(dims)), 2) if is_symmetry(index.swapaxes(*p))
+    ]
+    groups = {}
+    for group in (g for g in components(range(len(dims)), pairs) if len(g) > 1):
+        # The symmetriser is a product of cosets: each adds one more site.
+        cosets = [[index.swapaxes(a, b) for a in group[: k + 1]] for k, b in enumerate(group)]
+        groups[f"exchanging the sites {[names[s] for s in group]}"] = cosets
+    for what, moved in (
+        ("mirroring the register", index.T),
+        ("flipping every site", np.flip(index)),
+    ):
+        if is_symmetry(moved):
+            groups[what] = [[index, moved]]
+    for what, cosets in groups.items():
+        p, q = (
+            min(float(np.linalg.norm(reduce(_averaged, cosets, ket)) ** 2), 1.0)
+            for ket in (start, end)
+        )
+        yield (np.sqrt(p * q) + np.sqrt((1 - p) * (1 - q))) ** 2, f"{what} is a symmetry"
+
+
+def _averaged(ket: np.ndarray, coset: list[np.ndarray]) -> np.ndarray:
+    return np.mean([ket[moved.ravel()] for moved in coset], axis=0)
+
+
+def _closure(seeds: list[np.ndarray], images: Any, limit: int) -> np.ndarray | None:
+    """Orthonormal rows that span the seeds and all images of them; None if they are too many."""
+    basis, waiting = np.zeros((0, seeds[0].size), complex), list(seeds)
+    while waiting:
+        new = waiting.pop(0).ravel()
+        for _ in range(2):
+            new = new - (basis.conj() @ new) @ basis
+        if (size := np.linalg.norm(new)) > 1e-7:
+            if len(basis) == limit:
+                return None
+            basis = np.vstack([basis, new / size])
+            waiting += images(basis[-1])
+    return basis
+
+
+def _reached(operators: list[Any], start: np.ndarray) -> np.ndarray | None:
+    rows = _closure(list(start.T), lambda ket: [op @ ket for op in operators], _MAX_SUBSPACE)
+    return None if rows is None else rows.T
+
+
+def _other_orbit(operators: list[Any], start: np.ndarray, end: np.ndarray, goal: float) -> int:
+    """The size of the Lie algebra, if the length of a state's projection onto it would change."""
+    size = len(start)
+    dense = [
+        op.toarray() - np.eye(size) * op.diagonal().mean()
+        for op in map(sparse.csr_array, operators)
+    ]
+
+    def commutators(flat: np.ndarray) -> list[np.ndarray]:
+        return [op @ flat.reshape(size, size) - flat.reshape(size, size) @ op for op in dense]
+
+    algebra = _closure(dense, commutators, _MAX_ALGEBRA)
+    if algebra is None:
+        return 0
+    before, after = (
+        np.linalg.norm(algebra.conj() @ (ket @ ket.conj().T).ravel()) for ket in (start, end)
+    )
+    return len(algebra) * int(abs(before - after) > np.sqrt(2 * goal))
