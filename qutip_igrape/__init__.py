@@ -3,7 +3,7 @@
 # _qtrl first: each qtrl module inspects the whole import stack, which deep in ours takes 0.5 s.
 from . import _qtrl, devices, io, plotting, targets  # noqa: F401
 from ._api.compare import Comparison, Contender, compare
-from ._api.optimize import IGrapeOptimizer, optimize_state_igrape
+from ._api.optimize import IGrapeOptimizer, optimize_gate, optimize_state_igrape
 from ._model.system import ControlSystem
 from ._qtrl.create import create_pulse_optimizer
 from ._qtrl.fidcomp import FidCompKet, FidCompPartialOverlap, FidCompPurity
@@ -31,6 +31,7 @@ __all__ = [
     "devices",
     "io",
     "load_result",
+    "optimize_gate",
     "optimize_state_igrape",
     "plotting",
     "simulate",

@@ -3,6 +3,8 @@
 import importlib.util
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,6 @@ from qutip.settings import available_cpu_count
 
 from .._model.convert import ground_state, read_state
 from .._model.options import Options, checked_time_limit
-from .._model.system import ControlSystem, model_of
 from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.monitor import PROGRESS_BARS, Monitor, Progress
@@ -18,6 +19,8 @@ from .._runtime.workers import Workers, one_blas_thread
 from .._search.guess import read_guess
 from .._search.problem import Problem
 from .._search.run import BatchRun, run
+from .aims import read_gate, read_partial
+from .hamiltonians import read_system
 
 
 class IGrapeOptimizer:
@@ -29,7 +32,7 @@ class IGrapeOptimizer:
     @checks.spelling
     def __init__(
         self,
-        system: ControlSystem,
+        system: Any,
         initial: Any = None,
         strategy: str = "auto",
         *,
@@ -49,6 +52,8 @@ class IGrapeOptimizer:
         penalties: Any = None,
         power_penalty: float = 0.0,
         subsystem: Any = None,
+        amp_lbound: Any = None,
+        amp_ubound: Any = None,
         init_amps: Any = None,
         checkpoint: files.PathLike | None = None,
         max_wall_time: float | None = None,
@@ -57,11 +62,12 @@ class IGrapeOptimizer:
         num_cpus: int | None = None,
         executor: Executor | None = None,
     ) -> None:
-        self._model = model = model_of(system)
+        model, waveforms = read_system(system, amp_lbound, amp_ubound)
+        self._model, self._has_initial = model, initial is not None
         self._options = Options.checked(model, locals())
         start = ground_state(model.dims) if initial is None else initial
         self._initial = read_state("initial", start, model.dims)
-        self._guess = None if init_amps is None else read_guess(model, init_amps)
+        self._guess = waveforms if init_amps is None else read_guess(model, init_amps)
         self._checkpoint = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
         self._time_limit = checked_time_limit(max_wall_time)
         if callback is not None and not callable(callback):
@@ -73,13 +79,23 @@ class IGrapeOptimizer:
 
     def run(self, target: Any) -> Result:
         """The pulse for one target."""
+        return self._run(partial(self._problem, "target", target))
+
+    def run_gate(self, gate: Any) -> Result:
+        """The pulse for one gate, as `optimize_gate` takes it."""
+        if self._has_initial:
+            raise ValueError("a gate brings its own initial kets, so leave initial out.")
+        initial, target = read_gate(gate, self._model, self._options)
+        options = replace(self._options, subsystem=None)
+        return self._run(partial(Problem, self._model, options, initial, target, self._guess))
+
+    def _run(self, pose: Callable[[], Problem]) -> Result:
         monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
         summary = "failed"
         try:
             with one_blas_thread(), monitor.catching_interrupts():
-                problem = self._problem("target", target)
                 workers = Workers(self._num_cpus, self._executor, monitor)
-                result = run(problem, workers, self._checkpoint)
+                result = run(pose(), workers, self._checkpoint)
             summary = (
                 f"{result.strategy}: fidelity {result.fidelity:.6f} in {result.wall_time:.3g} s"
             )
@@ -104,13 +120,20 @@ class IGrapeOptimizer:
             monitor.display.close("batch ended")
 
     def _problem(self, name: str, target: Any) -> Problem:
-        state = read_state(name, target, self._model.dims)
-        return Problem(self._model, self._options, self._initial, state, self._guess)
+        model, initial, listed = self._model, self._initial, self._options.subsystem
+        if listed and listed != model.sites:
+            initial, target = read_partial(name, target, initial, model, listed)
+            return Problem(model, self._options, initial, target, self._guess)
+        options, state = (
+            replace(self._options, subsystem=None),
+            read_state(name, target, model.dims),
+        )
+        return Problem(model, options, initial, state, self._guess)
 
 
 @checks.spelling
 def optimize_state_igrape(
-    system: ControlSystem,
+    system: Any,
     target: Any,
     initial: Any = None,
     strategy: str = "auto",
@@ -131,6 +154,8 @@ def optimize_state_igrape(
     penalties: Any = None,
     power_penalty: float = 0.0,
     subsystem: Any = None,
+    amp_lbound: Any = None,
+    amp_ubound: Any = None,
     init_amps: Any = None,
     checkpoint: files.PathLike | None = None,
     max_wall_time: float | None = None,
@@ -145,20 +170,21 @@ def optimize_state_igrape(
 
     Parameters
     ----------
-    system : ControlSystem
-        The Hamiltonian and its bounds.
-    target, initial : Qobj or quimb MatrixProductState
+    system : ControlSystem, QobjEvo or list
+        The Hamiltonian and its bounds. In QuTiP's ``[H0, [H1, f], ...]`` each time-dependent term
+        is a control, and its coefficient is the starting guess.
+    target, initial : Qobj, array or quimb tensor network
         Pure states. By default every site starts in level 0.
     strategy : {"auto", "bisect", "freeze", "sweep", "grape"}
         How the state is taken apart. ``result.strategy`` says what "auto" picked.
     partition : list, optional
         For "bisect", the cuts as nested lists, ``[[0, 1], [2, 3]]``. For "freeze", groups of sites
-        in the order of freezing. For "sweep", the sites along the path.
+        in the order of freezing. For "sweep", the sites along a path to follow.
     dt : float, optional
         The slot length. By default the device's, or one derived from the Hamiltonian.
     num_tslots : list of int or int, optional
         Slots for each step in a row, in the order of optimisation, or their total; kept exactly.
-        By default each step starts short and grows until it meets its goal.
+        By default each step's duration is searched.
     fid_err_targ : float
         The allowed error of the whole pulse, for every member of an ensemble.
     seed : int, optional
@@ -174,6 +200,20 @@ def optimize_state_igrape(
     amp_scales, freq_offsets : list, optional
         Make the pulse work for every combination of these factors on all drives and detunings of
         the sites, in cycles per unit time. An offset is one number, or one for each site.
+    evo_time : float or "shortest", optional
+        Exactly this duration, or a longer search for the shortest one.
+    c_ops : list or "device", optional
+        Collapse operators, or the device's T1 and T2. Among the pulses that meet the goal, the run
+        seeks the least loss, and ``result.noisy_fidelity`` is that of the master equation.
+    penalties : list, optional
+        Positive operators, the time average of whose expectation is added to the cost. Like a
+        collapse operator, each is a full-space Qobj, a term ``(Qobj, sites)`` or a list of terms.
+    power_penalty : float
+        This times the integral of ``sum(u**2) dt`` is added to the cost.
+    subsystem : list of int, optional
+        The target is a state of these sites, in this order. The others may end anywhere.
+    amp_lbound, amp_ubound : float or list of float, optional
+        Bounds for a `system` in QuTiP's form.
     init_amps : array or Result, optional
         A pulse [slot, control] in playing order to start from, or an earlier result to continue.
     checkpoint : path, optional
@@ -192,6 +232,57 @@ def optimize_state_igrape(
     arguments = dict(locals())
     del arguments["target"]
     return IGrapeOptimizer(**arguments).run(target)
+
+
+@checks.spelling
+def optimize_gate(
+    system: Any,
+    gate: Any,
+    *,
+    strategy: str = "auto",
+    dt: float | None = None,
+    num_tslots: int | Sequence[int] | None = None,
+    fid_err_targ: float = 3e-3,
+    seed: int | None = None,
+    guide: bool = True,
+    polish: bool = True,
+    bandwidth: float | None = None,
+    max_magnitude: Any = None,
+    amp_scales: Sequence[float] | None = None,
+    freq_offsets: Sequence[Any] | None = None,
+    evo_time: float | str | None = None,
+    c_ops: Any = None,
+    penalties: Any = None,
+    power_penalty: float = 0.0,
+    subsystem: Any = None,
+    amp_lbound: Any = None,
+    amp_ubound: Any = None,
+    init_amps: Any = None,
+    checkpoint: files.PathLike | None = None,
+    max_wall_time: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress_bar: str | bool | None = False,
+    num_cpus: int | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Find a pulse with ``1 - |sum_k <target_k|U|initial_k>|^2 / K^2 <= fid_err_targ``.
+
+    This is GRAPE on our engine, with the K kets as one batch. A gate is not split into steps.
+
+    Parameters
+    ----------
+    gate : Qobj, array, (unitary, sites) or list of (initial, target) kets
+        With fewer levels than the sites have, it acts on their lowest, and leakage is error.
+    subsystem : list of int, optional
+        The gate's sites, as in ``(unitary, sites)``. Sites that lie between them, or that an
+        always-on coupling or a shared drive ties to them, get the identity on levels 0 and 1.
+        The others are not driven, and evolve under their own drift.
+
+    The other keywords are those of `optimize_state_igrape`.
+    """
+    arguments = dict(locals())
+    del arguments["gate"]
+    return IGrapeOptimizer(**arguments).run_gate(gate)
 
 
 def _progress_bar(given: Any) -> str:

@@ -23,16 +23,28 @@ def channels_of(model: Model) -> list[Channel]:
         return list(map(Channel, device.channel_names, pairs, device.carriers))
     paired = {control for pair in pairs for control in pair}
     groups = sorted([*pairs, *((a,) for a in range(len(model.controls)) if a not in paired)])
-    return [Channel("u" + "_".join(map(str, group)), group) for group in groups]
+    return [Channel(_name(model, group), group) for group in groups]
+
+
+def _name(model: Model, controls: tuple[int, ...]) -> str:
+    device, numbered = model.device, "u" + "_".join(map(str, controls))
+    if device.control_names:
+        return ", ".join(device.control_names[control] for control in controls)
+    sites = sorted(model.control_index.supports[controls[0]])
+    if device.site_names and len(sites) == 1:
+        alone = model.control_index.within(sites) == controls
+        return device.site_names[sites[0]] + ("" if alone else f" {numbered}")
+    return numbered
 
 
 def seconds_per_unit(model: Model, time_unit: str | None) -> float:
-    known = model.device.time_unit
+    known = model.device.time_unit.replace("\u00b5", "u").replace("\u03bc", "u")
+    known = known if known in _SECONDS else ""
     if known and time_unit not in (None, known):
         raise ValueError(f"time_unit is {time_unit!r}, but this device's is {known!r}; omit it.")
     if not known and time_unit is None:
         raise ValueError(
-            "time_unit is needed, because a system built from Qobjs does not know its units. "
+            "time_unit is needed, because this system does not say how long its unit of time is. "
             f"Give one of: {', '.join(_SECONDS)}."
         )
     return _SECONDS[checks.choice("time_unit", known or time_unit, _SECONDS)]

@@ -28,10 +28,12 @@ def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
         state, log_norm = _from_quimb(name, given, dims)
     elif isinstance(given, qutip.Qobj):
         state, log_norm = _from_qobj(name, given, dims)
+    elif isinstance(given, np.ndarray):
+        state, log_norm = _from_qobj(name, _wrapped(name, given, dims), dims)
     else:
         raise TypeError(
-            f"{name} must be a Qobj ket or a quimb MatrixProductState, but got "
-            f"{type(given).__name__}. Wrap a vector in qutip.Qobj."
+            f"{name} must be a Qobj ket, a NumPy array or a quimb tensor network, but got "
+            f"{type(given).__name__}. Wrap a list of amplitudes in numpy.array."
         )
     if log_norm == -np.inf:
         raise ValueError(f"{name} is the zero vector; give a state of norm 1.")
@@ -47,6 +49,24 @@ def _require_finite(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
+def as_array(name: str, given: qutip.Qobj | np.ndarray) -> np.ndarray:
+    if isinstance(given, np.ndarray) and given.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but its dtype is {given.dtype}.")
+    memory.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
+    array = given.full() if isinstance(given, qutip.Qobj) else np.array(given, complex)
+    return _require_finite(name, array)
+
+
+def _wrapped(name: str, given: np.ndarray, dims: Sequence[int]) -> qutip.Qobj:
+    size = prod(dims)
+    if given.shape not in ((size,), (size, 1), (1, size), tuple(dims), (size, size)):
+        raise ValueError(
+            f"{name} has shape {given.shape}, but sites with dims {checks.brief(list(dims))} need "
+            "a vector with their product as its length."
+        )
+    return qutip.Qobj(as_array(name, given).reshape(size, -1))
+
+
 def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, float]:
     if not (given.isket or (given.isoper and given.dims[0] == given.dims[1])):
         raise ValueError(
@@ -58,8 +78,7 @@ def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, 
             f"{name} has dims {given.dims[0]}, but the system's are {checks.brief(list(dims))}. "
             "Build it with qutip.tensor, one factor for each site."
         )
-    memory.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
-    array = _require_finite(name, given.full())
+    array = as_array(name, given)
     vector = array[:, 0] if given.isket else _pure_vector(name, array)
     peak = abs(vector).max()
     if peak == 0:
@@ -110,6 +129,14 @@ def _from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[Train, floa
 def as_qobj(state: State) -> qutip.Qobj:
     tensor = state.as_ket().tensor
     return qutip.Qobj(tensor.reshape(-1, 1), dims=[list(tensor.shape), [1] * tensor.ndim])
+
+
+def as_given(state: State) -> Any:
+    if isinstance(state, Train):
+        return as_quimb(state)
+    if state.is_gate:
+        return [as_qobj(Ket(ket)).unit() for ket in np.moveaxis(state.tensor, -1, 0)]
+    return as_qobj(state)
 
 
 def as_quimb(train: Train) -> Any:

@@ -27,6 +27,7 @@ class Device:
     carriers: tuple[float, ...] = ()  # per channel, in Hz; for NMR, on the shifts' own scale
     t1: tuple[float, ...] = ()
     t2: tuple[float, ...] = ()
+    control_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Users' operators, full-space or local, to terms and back."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ class Converter:
 
 def _read_list(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
     """Each entry is a full-space Qobj, a term ``(Qobj, sites)`` or a list of terms."""
-    is_term = checks.is_sequence(given) and len(given) == 2 and _is_sites(given[1])
+    is_term = checks.is_sequence(given) and len(given) == 2 and checks.is_sites(given[1])
     listed = [given] if is_term or not checks.is_sequence(given) else given
     convert, whole = Converter(model.dims), []
     for index, entry in enumerate(listed):
@@ -86,12 +85,6 @@ def _read_list(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
             entry = entry, model.sites
         whole.append(convert.operator(f"{name}[{index}]", entry))
     return tuple(whole)
-
-
-def _is_sites(given: Any) -> bool:
-    return all(
-        isinstance(site, Integral) for site in (given if checks.is_sequence(given) else [given])
-    )
 
 
 def read_collapse(name: str, given: Any, model: Model) -> tuple[Terms, ...]:

@@ -123,7 +123,7 @@ def fidelity(model: Model, pulse: Pulse, initial: State, target: State) -> float
     """``|<target|U|initial>|^2``, exactly, in the form (ket or train) that `target` has."""
     if isinstance(initial, Ket) and initial.sites and isinstance(target, Ket):
         final = Register(model, initial, pulse.dt).play_all(pulse)
-        if target.tensor.ndim > len(target.sites or ()):
+        if target.is_gate:
             return min(abs(final.overlap(target)) ** 2, 1.0)
         kept = target.tensor.ravel().conj() @ final.matrix(target.sites or ())
         return min(float(np.vdot(kept, kept).real), 1.0)

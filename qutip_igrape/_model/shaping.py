@@ -170,6 +170,9 @@ class Shaping:
         return np.clip((held / self._unit).ravel(), *self.bounds())
 
     def random(self, rng: np.random.Generator, size: float) -> np.ndarray:
+        """A start that turns a site by about `size` radians; if infinite, over the whole range."""
         lower, upper = self.bounds()
-        spread = np.minimum(size, (upper - lower) / 4)
+        if size == np.inf and np.isfinite(upper - lower).all():
+            return rng.uniform(lower, upper)
+        spread = np.minimum(size if size < np.inf else 1.0, (upper - lower) / 4)
         return np.clip(spread * rng.standard_normal(len(lower)), lower, upper)

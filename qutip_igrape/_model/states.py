@@ -45,6 +45,10 @@ class Ket:
     sites: Sites | None = None  # given if the goal is a gate or a subsystem's state
 
     @property
+    def is_gate(self) -> bool:
+        return self.sites is not None and self.tensor.ndim > len(self.sites)
+
+    @property
     def batch(self) -> int:
         return prod(self.tensor.shape[len(self.sites) :]) if self.sites else 1
 

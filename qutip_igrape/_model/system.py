@@ -31,6 +31,10 @@ class ControlSystem:
         Couplings, at full strength, that can be switched: ``s`` is 0 or 1.
     amp_lbound, amp_ubound : float or list of float, optional
         Bounds on ``u``, one for all controls or one for each. None means unbounded.
+    site_names, control_names : list of str, optional
+        For the printed result, the plots and the exported files.
+    time_unit, amp_unit : str, optional
+        Labels too: they convert nothing. The exporters understand "s", "ms", "us", "ns" and "ps".
     """
 
     _model: Model
@@ -43,6 +47,11 @@ class ControlSystem:
         couplers: Sequence[qutip.Qobj] = (),
         amp_lbound: Any = None,
         amp_ubound: Any = None,
+        *,
+        site_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        time_unit: str = "",
+        amp_unit: str = "",
     ) -> None:
         require_operator("drift", drift)
         dims = _site_dims("drift.dims[0]", checks.site_dims(drift))
@@ -54,7 +63,8 @@ class ControlSystem:
         controls, couplers = (
             [given] if isinstance(given, qutip.Qobj) else given for given in (controls, couplers)
         )
-        self._model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+        self._model = _labelled(model, site_names, control_names, time_unit, amp_unit)
 
     @classmethod
     @checks.spelling
@@ -66,6 +76,11 @@ class ControlSystem:
         couplers: Sequence[Any] = (),
         amp_lbound: Any = None,
         amp_ubound: Any = None,
+        *,
+        site_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        time_unit: str = "",
+        amp_unit: str = "",
     ) -> "ControlSystem":
         """Build a system from local terms, never forming the full space.
 
@@ -74,7 +89,8 @@ class ControlSystem:
         """
         dims = _site_dims("dims", dims)
         convert = Converter(dims).operator
-        return cls._of(_build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound))
+        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+        return cls._of(_labelled(model, site_names, control_names, time_unit, amp_unit))
 
     @classmethod
     def _of(cls, model: Model, device: Device | None = None) -> "ControlSystem":
@@ -138,6 +154,16 @@ def model_of(system: Any) -> Model:
             "Build one with ControlSystem(drift, controls)."
         )
     return system._model
+
+
+def _labelled(model: Model, sites: Any, controls: Any, time_unit: Any, amp_unit: Any) -> Model:
+    device = Device(
+        time_unit=checks.text("time_unit", time_unit),
+        amp_unit=checks.text("amp_unit", amp_unit),
+        site_names=checks.names("site_names", sites, len(model.dims)),
+        control_names=checks.names("control_names", controls, len(model.controls)),
+    )
+    return replace(model, device=device)
 
 
 def _site_dims(name: str, dims: Any) -> tuple[int, ...]:

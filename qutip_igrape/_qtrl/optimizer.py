@@ -78,7 +78,7 @@ class BestPointOptimizer(Optimizer):
 
 
 class StepOptimizer(BestPointOptimizer):
-    """For one phase of a step. `watch` sees the costs after each iteration, and may raise `Halt`."""
+    """For one phase of a step. `watch` sees the costs after each iteration; it may raise `Halt`."""
 
     def __init__(
         self,

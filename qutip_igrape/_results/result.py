@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._model.convert import as_qobj, as_quimb
+from .._model.convert import as_given
 from .._model.model import Device, Model
 from .._model.operators import as_user_terms
 from .._model.options import Options, checked_offsets
@@ -61,21 +61,25 @@ class Result:
 
     @property
     def target(self) -> Any:
-        """The normalised target: a Qobj ket, or a matrix product state if it was given as one."""
-        return as_quimb(self._target) if isinstance(self._target, Train) else as_qobj(self._target)
+        """The normalised target: a Qobj ket, quimb's form if it came so, or a gate's kets."""
+        return as_given(self._target)
 
     @property
     def initial(self) -> Any:
         """The normalised initial state, in the same form as `target`."""
-        if isinstance(self._target, Train):
-            return as_quimb(self._initial.as_train(self._model.sites))
-        return as_qobj(self._initial)
+        if isinstance(self._target, Ket):
+            return as_given(self._initial.as_ket())
+        is_ket = isinstance(self._initial, Ket)
+        return as_given(self._initial.as_train(self._model.sites) if is_ket else self._initial)
 
     @property
     def options(self) -> dict[str, Any]:
         """The options that shaped the pulse, as keywords of `optimize_state_igrape`."""
         limits = {(x, y): limit for x, y, limit in self._options.max_magnitude}
-        options = vars(self._options) | {"max_magnitude": limits or None, "seed": self.seed}
+        options: dict[str, Any] = vars(self._options) | {
+            "max_magnitude": limits or None,
+            "seed": self.seed,
+        }
         for name in ("c_ops", "penalties"):
             options[name] = [as_user_terms(terms, self._model) for terms in options[name]] or None
         return options
@@ -147,6 +151,10 @@ class Result:
             facts.insert(2, ("Worst member", f"{worst:.6f} of {len(self.member_fidelities)}"))
         if self.noisy_fidelity is not None:
             facts.insert(2, ("With c_ops", f"{self.noisy_fidelity:.6f}"))
+        if names := self._model.device.site_names:
+            facts.append(("Sites", _listed(names)))
+        if names := self._model.device.control_names:
+            facts.append(("Controls", _listed(names)))
         rows = [["stage", "sites", "cost of", "slots", "iterations", "cost", "goal"]]
         for step in self.steps:
             aim = f"{step.cost_name} {site_ranges(step.subsystem)}"
@@ -189,6 +197,11 @@ def load_result(path: files.PathLike) -> Result:
     """Read a file written by `Result.save`."""
     with files.as_path("path", path).open("rb") as stream:
         return result_of(archive.read(stream, str(path), "result", RECORDS))
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    numbered = [f"{index}: {name}" for index, name in enumerate(names)]
+    return ", ".join(numbered if len(names) <= 12 else [*numbered[:6], "...", numbered[-1]])
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ _RECORDS = {
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
     "Model": "dims drift controls couplers lower upper device",
-    "Device": "dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2",
+    "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
+        control_names""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem""",
     "Pulse": "dt num_tslots pieces",
@@ -39,6 +40,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "subsystem": None,
         },
         "Ket": {"sites": None},
+        "Device": {"control_names": ()},
     },
 }
 

@@ -57,6 +57,25 @@ def is_sequence(value: Any) -> bool:
     )
 
 
+def is_sites(value: Any) -> bool:
+    return all(isinstance(site, Integral) for site in (value if is_sequence(value) else [value]))
+
+
+def names(name: str, value: Any, count: int) -> tuple[str, ...]:
+    """One distinct piece of text for each of `count` things, or none at all."""
+    if value is None:
+        return ()
+    if not is_sequence(value) or len(value) != count or len(set(map(str, value))) < count:
+        raise ValueError(f"{name} must list {count} distinct names, but got {brief(value)}.")
+    return tuple(text(f"each of {name}", entry) for entry in value)
+
+
+def text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.isprintable():
+        raise TypeError(f"{name} must be one line of text, but got {brief(value)}.")
+    return str(value)
+
+
 def sites(name: str, value: Any, num_sites: int) -> tuple[int, ...]:
     """Distinct site numbers, in the order given."""
     listed = value if is_sequence(value) or isinstance(value, set | frozenset) else [value]

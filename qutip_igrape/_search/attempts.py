@@ -36,6 +36,7 @@ class StageAttempts:
     seed: tuple[int, ...]
     stage: tuple[int, int]
     hints: Mapping[tuple[Any, ...], np.ndarray] = field(default_factory=dict)  # by kind
+    size: float = 1.0  # of the first random start
     spent: float = 0.0
     _calls: int = 0
 
@@ -65,6 +66,7 @@ class StageAttempts:
         first = []
         for place, goal in enumerate(self.goals):
             descent = self.descent(goal, slots, patience, guesses[place] if guesses else None)
+            descent = replace(descent, size=self.size)
             hint = like[place].amps if like else self.hints.get(kind_of(goal))
             first.append(replace(descent, hint=None if hint is None else _stretched(hint, slots)))
         found = self.dispatch([[descent] for descent in first])

@@ -149,7 +149,7 @@ class _Run:
         return True
 
     def tidy(self) -> None:
-        """Among the pulses that meet the goal, seek the least running cost or else the least power."""
+        """Among pulses that meet the goal, seek the least running cost, or else the least power."""
         goal, shaping = self._goal, self._evolution.shaping
         before = self._variables, self._finals, len(self._history)
         if goal.running:

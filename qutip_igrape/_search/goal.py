@@ -83,7 +83,7 @@ def polish_goal(problem: Problem, pulse: Pulse, wanted: float) -> Goal:
         Trajectory(m.block(sites, controls, always, switched=switched), ket)
         for m in problem.members
     )
-    window = Window(sites, problem.options.subsystem or sites, "polish")
+    window = Window(sites, tuple(sorted(problem.options.subsystem or sites)), "polish")
     cost = problem.overlap_with(target, window, ket.shape)
     rest = _on_the_way(problem, window, ket, 1.0)
     return Goal(

@@ -62,7 +62,9 @@ class Problem:
         num_stages = len(slots) if isinstance(slots, tuple) else None
         planner = Planner(self.layout, self.initial, self.target, options, num_stages, resumed)
         if isinstance(self.initial, Ket) and self.initial.sites:
-            return planner.direct(self.sites, options.subsystem)
+            return planner.direct(
+                self.sites, options.subsystem and tuple(sorted(options.subsystem))
+            )
         if resumed:
             return replace(planner.as_asked(resumed.strategy), reason=resumed.reason)
         if strategy != "auto":

@@ -184,7 +184,7 @@ class Solver:
             else USUAL,
             least,
         )
-        # Only a step on the whole register sees all that time costs; the others leave sites waiting.
+        # Only a step on the whole register sees all that time costs; others leave sites waiting.
         alone = len(problem.plan.stages) == 1
         if goals[0].running and not problem.options.wants_shortest and (alone or not options.c_ops):
             return duration.least_lossy(attempts, found, 0.005 if options.c_ops else 0.3)

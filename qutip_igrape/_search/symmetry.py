@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 def obstacle(
     block: Block, names: Sites, initial: np.ndarray, target: np.ndarray, goal: float
 ) -> str | None:
-    """Why `target` cannot be reached from `initial` to within `goal`; both may have a batch axis."""
+    """Why `target` cannot be reached from `initial` to within `goal`; both may be batches."""
     size = int(np.prod(block.dims))
     if size > _MAX_DIM:
         return None

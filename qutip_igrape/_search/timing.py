@@ -120,7 +120,7 @@ class Timing:
         return max(math.ceil(max(map(self._duration, stage)) / self.dt), 4) + self.ramp
 
     def least(self, stage: Stage) -> int:
-        """The slots below which a stage is not shortened. Unbounded drives have no natural limit."""
+        """The slots below which a stage is not shortened. Unbounded drives set no limit."""
         controls = [a for window in stage for a in self._layout.controls(window.sites)]
         if np.isfinite(self.reach[controls]).all():
             return self.ramp + 2

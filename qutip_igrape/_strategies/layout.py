@@ -99,7 +99,7 @@ class Layout:
         return max(outward, key=lambda s: any(self.steerable[site] for site in s), default=None)
 
     def hull(self, sites: Sites) -> Sites:
-        """These sites, what is tied to them, and the shortest ways through couplers between them."""
+        """These sites, what is tied to them, and the shortest ways that couple them."""
         atom_of = {site: atom for atom in self.atoms for site in atom}
         neighbours = defaultdict(set)
         for link in self.links(self.model.sites):

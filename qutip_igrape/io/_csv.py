@@ -25,6 +25,7 @@ def write_csv(result: Result, path: files.PathLike) -> Path:
         for channel in channels_of(model)
         for part, control in zip("xy", channel.controls)
     }
+    headings |= {a: f"amp {name}{amp_unit}" for a, name in enumerate(model.device.control_names)}
     couplers = [f"coupler {index}" for index in range(len(model.couplers))]
     text = io.StringIO()
     names = [f"time{time_unit}", *(headings[control] for control in sorted(headings)), *couplers]

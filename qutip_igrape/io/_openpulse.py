@@ -59,7 +59,7 @@ def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | No
         declare(f"coupler{index}", f"1 is fully on, between sites {sorted(ends)}", 0.0, switches)
 
     qubits = ", ".join(f"${site}" for site in model.sites)
-    unit = model.device.time_unit or time_unit
+    unit = time_unit or model.device.time_unit.replace("\u00b5", "u").replace("\u03bc", "u")
     lines = [
         "OPENQASM 3.0;",
         'defcalgrammar "openpulse";',

@@ -1,0 +1,122 @@
+"""Gates, and targets on part of a register, as kets on the sites that take part."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .._model.convert import as_array, read_state
+from .._model.limits import require_block_fits
+from .._model.model import Model
+from .._model.options import Options
+from .._model.states import Ket, State, product_factors, product_ket
+from .._model.terms import Sites
+from .._runtime import checks
+from .._strategies.layout import Layout
+
+#: In a register this small every site takes part, since any of them may be of help.
+_MAX_WHOLE = 64
+
+
+def read_partial(
+    name: str, given: Any, initial: State, model: Model, listed: Sites
+) -> tuple[Ket, Ket]:
+    """The initial state of the sites that take part, and the target of the `listed` ones."""
+    target = read_state(name, given, [model.dims[site] for site in listed])
+    sites, factors = model.sites, product_factors(initial, len(model.dims))
+    if factors is not None and model.dim(sites) > _MAX_WHOLE:
+        sites = Layout(model).hull(listed)
+    require_block_fits(model, sites)
+    start = product_ket([factors[s] for s in sites]) if factors else initial.as_ket().tensor
+    aim = target.as_ket().tensor.transpose(np.argsort(listed))
+    return Ket(start, sites), Ket(aim, tuple(sorted(listed)))
+
+
+def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket]:
+    """The kets before and after the gate, each batch as one ket with a further axis."""
+    listed = options.subsystem
+    if isinstance(given, list | tuple) and len(given) == 2 and checks.is_sites(given[1]):
+        if listed is not None:
+            raise ValueError("gate names its own sites, so leave subsystem out.")
+        given, listed = given[0], checks.sites("the sites of gate", given[1], len(model.dims))
+    listed = listed or model.sites
+    sites = Layout(model).hull(listed) if len(listed) < len(model.dims) else model.sites
+    dims, others = [model.dims[s] for s in listed], [s for s in sites if s not in listed]
+    is_pairs = isinstance(given, list | tuple)
+    if not is_pairs and not isinstance(given, qutip.Qobj | np.ndarray):
+        raise TypeError(
+            "gate must be a unitary Qobj or array, (unitary, sites), or a list of (initial, "
+            f"target) kets, but got {type(given).__name__}."
+        )
+    count = len(given) if is_pairs else max(given.shape, default=1)
+    require_block_fits(model, sites, kets=count * 2 ** len(others))
+    batches = _pairs(given, dims, options.fid_err_targ) if is_pairs else _columns(given, dims)
+
+    def on_all_sites(batch: np.ndarray) -> Ket:
+        for site in others:  # they must come through unchanged, as qubits
+            batch = np.einsum("...k,lq->...lkq", batch, np.eye(model.dims[site], 2))
+            batch = batch.reshape(*batch.shape[:-2], -1)
+        batch = batch.transpose(*np.argsort([*listed, *others]), -1)
+        return Ket(np.ascontiguousarray(batch) / np.linalg.norm(batch), sites)
+
+    return on_all_sites(batches[0]), on_all_sites(batches[1])
+
+
+def _lowest_levels(name: str, given: Any, dims: list[int]) -> list[int]:
+    """How many levels of each site a ket or a gate speaks of."""
+    own = checks.site_dims(given) if isinstance(given, qutip.Qobj) else [len(given)]
+    size = prod(own)
+    if size == prod(dims) and (len(own) != len(dims) or len(own) == 1):
+        return dims
+    levels = [round(size ** (1 / len(dims)))] * len(dims) if len(own) == 1 else own
+    if len(levels) != len(dims) or prod(levels) != size or np.greater(levels, dims).any():
+        raise ValueError(
+            f"{name} has dims {checks.brief(own)}, which are not the lowest levels of sites with "
+            f"{checks.brief(dims)}. To act on some sites only, give (gate, sites)."
+        )
+    return levels
+
+
+def _padded(columns: np.ndarray, levels: list[int], dims: list[int]) -> np.ndarray:
+    extra = [(0, full - used) for full, used in zip(dims, levels)]
+    return np.pad(columns.reshape(*levels, -1), [*extra, (0, 0)])
+
+
+def _columns(gate: Any, dims: list[int]) -> list[np.ndarray]:
+    matrix = as_array("gate", gate)
+    is_square = matrix.ndim == 2 and len(matrix) == len(matrix.T) and getattr(gate, "isoper", True)
+    if not is_square or abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() > 1e-6:
+        raise ValueError(
+            "gate is not a unitary matrix, so no pulse makes it. Check its entries and its norm; "
+            "for a map of some states only, give a list of (initial, target) kets."
+        )
+    levels = _lowest_levels("gate", gate, dims)
+    return [_padded(m, levels, dims) for m in (np.eye(len(matrix), dtype=complex), matrix)]
+
+
+def _pairs(pairs: Any, dims: list[int], fid_err_targ: float) -> list[np.ndarray]:
+    def column(name: str, ket: Any) -> np.ndarray:
+        if not isinstance(ket, qutip.Qobj | np.ndarray) or not ket.shape:
+            raise TypeError(
+                f"{name} must be a ket, but got {checks.brief(ket)}. Give a matrix as a Qobj or a "
+                "NumPy array, not as nested lists."
+            )
+        levels = _lowest_levels(name, ket, dims)
+        return _padded(read_state(name, ket, levels).as_ket().tensor, levels, dims)
+
+    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise TypeError(f"gate must list pairs (initial, target), but got {checks.brief(pairs)}.")
+    batches = [
+        np.concatenate([column(f"gate[{k}][{end}]", p[end]) for k, p in enumerate(pairs)], -1)
+        for end in (0, 1)
+    ]
+    before, after = (np.linalg.qr(batch.reshape(-1, len(pairs)), "r") for batch in batches)
+    if (best := (np.linalg.norm(after @ before.conj().T, "nuc") / len(pairs)) ** 2) < (
+        1 - fid_err_targ
+    ):
+        raise ValueError(
+            f"gate's targets do not overlap each other as its initial kets do, so no pulse passes "
+            f"a fidelity of {best:.6f}. Make both sets orthonormal."
+        )
+    return batches

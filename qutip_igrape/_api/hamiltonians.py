@@ -1,0 +1,96 @@
+"""QuTiP's time-dependent Hamiltonians as systems: each coefficient is a control's first guess."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .._model.model import Model
+from .._model.operators import require_operator
+from .._model.system import ControlSystem
+from .._runtime import checks
+from .._search.guess import Waveforms
+
+
+def read_system(system: Any, lower: Any, upper: Any) -> tuple[Model, Waveforms | None]:
+    if isinstance(system, ControlSystem):
+        if lower is not None or upper is not None:
+            raise ValueError(
+                "amp_lbound and amp_ubound are for a system in QuTiP's list format. "
+                "A ControlSystem has its own bounds: give them when you build it."
+            )
+        return system._model, None
+    if not isinstance(system, qutip.QobjEvo | list | tuple):
+        raise TypeError(
+            f"system must be a ControlSystem, a QobjEvo or a list [H0, [H1, f], ...], but got "
+            f"{type(system).__name__}. Build one with ControlSystem(drift, controls)."
+        )
+    terms = system.to_list() if isinstance(system, qutip.QobjEvo) else system
+    if len(terms) == 2 and not isinstance(terms[1], qutip.Qobj | qutip.QobjEvo | list | tuple):
+        terms = [terms]  # a bare [H1, f], which QuTiP takes too
+    constant, controls, guesses = list[qutip.Qobj](), [], []
+    for index, term in enumerate(terms):
+        name = f"system[{index}]"
+        for part in term.to_list() if isinstance(term, qutip.QobjEvo) else [term]:
+            is_pair = isinstance(part, list | tuple) and len(part) == 2
+            operator = part[0] if is_pair else part
+            if callable(operator) and not isinstance(operator, qutip.Qobj):
+                raise TypeError(
+                    f"{name} is a function that returns an operator, which does not say what can "
+                    "be controlled. Write it as [H0, [H1, f], ...]."
+                )
+            require_operator(name, operator)
+            if (earlier := constant or controls) and operator.dims != earlier[0].dims:
+                raise ValueError(
+                    f"{name} has dims {operator.dims[0]}, but the terms before it have "
+                    f"{earlier[0].dims[0]}. Build them all on the same sites."
+                )
+            (controls if is_pair else constant).append(operator)
+            if is_pair:
+                guesses.append(_waveform(f"the coefficient of {name}", part[1]))
+    if not controls:
+        raise ValueError(
+            "system has no time-dependent term, so nothing can be controlled. Give each control "
+            "as [H1, f], where f(t) is a first guess; lambda t: 0 will do."
+        )
+    drift = sum(constant, 0 * controls[0])
+    return ControlSystem(drift, controls, (), lower, upper)._model, Waveforms(tuple(guesses))
+
+
+def _waveform(name: str, given: Any) -> Callable[[np.ndarray], np.ndarray]:
+    if checks.is_sequence(given) or isinstance(given, int | float | complex):
+        samples = _real(name, np.atleast_1d(given))
+        if samples.ndim != 1 or not samples.size:
+            raise ValueError(f"{name} must be one row of samples, but has shape {samples.shape}.")
+        return partial(_spread, samples)
+    waveform = partial(_evaluated, name, given)
+    waveform(np.array([0.5]))
+    return waveform
+
+
+def _spread(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Samples with no times of their own cover the whole pulse."""
+    return samples[((np.arange(len(times)) + 0.5) * len(samples) / len(times)).astype(int)]
+
+
+def _evaluated(name: str, given: Any, times: np.ndarray) -> np.ndarray:
+    try:
+        coefficient = qutip.coefficient(given)
+        values = np.array([coefficient(time) for time in times])
+    except Exception as error:  # the user's own code, or QuTiP's parser
+        raise ValueError(
+            f"{name} cannot be evaluated ({error!r}). If it needs args, give "
+            "qutip.QobjEvo(system, args=...) as the system."
+        ) from error
+    return _real(name, values)
+
+
+def _real(name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "c" and abs(values.imag).max() > 1e-12 * abs(values).max():
+        raise ValueError(
+            f"{name} is complex, but amplitudes are real. Write z * A + conj(z) * A.dag() as two "
+            "controls: A + A.dag() with Re z, and 1j * (A - A.dag()) with Im z."
+        )
+    return checks.reals(name, values.real if values.dtype.kind == "c" else values)
