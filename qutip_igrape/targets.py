@@ -5,15 +5,18 @@ the number of levels of every site, or a list of them; the states use levels 0 a
 """
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from ._model.convert import as_qobj, as_quimb
-from ._model.states import Train
+from ._model.convert import as_qobj
+from ._model.network import Network, Node
+from ._model.quimb_states import as_quimb
+from ._model.states import Train, product_ket
 from ._runtime import checks, memory
 
-__all__ = ["cluster", "dicke", "ghz", "random_circuit", "w"]
+__all__ = ["cluster", "dicke", "ghz", "graph_state", "random_circuit", "w"]
 
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
 
@@ -47,6 +50,35 @@ def cluster(n: int, *, levels: int | Sequence[int] = 2, mps: bool = False) -> An
     """The linear cluster state: ``|+>`` on every site, then CZ on every bond."""
     tensor = np.array([[1, 1], [1, -1]])[:, :, None] * np.eye(2)
     return _deliver(_repeat(n, np.eye(2)[0], tensor, np.ones(2)), levels, mps)
+
+
+def graph_state(edges: Any, levels: int | Sequence[int] = 2, network: bool = False) -> Any:
+    """``|+>`` on the sites from 0 to the highest in `edges`, then CZ on every edge.
+
+    With ``network=True`` it is a quimb tensor network, with the open indices k0, k1, ...
+    """
+    bonds, count = checks.edges("edges", edges)
+    own: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    for bond in bonds:
+        for site in bond:
+            own[site].append(bond)
+    degree = max(map(len, own))
+    memory.fits(f"a site with {degree} edges", 256 * 2**degree, "Take a sparser graph.")
+    # Each bond carries the level of its lower site, which the upper one turns into a sign.
+    halves, nodes = (np.sqrt(2) * np.eye(2), np.array([[1.0, 1], [1, -1]])), []
+    for site, size in enumerate(_levels(levels, count)):
+        tensor = np.zeros((size, *[2] * len(own[site])), complex)
+        for level in (0, 1):
+            rows = [halves[bond.index(site)][level] for bond in own[site]]
+            tensor[level] = product_ket([np.sqrt(0.5), *rows])
+        nodes.append(Node((site,), tuple(own[site]), tensor))
+    state = Network(nodes, dict.fromkeys(bonds, np.sqrt([0.5, 0.5])))
+    if checks.flag("network", network):
+        return as_quimb(state)
+    memory.fits(
+        f"a ket of {count} sites", 64 * prod(len(n.tensor) for n in nodes), "Pass network=True."
+    )
+    return as_qobj(state)
 
 
 def random_circuit(
@@ -87,12 +119,14 @@ def _repeat(n: int, first: np.ndarray, tensor: np.ndarray, last: np.ndarray) -> 
     return Train.canonical(tensors)[0]
 
 
-def _deliver(train: Train, levels: Any, mps: bool) -> Any:
-    count = len(train.order)
+def _levels(levels: Any, count: int) -> list[int]:
     dims = list(levels) if checks.is_sequence(levels) else [levels] * count
     if len(dims) != count:
         raise ValueError(f"levels has {len(dims)} entries for {count} sites; give one, or {count}.")
-    for site, size in enumerate(dims):
-        extra = checks.integer("levels", size, 2) - 2
-        train.tensors[site] = np.pad(train.tensors[site], ((0, 0), (0, extra), (0, 0)))
+    return [checks.integer("levels", size, 2) for size in dims]
+
+
+def _deliver(train: Train, levels: Any, mps: bool) -> Any:
+    for site, size in enumerate(_levels(levels, len(train.order))):
+        train.tensors[site] = np.pad(train.tensors[site], ((0, 0), (0, size - 2), (0, 0)))
     return as_quimb(train) if checks.flag("mps", mps) else as_qobj(train)

@@ -9,8 +9,9 @@ import qutip
 from .._model.convert import as_array, read_state
 from .._model.limits import require_block_fits
 from .._model.model import Model
+from .._model.network import State, product_factors
 from .._model.options import Options
-from .._model.states import Ket, State, product_factors, product_ket
+from .._model.states import Ket, product_ket
 from .._model.terms import Sites
 from .._runtime import checks
 from .._strategies.layout import Layout

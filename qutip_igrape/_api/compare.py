@@ -9,7 +9,7 @@ import numpy as np
 
 from .._model.convert import as_qobj
 from .._model.pulse import Pulse
-from .._model.register import fidelity
+from .._model.replay import Replay
 from .._model.system import ControlSystem
 from .._qtrl.stock import require_stock_fits, run_stock
 from .._results.result import Result
@@ -177,4 +177,4 @@ def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float
         seconds = time.perf_counter() - began
         all_on = np.ones((slots, len(model.couplers)))
         pulse = Pulse.from_arrays(like.dt, tuple(range(len(reach))), amps - model.rest, all_on)
-        return seconds, fidelity(model, pulse, like._initial, like._target.as_ket())
+        return seconds, Replay(model, pulse, *states, None).fidelity()

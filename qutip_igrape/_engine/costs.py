@@ -55,6 +55,17 @@ class MissedOverlap(_OnSubsystem):
 
 
 @dataclass(frozen=True)
+class MissedSpan:
+    """The weight of a ket outside the span of some orthonormal `columns`."""
+
+    columns: np.ndarray
+
+    def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        inside = ket.ravel() @ self.columns.conj()
+        return 1 - np.vdot(inside, inside).real, -(self.columns @ inside).reshape(ket.shape)
+
+
+@dataclass(frozen=True)
 class Expectation:
     """``<ket|operator|ket>``, for an operator on the leading sites."""
 

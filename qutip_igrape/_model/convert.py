@@ -10,7 +10,9 @@ import numpy as np
 import qutip
 
 from .._runtime import checks, memory
-from .states import Ket, State, Train
+from .network import State
+from .quimb_states import as_quimb, from_quimb
+from .states import Ket, Train
 
 
 def ground_state(dims: Sequence[int]) -> Train:
@@ -22,10 +24,10 @@ def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
     # A user who holds a quimb state has imported quimb; nobody else should wait for it.
     quimb = sys.modules.get("quimb.tensor")
     state: State
-    if isinstance(given, Ket | Train):
+    if isinstance(given, State):
         return given.copy()
-    if quimb is not None and isinstance(given, quimb.MatrixProductState):
-        state, log_norm = _from_quimb(name, given, dims)
+    if quimb is not None and isinstance(given, quimb.TensorNetwork):
+        state, log_norm = from_quimb(name, given, dims)
     elif isinstance(given, qutip.Qobj):
         state, log_norm = _from_qobj(name, given, dims)
     elif isinstance(given, np.ndarray):
@@ -43,18 +45,12 @@ def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
     return state
 
 
-def _require_finite(name: str, array: np.ndarray) -> np.ndarray:
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
-    return array
-
-
 def as_array(name: str, given: qutip.Qobj | np.ndarray) -> np.ndarray:
     if isinstance(given, np.ndarray) and given.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but its dtype is {given.dtype}.")
     memory.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
     array = given.full() if isinstance(given, qutip.Qobj) else np.array(given, complex)
-    return _require_finite(name, array)
+    return checks.finite(name, array)
 
 
 def _wrapped(name: str, given: np.ndarray, dims: Sequence[int]) -> qutip.Qobj:
@@ -99,56 +95,14 @@ def _pure_vector(name: str, density: np.ndarray) -> np.ndarray:
     return vector
 
 
-def _from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[Train, float]:
-    count = given.L
-    found = [given.phys_dim(site) for site in range(count)]
-    if found != list(dims):
-        raise ValueError(
-            f"{name} has {count} sites with dims {checks.brief(found)}, but the system has "
-            f"{len(dims)} with {checks.brief(list(dims))}. Build it on the same sites."
-        )
-    tensors = []
-    for site in range(count):
-        tensor = given[site]
-        left, right = (
-            sorted(tensor.bonds(given[other])) if 0 <= other < count else []
-            for other in (site - 1, site + 1)
-        )
-        if tensor.ndim != len(left) + len(right) + 1:
-            raise ValueError(
-                f"{name} is cyclic, or has a bond past the neighbours of site {site}. "
-                "Give a matrix product state with open ends."
-            )
-        array = np.array(tensor.transpose(*left, given.site_ind(site), *right).data, complex)
-        shape = prod(array.shape[: len(left)]), dims[site], -1
-        tensors.append(_require_finite(name, array).reshape(shape))
-    train, log_norm = Train.canonical(tensors)
-    return train, log_norm + np.log(10) * float(given.exponent)
-
-
 def as_qobj(state: State) -> qutip.Qobj:
     tensor = state.as_ket().tensor
     return qutip.Qobj(tensor.reshape(-1, 1), dims=[list(tensor.shape), [1] * tensor.ndim])
 
 
 def as_given(state: State) -> Any:
-    if isinstance(state, Train):
+    if not isinstance(state, Ket):
         return as_quimb(state)
     if state.is_gate:
         return [as_qobj(Ket(ket)).unit() for ket in np.moveaxis(state.tensor, -1, 0)]
     return as_qobj(state)
-
-
-def as_quimb(train: Train) -> Any:
-    try:
-        from quimb.tensor import MatrixProductState
-    except ImportError:
-        raise ImportError(
-            "matrix product states need quimb: install the 'mps' extra, or `pip install quimb`."
-        ) from None
-    arrays = [tensor.copy() for tensor in train.tensors]
-    if len(arrays) == 1:  # older quimb's constructor needs a bond
-        return MatrixProductState.from_dense(arrays[0].ravel(), [arrays[0].size])
-    arrays[-1] = arrays[-1][..., 0]
-    arrays[0] = arrays[0][0]
-    return MatrixProductState(arrays, shape="lpr")

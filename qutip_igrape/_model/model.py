@@ -13,6 +13,9 @@ from .._engine.chebyshev import spectral_range
 from . import terms as _terms
 from .terms import Sites, Terms
 
+#: Sites that always-on couplings join into an island of at most this dimension stay together.
+_MAX_TIED = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Device:
@@ -133,6 +136,33 @@ class Model:
     def island_of(self) -> dict[int, Sites]:
         """For each site, all those to which couplings that never go off tie it."""
         return {site: island for island in components(self.sites, self.idle) for site in island}
+
+    def touched_by(self, controls: Sequence[int], couplers: Sequence[int]) -> Sites:
+        """The sites of all islands on which these act."""
+        supports = [self.control_index.supports[control] for control in controls]
+        supports += [self.coupler_index.supports[coupler] for coupler in couplers]
+        islands = {self.island_of[site] for support in supports for site in support}
+        return tuple(sorted(site for island in islands for site in island))
+
+    @cached_property
+    def loosened(self) -> "Model":
+        """Without its always-on couplings, if they commute with all else that is always on.
+
+        They then need not tie sites together, since between undriven sites they can wait.
+        """
+        diagonal = all((m.row == m.col).all() and len(s) <= 2 for s, m in self.idle.items())
+        islands = (island for island in set(self.island_of.values()) if len(island) > 2)
+        if not diagonal or self.rest.any() or max(map(self.dim, islands), default=0) <= _MAX_TIED:
+            return self
+        return replace(self, drift={s: m for s, m in self.drift.items() if len(s) < 2})
+
+    @cached_property
+    def _loose_terms(self) -> Terms:
+        return {} if self.loosened is self else {s: m for s, m in self.idle.items() if len(s) == 2}
+
+    def loose_on(self, sites: Iterable[int]) -> Terms:
+        """The couplings that `loosened` leaves out."""
+        return {pair: m for pair, m in self.idle_on(sites).items() if pair in self._loose_terms}
 
     @cached_property
     def control_norms(self) -> np.ndarray:

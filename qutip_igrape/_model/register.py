@@ -9,8 +9,9 @@ import numpy as np
 from .._engine.exact import ExactPropagator
 from . import terms as _terms
 from .model import Block, Model
+from .network import State
 from .pulse import Piece, Pulse, change_points
-from .states import Ket, State, product_ket, svd
+from .states import Ket, product_ket, svd
 from .terms import Sites
 
 _MAX_DIAGONALISED = 64
@@ -22,6 +23,7 @@ class Trajectory:
 
     block: Block
     ket: np.ndarray
+    levels: tuple[int, ...] = ()  # for each of its last axis, the level that the rest must keep
 
 
 class Register:
@@ -50,15 +52,15 @@ class Register:
 
     def play(self, piece: Piece) -> None:
         model = self.model
-        supports = [model.control_index.supports[control] for control in piece.controls]
-        supports += [model.coupler_index.supports[coupler] for coupler in piece.couplers]
-        islands = self._islands(tuple(site for support in supports for site in support))
-        sites = tuple(sorted(site for island in islands for site in island))
-        if sites:
+        if sites := model.touched_by(piece.controls, piece.couplers):
             self.wait(sites, piece.start)
             block = model.block(sites, piece.controls, piece.couplers)
             self.state.apply(sites, partial(evolve, block, piece.amps, self._dt))
-            self._clock.update(dict.fromkeys(islands, piece.stop))
+            self.mark(sites, piece.stop)
+
+    def mark(self, sites: Sites, clock: int) -> None:
+        """Note that `sites` have been brought up to a slot."""
+        self._clock.update(dict.fromkeys(self._islands(sites), clock))
 
     def play_all(self, pulse: Pulse) -> State:
         for piece in pulse.pieces:
@@ -117,15 +119,3 @@ def evolve(block: Block, amps: np.ndarray, dt: float, matrix: np.ndarray) -> np.
     propagator = ExactPropagator((*block.dims, kets.shape[1]), block.drift, block.controls)
     evolved = propagator.propagate(kets, amps[edges[:-1]], np.diff(edges) * dt)
     return evolved @ matrix if columns > rows else evolved
-
-
-def fidelity(model: Model, pulse: Pulse, initial: State, target: State) -> float:
-    """``|<target|U|initial>|^2``, exactly, in the form (ket or train) that `target` has."""
-    if isinstance(initial, Ket) and initial.sites and isinstance(target, Ket):
-        final = Register(model, initial, pulse.dt).play_all(pulse)
-        if target.is_gate:
-            return min(abs(final.overlap(target)) ** 2, 1.0)
-        kept = target.tensor.ravel().conj() @ final.matrix(target.sites or ())
-        return min(float(np.vdot(kept, kept).real), 1.0)
-    undone = Register(model, target, -pulse.dt).play_all(pulse.reversed())
-    return min(abs(undone.overlap(initial)) ** 2, 1.0)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -29,14 +30,14 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def _matrix(tensor: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def unfolded(tensor: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     moved = np.moveaxis(tensor, axes, range(len(axes)))
     return moved.reshape(prod(moved.shape[: len(axes)]), -1)
 
 
-def _changed(tensor: np.ndarray, axes: Sequence[int], change: Change) -> np.ndarray:
+def changed(tensor: np.ndarray, axes: Sequence[int], change: Change) -> np.ndarray:
     shape = np.moveaxis(tensor, axes, range(len(axes))).shape
-    return np.moveaxis(change(_matrix(tensor, axes)).reshape(shape), range(len(axes)), axes)
+    return np.moveaxis(change(unfolded(tensor, axes)).reshape(shape), range(len(axes)), axes)
 
 
 @dataclass(eq=False)
@@ -59,12 +60,12 @@ class Ket:
         return [self.sites.index(site) for site in sites] if self.sites else sites
 
     def matrix(self, sites: Sites) -> np.ndarray:
-        return _matrix(self.tensor, self._axes(sites))
+        return unfolded(self.tensor, self._axes(sites))
 
     def apply(self, sites: Sites, change: Change) -> None:
-        self.tensor = _changed(self.tensor, self._axes(sites), change)
+        self.tensor = changed(self.tensor, self._axes(sites), change)
 
-    def overlap(self, other: "State") -> complex:
+    def overlap(self, other: Any) -> complex:
         return complex(np.vdot(self.tensor, other.as_ket().tensor))
 
     def spectra(self) -> list[np.ndarray]:
@@ -148,13 +149,13 @@ class Train:
 
     def matrix(self, sites: Sites) -> np.ndarray:
         first, fused, axes = self._fuse(sites)
-        return _matrix((fused.T * self.schmidt[first]).T, axes)
+        return unfolded((fused.T * self.schmidt[first]).T, axes)
 
     def apply(self, sites: Sites, change: Change) -> None:
         first, fused, axes = self._fuse(sites)
-        self.split(first, _changed(fused, axes, change))
+        self.split(first, changed(fused, axes, change))
 
-    def overlap(self, other: "State") -> complex:
+    def overlap(self, other: Any) -> complex:
         carry = np.ones((1, 1))
         for mine, theirs in zip(self.tensors, other.as_train(self.order).tensors):
             carry = np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))
@@ -183,19 +184,5 @@ class Train:
         return train
 
 
-State = Ket | Train
-
-
 def product_ket(factors: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply.outer, factors)
-
-
-def product_factors(state: State, num_sites: int) -> list[np.ndarray] | None:
-    """Each site's own ket, or None if the state is entangled."""
-    factors = []
-    for site in range(num_sites):
-        left, values, _ = svd(state.matrix((site,)))
-        if (values[1:] > 1e-7).any():
-            return None
-        factors.append(left[:, 0])
-    return factors

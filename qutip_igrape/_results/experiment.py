@@ -10,16 +10,18 @@ from scipy import sparse
 
 from .._model import terms as _terms
 from .._model.channels import channels_of
+from .._model.circuit import Circuit
 from .._model.convert import as_qobj
 from .._model.model import Model
 from .._model.operators import read_collapse, relaxation
 from .._model.pulse import change_points
+from .._model.replay import MAX_DIM
 from .._model.system import ControlSystem
+from .._model.terms import Terms
 from .._runtime import checks
+from .._runtime.workers import one_blas_thread
 from .result import Result, result_of
 
-#: The largest Hilbert space whose master equation is solved.
-MAX_DIM = 256
 _DEFAULT_LINEWIDTH = 1.0
 #: Transitions with a smaller matrix element are left out of a spectrum.
 _FAINT = 1e-3
@@ -29,9 +31,9 @@ _FAINT = 1e-3
 class Experiment:
     """What `simulate` finds. From a pseudo-pure state, the figures are those of its pure part."""
 
-    state: qutip.Qobj  #: the final density matrix
-    pure_part: qutip.Qobj  #: what became of the pure part of the initial state
-    fidelity: float  #: ``<target|pure_part|target>``
+    state: Any  #: the final density matrix; None on a large register
+    pure_part: Any  #: what became of the pure part of the initial state; the same
+    fidelity: float  #: ``<target|pure_part|target>``; for a gate, its process fidelity
     leakage: float  #: the probability that some site is above level 1
     _model: Model
 
@@ -49,6 +51,8 @@ class Experiment:
             raise ValueError(
                 "a spectrum needs a system from nmr_sample, nmr_system or a spin table."
             )
+        if self.state is None or self.state.dims[0] != list(model.dims):
+            raise ValueError(f"a spectrum needs the whole state, to dimension {MAX_DIM}.")
         checks.choice("isotope", isotope, dict.fromkeys(device.isotopes))
         angle = float(checks.reals("readout_angle", readout_angle))
         spins = [spin for spin in model.sites if device.isotopes[spin] == isotope]
@@ -85,68 +89,100 @@ class Experiment:
 
 
 @checks.spelling
-def simulate(
-    result: Result, c_ops: Sequence[qutip.Qobj] | None = None, *, polarization: float = 1.0
-) -> Experiment:
-    """Replay a result under a master equation, with QuTiP's solver, to dimension 256.
+def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) -> Experiment:
+    """Replay a result under a master equation.
+
+    To dimension 256 that is QuTiP's solver. A sweep on a larger register is contracted as a circuit
+    of channels, exactly, which needs each collapse operator on one site and gives no `state`.
 
     Parameters
     ----------
-    c_ops : list of Qobj, optional
-        Collapse operators. By default they follow from the device's T1 and T2; ``[]`` means none.
+    c_ops : list or "device", optional
+        Collapse operators, each a Qobj or a term ``(Qobj, sites)``; ``[]`` means none. By default
+        the result's own, or else the device's T1 and T2.
     polarization : float
         Start from ``(1 - polarization) * identity / dim + polarization * |initial><initial|``.
     """
     model = result_of(result)._model
-    dims, size = list(model.dims), model.dim(model.sites)
-    if size > MAX_DIM:
-        raise ValueError(
-            f"result is for {len(dims)} sites, and simulate takes dimensions up to {MAX_DIM}. "
-            "Use qutip.mcsolve on result.hamiltonian() instead."
-        )
     if (polarization := checks.positive("polarization", polarization)) > 1:
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
-    c_ops = _full_space(
-        model,
-        result._options.c_ops or relaxation(model)
-        if c_ops is None
-        else read_collapse("c_ops", c_ops, model),
+    general = []
+    if c_ops is None:
+        local = result._options.c_ops or relaxation(model)
+    else:
+        if checks.is_sequence(c_ops) and any(map(_is_general, c_ops)):
+            general, c_ops = (
+                list(filter(_is_general, c_ops)),
+                [c for c in c_ops if not _is_general(c)],
+            )
+        local = read_collapse("c_ops", c_ops, model)
+    replay = result._replay
+    if (obstacle := replay.why_not_open(local)) or (general and replay.size > MAX_DIM):
+        why = obstacle or "superoperators and time-dependent operators need the full space."
+        raise ValueError(f"result cannot be simulated with these c_ops: {why}")
+    with one_blas_thread():
+        if replay.size <= MAX_DIM:
+            return _solved(result, local, general, polarization)
+        circuit = Circuit(model, result._pulse, replay.networks[0], local)
+        inside = circuit.density((), levels=2).real.item()
+        fidelity = circuit.fidelity(replay.networks[1])
+    return Experiment(None, None, fidelity, max(1 - inside, 0.0), model)
+
+
+def _is_general(entry: Any) -> bool:
+    return isinstance(entry, qutip.QobjEvo) or getattr(entry, "issuper", False)
+
+
+def _solved(
+    result: Result, local: Sequence[Terms], general: list[Any], polarization: float
+) -> Experiment:
+    """On the sites that take part. A gate's batch of kets is entangled with one more, idle site."""
+    model, initial, target = result._model, result._initial.as_ket(), result._target.as_ket()
+    sites, dims = initial.sites or model.sites, list(initial.tensor.shape)
+    controls, couplers = model.control_index.within(sites), model.coupler_index.within(sites)
+    block, place = (
+        model.block(sites, controls, switched=couplers),
+        {s: k for k, s in enumerate(sites)},
     )
 
-    solver = qutip.MESolver(result.hamiltonian(), c_ops, options={
+    def lifted(terms: Terms) -> qutip.Qobj:
+        return qutip.Qobj(sparse.csr_matrix(_terms.embed(terms, dims)), dims=[dims, dims])
+
+    for entry in general:
+        if entry.dims not in ([dims, dims], [[dims, dims]] * 2):
+            raise ValueError(
+                f"one of c_ops has dims {entry.dims}, but the system's sites are {dims}. "
+                "Lift it with qutip.expand_operator."
+            )
+    inner = (terms for terms in local if _terms.support(terms) <= place.keys())
+    c_ops = [*(lifted(_terms.renumber(terms, place)) for terms in inner), *general]
+    amps = np.hstack([result._pulse.amps(controls), result._pulse.switches(model)[:, couplers]])
+    steps = (
+        qutip.coefficient(u, tlist=result.time, order=0) for u in np.vstack([amps, amps[-1]]).T
+    )
+    hamiltonian = qutip.QobjEvo(
+        [lifted(block.drift), *map(list, zip(map(lifted, block.controls), steps))]
+    )
+    solver = qutip.MESolver(hamiltonian, c_ops, options={
         "method": "dop853", "atol": 1e-11, "rtol": 1e-9, "nsteps": 10**8, "normalize_output": False,
     })  # fmt: skip
-    # Stopping at every jump of the amplitudes keeps the solver from stepping over one.
-    jumps = result.time[change_points(np.hstack([result.final_amps, result.coupler_amps]))]
 
     def evolved(density: qutip.Qobj) -> qutip.Qobj:
         solver.start(density, 0.0)
-        for time in jumps[1:]:
+        # Stopping at every jump of the amplitudes keeps the solver from stepping over one.
+        for time in result.time[change_points(amps)[1:]]:
             density = solver.step(time)
         return density
 
-    state = pure = evolved(as_qobj(result._initial).proj())
+    state = pure = evolved(as_qobj(initial).proj())
     if polarization < 1:
-        state = polarization * pure + (1 - polarization) * evolved(qutip.qeye(dims) / size)
-    inside = pure.diag().real.reshape(dims)[(slice(2),) * len(dims)].sum()
-    fidelity = qutip.expect(pure, as_qobj(result._target)).real
+        mixed = evolved(qutip.qeye(dims) / initial.tensor.size)
+        state = polarization * pure + (1 - polarization) * mixed
+    inside = pure.diag().real.reshape(dims)[(slice(2),) * len(sites)].sum()
+    judged = (
+        pure.ptrace([place[s] for s in target.sites])
+        if target.sites and not target.is_gate
+        else pure
+    )
+    fidelity = np.vdot(aim := target.tensor.ravel(), judged.full() @ aim).real
     return Experiment(state, pure, float(fidelity), max(float(pure.tr().real - inside), 0.0), model)
-
-
-def _full_space(model: Model, c_ops: Any) -> list[Any]:
-    """As Qobjs. Superoperators and time-dependent operators can only be given so."""
-    dims, listed = list(model.dims), []
-    for index, entry in enumerate(c_ops):
-        if isinstance(entry, dict):
-            entry = qutip.Qobj(sparse.csr_matrix(_terms.embed(entry, dims)), dims=[dims, dims])
-        elif entry.dims not in ([dims, dims], [[dims, dims]] * 2):
-            raise ValueError(
-                f"c_ops[{index}] has dims {entry.dims}, but the system's sites are {dims}. "
-                "Lift it with qutip.expand_operator."
-            )
-        listed.append(entry)
-    return listed
-
-
-def noisy_fidelity(result: Result, hurried: bool) -> float | None:
-    return simulate(result).fidelity

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import qutip
 
 from .._model.convert import as_given
 from .._model.model import Device, Model
+from .._model.network import Network, Node, State, bond_of
 from .._model.operators import as_user_terms
 from .._model.options import Options, checked_offsets
 from .._model.pulse import Piece, Pulse
-from .._model.register import fidelity
-from .._model.states import Ket, State, Train
+from .._model.replay import Replay
+from .._model.states import Ket, Train
 from .._model.system import ControlSystem
 from .._runtime import checks, files
 from .._runtime.tables import html_table, site_ranges, text_table
@@ -126,11 +128,12 @@ class Result:
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
         model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
         with one_blas_thread():
-            return fidelity(model, self._pulse, self._initial, self._workable(self._target))
+            return self._replay.fidelity(model)
 
-    def _workable(self, state: State) -> State:
-        """In the form in which this pulse can be played on it."""
-        return state.as_ket() if self._order is None else state.as_train(self._order)
+    @cached_property
+    def _replay(self) -> Replay:
+        bonds = self._bonds or tuple(bond_of(*pair) for pair in pairwise(self._order or ()))
+        return Replay(self._model, self._pulse, self._initial, self._target, bonds)
 
     def save(self, path: files.PathLike) -> None:
         """Write one versioned file, atomically, for `load_result`."""
@@ -180,7 +183,8 @@ class Result:
 
 RECORDS = {
     "Result": Result, "Step": Step, "Model": Model, "Device": Device, "Options": Options,
-    "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": Train,
+    "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": Train, "Network": Network,
+    "Node": Node,
 }  # fmt: skip
 
 

@@ -24,6 +24,8 @@ _RECORDS = {
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites",
     "Train": "order tensors schmidt",
+    "Network": "nodes weights scale",
+    "Node": "sites bonds tensor",
     "Outcome": "amps cost history guide_iterations final record",
     "Guess": "pulse strategy order stage_slots bandwidth steps",
 }

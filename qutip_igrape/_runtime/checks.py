@@ -51,10 +51,33 @@ def reals(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     return array.astype(float)
 
 
+def finite(name: str, array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; check the numbers it came from.")
+    return array
+
+
 def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )
+
+
+def edges(name: str, value: Any) -> tuple[list[tuple[int, int]], int]:
+    """Distinct pairs, each with its lower site first; and the number of sites."""
+    value = getattr(value, "edges", value)  # as a graph of NetworkX has
+    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
+    if not listed or not all(is_sequence(pair) and len(pair) == 2 for pair in listed):
+        raise TypeError(
+            f"{name} must list pairs of sites, such as [(0, 1)], but got {brief(value)}."
+        )
+    pairs = [sorted(integer(f"each site in {name}", s, 0) for s in pair) for pair in listed]
+    for a, b in pairs:
+        if a == b:
+            raise ValueError(f"{name} joins site {a} to itself; leave that pair out.")
+    if (count := max(b for _, b in pairs) + 1) > 100 * len(pairs) + 1000:
+        raise ValueError(f"{name} names site {count - 1}, but few others. Number them from 0.")
+    return list(dict.fromkeys((a, b) for a, b in pairs)), count
 
 
 def is_sites(value: Any) -> bool:

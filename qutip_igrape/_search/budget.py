@@ -36,13 +36,17 @@ class Budget:
         """
         model, ahead = self._problem.model, self._problem.plan.stages[len(self.slots) :]
         weights = [[math.sqrt(model.dim(w.sites) * w.rank) for w in stage] for stage in ahead]
-        left = self.error - sum(window.truncation for stage in ahead for window in stage)
+        left = self.error - sum(w.truncation + w.floor for stage in ahead for w in stage)
         if left <= 0:
             left = 0.1 * self._problem.options.fid_err_targ
         total, now = sum(map(sum, weights)), sum(weights[0])
         slack = min(_SLACK, (total + now) / (2 * now))
-        shares = (left * x / total / _loss_per_cost(w) for w, x in zip(ahead[0], weights[0]))
-        return [(max(share, _MIN_GOAL), max(slack * share, _MIN_GOAL)) for share in shares]
+
+        def cost(window: Window, loss: float) -> float:
+            return max((window.floor + loss) / _loss_per_cost(window), _MIN_GOAL)
+
+        shares = zip(ahead[0], (left * weight / total for weight in weights[0]))
+        return [(cost(window, share), cost(window, slack * share)) for window, share in shares]
 
     def fixed_slots(self) -> int | None:
         """The next stage's slots, if the user has set them or their total."""

@@ -54,7 +54,7 @@ class Checkpoint:
             for stage in self._stages
             if stage["strategy"] == first["strategy"]
         )
-        resumed = Resumed(first["strategy"], first["reason"], first["dt"], first["path"], done)
+        resumed = Resumed(first["strategy"], first["reason"], first["dt"], first["bonds"], done)
         return problem.resuming(resumed)
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
@@ -81,7 +81,7 @@ class Checkpoint:
                 "strategy": plan.strategy,
                 "reason": plan.reason,
                 "dt": problem.dt,
-                "path": None,
+                "bonds": None if self._taken else plan.legs[0].bonds,
             }
             stage |= {"backwards": backwards, "steps": steps, "finished": True}
             # Later stages in the file started from another state.

@@ -5,17 +5,18 @@ An attempt is recognised by playing it: on its own window it leaves the state th
 
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
 
+from .._model.network import bond_of
 from .._model.register import Register, evolve
 from .._model.terms import Sites
 from .._results.step import Solution
 from .._strategies.layout import joined
-from .._strategies.paths import find_path, given_path
 from .._strategies.plan import Resumed, Window
+from .._strategies.trees import find_path, given_path, links_of
 from .problem import Problem
 
 Steps = dict[Window, Solution]
@@ -47,10 +48,13 @@ class _Replay:
         self.rounds, self.stages = rounds, list[dict[str, Any]]()
         layout, partition, order = given.layout, given.options.partition, None
         if strategy == "sweep":
-            self._path = find_path(layout) if partition is None else given_path(layout, partition)
+            links = links_of(layout)
+            path = find_path(links) if partition is None else given_path(layout, links, partition)
+            self._path = [layout.atoms[index] for index in path]
             order = tuple(site for atom in self._path for site in atom)
-        facts = {"strategy": strategy, "reason": "as in the checkpoint", "dt": dt, "path": order}
-        self._problem = given.resuming(Resumed(**facts))  # type: ignore[arg-type]
+        facts: dict[str, Any] = {"strategy": strategy, "reason": "as in the checkpoint", "dt": dt}
+        facts["bonds"] = order and tuple(bond_of(*pair) for pair in pairwise(order))
+        self._problem = given.resuming(Resumed(**facts))
         for leg, state in zip(self._problem.plan.legs, (given.target, given.initial)):
             self._dt, self._clock = -dt if leg.backwards else dt, 0
             state = state.as_train(order) if order else state.as_ket()

@@ -15,6 +15,7 @@ from .._model.terms import Sites, Terms
 from .._strategies.plan import Leg, Window
 from .guide import guide_for
 from .problem import Problem
+from .registers import level_keeper
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +50,11 @@ def window_goal(
     clock: int,
     share: tuple[float, float],
 ) -> Goal:
-    sites, layout = window.sites, problem.layout
-    seen = layout.controls(sites), layout.couplers(sites), problem.parked(window)
-    trajectories = tuple(r.trajectory(sites, window.rank, clock, *seen) for r in registers)
+    sites, trajectories = window.sites, tuple(r.trajectory(window, clock) for r in registers)
     first, guide = trajectories[0], None
+    cost = problem.cost(window, first.ket.shape, leg.backwards)
+    if first.levels and all(one.levels == first.levels for one in trajectories):
+        cost = costs.MissedSpan(level_keeper(problem, window, first.levels))
     if problem.options.guide and window.rank == 1:
         ends = {sites.index(site): ket for site, ket in problem.guide_ends(window).items()}
         guide = guide_for(first.block, ends, first.ket)
@@ -62,7 +64,7 @@ def window_goal(
         window,
         trajectories,
         leg.backwards,
-        problem.cost(window, first.ket.shape, leg.backwards),
+        cost,
         *share,
         *_on_the_way(problem, window, first.ket, 1 / len(problem.plan.stages)),
         guide,

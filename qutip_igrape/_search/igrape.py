@@ -7,6 +7,7 @@ from .._results.result import Result
 from .._results.step import Solution, Step
 from .goal import Goal, window_goal
 from .problem import Problem
+from .registers import states_of
 from .solver import Solver
 from .verify import verify
 
@@ -16,7 +17,7 @@ def igrape(problem: Problem, solver: Solver) -> Result:
     budget, pulse, steps = solver.budget, Pulse(problem.dt, 0, ()), list[Step]()
     # The plan has one leg, from the target home; and one more if the initial state is entangled.
     for leg in problem.plan.legs:
-        states = problem.registers(leg)  # one for each member of the ensemble
+        states = states_of(problem, leg)  # one for each member of the ensemble
         pieces, own_steps, clock, done = [], [], 0, 0
         while done < len(leg.stages):
             if solver.stopped and any(budget.slots):
@@ -34,7 +35,7 @@ def igrape(problem: Problem, solver: Solver) -> Result:
                 pieces.append(piece := problem.piece(goal.window, clock, solution.amps))
                 own_steps.append(step_of(problem, len(budget.slots), goal, solution, piece))
                 for state in states if done < len(leg.stages) and not solver.stopped else ():
-                    state.advance(piece, goal.window.sites, problem.sent_home(goal.window))
+                    state.advance(goal.window, piece)
             clock += solver.close(goals, found)
         # What takes the target apart, played in reverse, prepares it.
         part = Pulse(problem.dt, clock, tuple(pieces))

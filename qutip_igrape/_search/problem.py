@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +11,12 @@ from .._engine import costs
 from .._model import terms as _terms
 from .._model.limits import require_block_fits, require_pulse_fits
 from .._model.model import BySite, Model
+from .._model.network import State, product_factors
 from .._model.options import Options
-from .._model.pulse import Piece
-from .._model.register import Register
+from .._model.pulse import Piece, Pulse
+from .._model.replay import Replay
 from .._model.shaping import Shaping
-from .._model.states import Ket, State, product_factors, product_ket
+from .._model.states import Ket, product_ket
 from .._model.terms import Sites, Terms
 from .._strategies.choice import Planner
 from .._strategies.layout import Layout
@@ -52,6 +52,8 @@ class Problem:
         self._check_sizes()
         if isinstance(guess, Waveforms):
             self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
+        if self.plan.legs[0].bonds:
+            self.replay(self._sketch()).require_affordable()
         self.members = [model.perturbed(*member) for member in options.members]
         self._widened: set[tuple[bool, int]] = set()
 
@@ -86,6 +88,23 @@ class Problem:
         running = self.options.c_ops or self.options.penalties
         samples = math.ceil(longest * self.dt * self.timing.scales.rate(largest)) if running else 0
         require_block_fits(self.model, largest, len(self.options.members), kets, samples)
+
+    def replay(self, pulse: Pulse) -> Replay:
+        first, last = self.plan.legs[0], self.plan.legs[-1]
+        initial = self.initial if last.backwards else last.state
+        return Replay(
+            self.model, pulse, initial, first.state if first.bonds else self.target, first.bonds
+        )
+
+    def _sketch(self) -> Pulse:
+        """The plan's pieces in playing order, each one slot long."""
+        stages = [
+            s for leg in self.plan.legs[::-1] for s in leg.stages[:: -1 if leg.backwards else 1]
+        ]
+        pieces = (
+            self.piece(w, k, np.zeros((1, 0))) for k, stage in enumerate(stages) for w in stage
+        )
+        return Pulse(self.dt, len(stages), tuple(pieces))
 
     @property
     def dt(self) -> float:
@@ -139,10 +158,6 @@ class Problem:
         kets = self.initial.as_ket().tensor, self.target.as_ket().tensor
         return symmetry.obstacle(block, self.sites, *kets, self.options.fid_err_targ)
 
-    def registers(self, leg: Leg) -> list[Any]:
-        dt = -self.dt if leg.backwards else self.dt
-        return [Register(model, leg.state, dt) for model in self.members]
-
     def piece(self, window: Window, start: int, amps: np.ndarray) -> Piece:
         layout = self.layout
         return Piece(start, layout.controls(window.sites), layout.couplers(window.sites), amps)
@@ -165,7 +180,8 @@ class Problem:
 
     def cost(self, window: Window, dims: Sequence[int], backwards: bool) -> costs.Cost:
         if window.cost == "purity":
-            return costs.Impurity(dims, [window.sites.index(site) for site in window.subsystem])
+            own_bonds = [len(window.sites)] * (window.side_rank > 1)
+            return costs.Impurity(dims, [*map(window.sites.index, window.subsystem), *own_bonds])
         if self.plan.home is None:
             return self.overlap_with(
                 (self.initial if backwards else self.target).as_ket(), window, dims

@@ -1,15 +1,17 @@
 """One run: iGRAPE, and what else is tried while its pulse misses the goal."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from .._model.limits import pulse_fits
 from .._model.pulse import Pulse
-from .._results.experiment import noisy_fidelity
+from .._results.experiment import simulate
 from .._results.result import Result
 from .._runtime.monitor import Monitor
+from .._runtime.tables import site_ranges
 from .._runtime.workers import Workers
 from .advice import advice
 from .budget import BUDGET_USED
@@ -19,6 +21,10 @@ from .igrape import igrape, step_of
 from .problem import Problem
 from .solver import Solver
 from .verify import verify
+
+#: The population of an oscillator's top level that is worth a warning.
+_TOP_LEVEL = 3e-3
+_QUICK_DIM = 32
 
 
 def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None) -> Result:
@@ -33,10 +39,41 @@ def run(problem: Problem, workers: Workers, checkpoint_path: Path | None = None)
     reason = reason or ("Goal achieved" if best.goal_achieved else advice(problem, best))
     if problem.guess and best._pulse.pieces is problem.guess.pulse.pieces:
         reason += " (the pulse is that of init_amps)"
-    noisy = (
-        noisy_fidelity(best, hurried=bool(monitor.stop_reason)) if problem.options.c_ops else None
-    )
+    _warn_of_cut_offs(best)
+    noisy = _noisy_fidelity(best, monitor) if problem.options.c_ops else None
     return replace(best, termination_reason=reason, wall_time=monitor.elapsed, noisy_fidelity=noisy)
+
+
+def _noisy_fidelity(result: Result, monitor: Monitor) -> float | None:
+    """A stopped run must end promptly, and a finished pulse must not be lost to an error."""
+    try:
+        if monitor.stop_reason and result._replay.size > _QUICK_DIM:
+            raise ValueError("the run was stopped. simulate(result) gives it.")
+        return simulate(result).fidelity
+    except ValueError as error:
+        warnings.warn(f"noisy_fidelity is None, since {error}", stacklevel=6)
+        return None
+
+
+def _warn_of_cut_offs(result: Result) -> None:
+    # After a polish, the other steps no longer describe the pulse.
+    steps = [step for step in result.steps if step.cost_name == "polish"] or result.steps
+    peaks = {
+        int(name.removeprefix("top_level_")): peak
+        for step in steps
+        for name, peak in step._record.items()
+        if name.startswith("top_level_") and peak > _TOP_LEVEL
+    }
+    if peaks:
+        site = max(peaks, key=peaks.__getitem__)
+        levels = result._model.dims[site]
+        warnings.warn(
+            f"the pulse puts up to {peaks[site]:.2g} of the population in the top level of the "
+            f"oscillator on site {site_ranges(sorted(peaks))}, so it may rely on the cut-off. Give "
+            f"more levels, or penalties=[(qutip.fock_dm({levels}, {levels - 1}) + "
+            f"qutip.fock_dm({levels}, {levels - 2}), {site})].",
+            stacklevel=6,
+        )
 
 
 class BatchRun:

@@ -113,7 +113,9 @@ class Timing:
             sites, layout = window.sites, self._layout
             parts = layout.controls(sites), layout.couplers(sites)
             self._durations[window.name] = self.scales.duration(sites, window.subsystem, *parts)
-        return self._durations[window.name] * max(1, math.log2(window.rank)) ** 2
+        return (
+            self._durations[window.name] * max(1, math.log2(window.rank // window.side_rank)) ** 2
+        )
 
     def estimate(self, stage: Stage) -> int:
         """The slots with which a stage starts when its duration is free."""

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._model.model import Model
 from .._model.pulse import Pulse
-from .._model.register import fidelity
 from .._results.result import Result
 from .._results.step import Step
 from .problem import Problem
@@ -15,14 +13,7 @@ def verify(
 ) -> Result:
     options, plan = problem.options, problem.plan
 
-    def exact(model: Model) -> float:
-        return fidelity(
-            model,
-            pulse,
-            problem.initial,
-            problem.target if plan.home is None else plan.legs[0].state,
-        )
-
+    exact = problem.replay(pulse).fidelity
     members = dict(zip(options.members, map(exact, problem.members)))
     achieved = 1 - min(members.values()) <= options.fid_err_targ
     return Result(
@@ -39,6 +30,7 @@ def verify(
         _initial=problem.initial,
         _target=problem.target,
         _order=plan.order,
+        _bonds=plan.legs[0].bonds,
         _options=options,
         _pulse=pulse,
         _stage_slots=tuple(stage_slots),

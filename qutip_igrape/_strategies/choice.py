@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._model.network import State, product_factors
 from .._model.options import Options
-from .._model.states import State, product_factors
 from .._model.terms import Sites
 from .._runtime.tables import site_ranges
 from . import PLANNERS
@@ -16,6 +16,7 @@ from .plan import Leg, Plan, Request, Resumed, TooEntangled, Window
 
 #: A sweep makes longer pulses than a bisection, so it must be this much smaller to be picked.
 _SWEEP_MARGIN = 2
+_MAX_WHOLE = 2**12
 
 
 class Planner:
@@ -70,13 +71,22 @@ class Planner:
 
     def _plan(self, strategy: str) -> Plan:
         plan, request = PLANNERS[strategy], self._request
+
+        def leg(request: Request, backwards: bool) -> Leg:
+            if self._resumed:
+                finished = tuple(stage for way, stage in self._resumed.stages if way == backwards)
+                request = replace(request, bonds=self._resumed.bonds, finished=finished)
+            return replace(plan(request), backwards=backwards)
+
         if self._factors is not None:
-            return Plan(strategy, "", (plan(replace(request, home=self._factors)),), self._factors)
+            only = leg(replace(request, home=self._factors), True)
+            return Plan(strategy, "", (only,), self._factors)
         if strategy == "grape":
             return Plan(strategy, "", (plan(request),), None)
         request = replace(request, num_stages=request.num_stages and request.num_stages // 2)
-        legs = plan(request), replace(plan(replace(request, state=self._initial)), backwards=False)
-        return Plan(strategy, "", legs, request.home)
+        first = leg(request, True)
+        second = leg(replace(request, state=self._initial, bonds=first.bonds), False)
+        return Plan(strategy, "", (first, second), request.home)
 
     def _attempt(self, strategy: str) -> Plan | None:
         try:
@@ -99,9 +109,12 @@ class Planner:
         """The cheapest valid plan. `has_time` says if the slots given are enough for a sweep."""
         request, model = self._request, self._request.layout.model
         separable, prescribed = len(request.layout.atoms) > 1, request.partition is not None
-        sweep = self._attempt("sweep") if separable else None
+        sweep = self._attempt("sweep") if separable or model.dim(model.sites) > _MAX_WHOLE else None
+        if sweep and sweep.legs[0].loose and model.dim(model.sites) <= _MAX_WHOLE:
+            sweep = None  # its windows only estimate what always-on couplings do
         if sweep:
-            sweep = replace(sweep, reason="the couplers switch and the Schmidt rank is small")
+            why = "always-on couplings are diagonal" if sweep.legs[0].loose else "couplers switch"
+            sweep = replace(sweep, reason=f"the {why} and the Schmidt rank is small")
             size = sum(model.dim(s.sites) * s.rank for stage in sweep.stages for s in stage)
             cheaper = _SWEEP_MARGIN * size < model.dim(model.sites) * len(sweep.legs)
             if prescribed or (cheaper and request.num_stages is None and has_time(sweep)):

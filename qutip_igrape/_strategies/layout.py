@@ -87,6 +87,10 @@ class Layout:
                 return atoms
             ties += rescues
 
+    @cached_property
+    def atom_of(self) -> dict[int, Sites]:
+        return {site: atom for atom in self.atoms for site in atom}
+
     def self_reliant(self, sites: Sites) -> bool:
         """Is there a drive on these sites with which they might be brought home on their own?"""
         shared = any(len(self.model.control_index.supports[a]) > 1 for a in self.controls(sites))
@@ -100,8 +104,7 @@ class Layout:
 
     def hull(self, sites: Sites) -> Sites:
         """These sites, what is tied to them, and the shortest ways that couple them."""
-        atom_of = {site: atom for atom in self.atoms for site in atom}
-        neighbours = defaultdict(set)
+        atom_of, neighbours = self.atom_of, defaultdict[Sites, set[Sites]](set)
         for link in self.links(self.model.sites):
             for site in link:
                 neighbours[atom_of[site]] |= {atom_of[other] for other in link}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.states import State, Train
+from .._model.network import Bond, State
 from .._model.terms import Sites
 from .layout import Layout, Unsuitable
 
@@ -23,7 +23,14 @@ class Window:
     cost: str = "overlap"
     frozen: Sites = ()  # sites that stay coupled but are home already
     rank: int = 1  # of the state between `sites` and the rest
+    side_rank: int = 1  # the factor of `rank` that belongs to the subsystem's own outer bonds
     truncation: float = 0.0  # the weight of the Schmidt vectors beyond that rank
+    floor: float = 0.0  # the fidelity that even the best pulse on this window loses
+
+    @property
+    def side(self) -> Sites:
+        """The sites whose outer bonds are split off with them."""
+        return self.subsystem if self.cost == "purity" else ()
 
     @property
     def name(self) -> tuple[Sites, Sites, str]:
@@ -46,6 +53,9 @@ class Leg:
     stages: list[Stage]
     widen: Callable[[int, int | None], list[Stage] | None] | None = None
     backwards: bool = True
+    bonds: tuple[Bond, ...] | None = None  # along which a sweep holds the state
+    order: Sites | None = None  # of its sites, if those bonds are a path
+    loose: bool = False  # whether its windows part sites with an always-on coupling
 
 
 @dataclass(frozen=True)
@@ -67,9 +77,7 @@ class Plan:
 
     @property
     def order(self) -> Sites | None:
-        """The sites along a sweep's path."""
-        state = self.legs[0].state
-        return state.order if isinstance(state, Train) else None
+        return self.legs[0].order
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Resumed:
     strategy: str
     reason: str
     dt: float
-    path: Sites | None = None  # that a sweep must follow
+    bonds: tuple[Bond, ...] | None = None  # that a sweep must follow
     stages: tuple[tuple[bool, Stage], ...] = ()  # each with whether it ran backwards
 
 
@@ -93,3 +101,5 @@ class Request:
     partition: object
     num_stages: int | None
     fid_err_targ: float
+    bonds: tuple[Bond, ...] | None = None  # that are settled already,
+    finished: tuple[Stage, ...] = ()  # and the stages that are

@@ -1,4 +1,8 @@
-"""The paper's chain of transmons with switchable couplers."""
+"""Transmons with switchable couplers: the paper's chain, and any lattice."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import qutip
@@ -36,11 +40,38 @@ def transmon_chain(
     max_drive : float
         Bound on each quadrature / 2 pi, in GHz.
     """
-    n, levels = checks.integer("n", n), checks.integer("levels", levels, 2)
-    checks.choice("frame", frame, ("common", "resonant"))
+    n, frame = checks.integer("n", n), checks.choice("frame", frame, ("common", "resonant"))
+    return _transmons(n, pairwise(range(n)), levels, frame, coupling, max_drive, 0.0)
+
+
+@checks.spelling
+def transmon_lattice(
+    edges: Any, levels: int = 3, coupling: float = 0.02, max_drive: float = 0.05, zz: float = 0.0
+) -> ControlSystem:
+    """Transmons tuned into resonance, with a switchable coupler on each of `edges`, in that order.
+
+    The sites are 0 to the highest in `edges`. Units, controls, anharmonicities, T1 and T2 are those
+    of `transmon_chain`. `zz`, in GHz, adds an always-on ``2 pi zz n_i n_j`` on every edge.
+    """
+    bonds, n = checks.edges("edges", edges)
+    if checks.reals("zz", zz).ndim:
+        raise TypeError(f"zz must be one number, in GHz, but got {checks.brief(zz)}.")
+    return _transmons(n, bonds, levels, "resonant", coupling, max_drive, float(zz))
+
+
+def _transmons(
+    n: int,
+    edges: Iterable[tuple[int, int]],
+    levels: int,
+    frame: str,
+    coupling: float,
+    max_drive: float,
+    zz: float,
+) -> ControlSystem:
+    levels = checks.integer("levels", levels, 2)
     coupling = 2 * np.pi * checks.positive("coupling", coupling)
     bound = 2 * np.pi * checks.positive("max_drive", max_drive)
-    memory.fits(f"a chain of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
+    memory.fits(f"a device of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
 
     carrier = float(np.resize(_FREQUENCY_GHZ, n).mean())
     a, number = qutip.destroy(levels), qutip.num(levels)
@@ -51,11 +82,13 @@ def transmon_chain(
     ]
     quadratures = a + a.dag(), 1j * (a - a.dag())
     exchange = coupling * (qutip.tensor(a.dag(), a) + qutip.tensor(a, a.dag()))
+    edges, residual = list(edges), 2 * np.pi * zz * qutip.tensor(number, number)
     system = ControlSystem.from_terms(
         [levels] * n,
-        drift=[(own[site % len(own)], site) for site in range(n)],
+        drift=[(own[site % len(own)], site) for site in range(n)]
+        + [(residual, edge) for edge in edges if zz],
         controls=[(quadrature, site) for site in range(n) for quadrature in quadratures],
-        couplers=[(exchange, (site, site + 1)) for site in range(n - 1)],
+        couplers=[(exchange, edge) for edge in edges],
         amp_lbound=-bound,
         amp_ubound=bound,
     )

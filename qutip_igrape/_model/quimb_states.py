@@ -1,0 +1,117 @@
+"""quimb's tensor networks to our states, and back."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._runtime import checks
+from .contraction import TooDear, norm_of, tensors_of
+from .gauge import gauged
+from .network import Bond, Network, Node, bond_of
+from .states import Train
+
+
+def from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[Train | Network, float]:
+    """The normalised state, and the logarithm of the norm that it had."""
+    opened = set(given.outer_inds())
+    names = list(getattr(given, "site_inds", None) or (f"k{k}" for k in range(len(opened))))
+    if opened != set(names):
+        raise ValueError(
+            f"{name} must have one open index for each site, named k0, k1, ... or by its "
+            f"site_inds, but has {checks.brief(sorted(opened))}. Rename them with reindex."
+        )
+    if (found := [given.ind_size(index) for index in names]) != list(dims):
+        raise ValueError(
+            f"{name} has {len(found)} sites with dims {checks.brief(found)}, but the system has "
+            f"{len(dims)} with {checks.brief(list(dims))}. Build it on the same sites."
+        )
+    nodes = _nodes(name, _one_tensor_a_site(given, names), names)
+    exponent = np.log(10) * float(given.exponent)
+    if all(b == a + 1 for node in nodes for a, b in node.bonds):
+        train, log_norm = Train.canonical(list(map(_as_carriage, nodes)))
+        return train, log_norm + exponent
+    network, log_norm = gauged(nodes)
+    if log_norm > -np.inf and network.weights:
+        try:
+            norm = norm_of(network)
+        except TooDear as error:
+            raise ValueError(f"{name} cannot be normalised: {error}") from None
+        network.scale, log_norm = 1 / (norm or 1.0), log_norm + np.log(norm or 1e-300)
+    return network, log_norm + exponent
+
+
+def _one_tensor_a_site(given: Any, names: list[str]) -> Any:
+    network, opened = given.copy(), set(names)
+    network = (
+        network.hyperinds_resolve(output_inds=names) if network.get_hyperinds(names) else network
+    )
+    for key in list(network.tensor_map):
+        while len(own := [i for i in network.tensor_map[key].inds if i in opened]) > 1:
+            first, rest = network.pop_tensor(key).split(own[:1], cutoff=1e-14, get="tensors")
+            network.add_tensor(rest, tid=key)
+            network.add_tensor(first)
+    while inner := [k for k, t in network.tensor_map.items() if opened.isdisjoint(t.inds)]:
+        for key in inner:
+            tensor = network.pop_tensor(key)
+            beside = {k for index in tensor.inds for k in network.ind_map.get(index, ())}
+            # The neighbour with the most tags in common is, in a circuit, on the same wire.
+            other = min(
+                sorted(beside or network.tensor_map),
+                key=lambda k: (
+                    -len(tensor.tags & network.tensor_map[k].tags),
+                    network.tensor_map[k].size,
+                ),
+            )
+            joined = network.pop_tensor(other).contract(tensor, preserve_tensor=True)
+            network.add_tensor(joined, tid=other)
+    return network
+
+
+def _nodes(name: str, network: Any, names: list[str]) -> list[Node]:
+    site_of = {next(iter(network.ind_map[index])): site for site, index in enumerate(names)}
+    nodes = []
+    for key, site in site_of.items():
+        tensor, shared = network.tensor_map[key], defaultdict[Bond, list[str]](list)
+        for index in sorted(set(tensor.inds) - {names[site]}):
+            shared[bond_of(*(site_of[k] for k in network.ind_map[index]))].append(index)
+        bonds = tuple(sorted(shared))
+        array = np.array(
+            tensor.transpose(names[site], *(i for b in bonds for i in shared[b])).data, complex
+        )
+        shape = len(array), *(prod(map(tensor.ind_size, shared[bond])) for bond in bonds)
+        nodes.append(Node((site,), bonds, checks.finite(name, array).reshape(shape)))
+    return nodes
+
+
+def _as_carriage(node: Node) -> np.ndarray:
+    """[left bond, level, right bond]."""
+    has_left = bool(node.bonds) and node.bonds[0][1] in node.sites
+    left = node.tensor.shape[1] if has_left else 1
+    return node.tensor.reshape(len(node.tensor), left, -1).swapaxes(0, 1)
+
+
+def as_quimb(state: Train | Network) -> Any:
+    try:
+        import quimb.tensor as qtn
+    except ImportError:
+        raise ImportError(
+            "tensor network states need quimb: install the 'mps' extra, or `pip install quimb`."
+        ) from None
+    if isinstance(state, Network):
+        count, tensors = len(state.nodes), []
+        names = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
+        listed = tensors_of(state, [f"k{site}" for site in range(count)], "bond", False)
+        for site, (array, labels) in enumerate(listed[-count:]):
+            scaled = array * state.scale ** (1 / count)
+            tensors.append(qtn.Tensor(scaled, [names.get(x, x) for x in labels], f"I{site}"))
+        form = {"sites": range(count), "site_tag_id": "I{}", "site_ind_id": "k{}"}
+        return qtn.TensorNetwork(tensors).view_as_(qtn.TensorNetworkGenVector, **form)
+    arrays = [tensor.copy() for tensor in state.tensors]
+    if len(arrays) == 1:  # older quimb's constructor needs a bond
+        return qtn.MatrixProductState.from_dense(arrays[0].ravel(), [arrays[0].size])
+    arrays[-1] = arrays[-1][..., 0]
+    arrays[0] = arrays[0][0]
+    return qtn.MatrixProductState(arrays, shape="lpr")

@@ -1,0 +1,86 @@
+"""What always-on diagonal couplings do to a window of a network, and to its undriven neighbours.
+
+A neighbour's level is carried to the window along the bonds, as an operator on the last of them.
+That is exact if the Schmidt vectors tell the level, as those of GHZ and of a site at home do.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import terms as _terms
+from .model import Model
+from .network import Bond, Network, Node
+from .states import changed, svd, unfolded
+from .terms import Sites, Terms
+
+
+@dataclass
+class Felt:
+    """One coupling, as terms on the axes of a node and as energies of a site outside it."""
+
+    inside: list[tuple[Sites, np.ndarray]] = field(default_factory=list)
+    outside: dict[int, np.ndarray] = field(default_factory=dict)
+    missed: float = 0.0  # the variance of what neither holds
+
+
+def felt_by(node: Node, network: Network, model: Model, pair: Sites) -> Felt:
+    energies = model.idle[pair].diagonal().real.reshape([model.dims[site] for site in pair])
+    if all(site in node.sites for site in pair):
+        return Felt([(tuple(map(node.sites.index, pair)), np.diag(energies.ravel()))])
+    (own, other), felt = pair, Felt()
+    if own not in node.sites:
+        own, other, energies = other, own, energies.T
+    left, values, right = svd(energies)
+    odds, others_odds = (_populations(network, site) for site in (own, other))
+    # Both sites' means act where they belong; only the deviations need carrying.
+    felt.outside[other] = odds @ energies
+    for mine, theirs in zip((left * values).T[values > 1e-12 * values[0]], right):
+        mine = mine - odds @ mine
+        bond, operator, kept = _carried(network, other, theirs, node)
+        axes = (node.sites.index(own), *([node.axis(bond)] if bond else []))
+        felt.inside.append((axes, np.kron(np.diag(mine), operator)))
+        felt.missed += (odds @ mine**2) * (others_odds @ theirs**2 - kept)
+    return felt
+
+
+def _populations(network: Network, site: int) -> np.ndarray:
+    return (abs(network.matrix((site,))) ** 2).sum(axis=1)
+
+
+def _carried(
+    network: Network, site: int, energies: np.ndarray, goal: Node
+) -> tuple[Bond | None, np.ndarray, float]:
+    """A site's operator on the bond that leads to `goal`, or its mean; and its mean square."""
+    node, before = network.nodes[site], dict[Sites, tuple[Bond, Node]]()
+    for other, bond, last in network.ways(node):
+        before[other.sites] = bond, last
+        if other.sites[0] in goal.sites:
+            break
+    else:
+        mean = _populations(network, site) @ energies
+        return None, np.full((1, 1), mean), mean**2
+    way = []
+    while other.sites != node.sites:
+        way.append(before[other.sites])
+        other = way[-1][1]
+    operator, arrival = np.diag(energies), None
+    for bond, node in reversed(way):
+        tensor = node.tensor * network.factor(node, bond)
+        axis = node.axis(arrival) if arrival else node.sites.index(site)
+        bra, ket = (
+            unfolded(t, [node.axis(bond)]) for t in (tensor, changed(tensor, [axis], operator.dot))
+        )
+        operator, arrival = bra.conj() @ ket.T, bond
+    return arrival, operator, float(np.linalg.norm(operator * network.weights[bond]) ** 2)
+
+
+def matrix_of(parts: list[tuple[Sites, np.ndarray]], dims: Sites) -> Any:
+    return _terms.embed(_terms.add({axes: sparse.coo_array(m)} for axes, m in parts), dims)
+
+
+def terms_of(matrix: Any, dims: Sites) -> Terms:
+    """Rounding leaves the carried operators slightly skew."""
+    return _terms.decompose(sparse.coo_array((matrix + matrix.conj().T) / 2), dims)

@@ -1,0 +1,257 @@
+"""Stages of windows that remove a network's bonds, as many at once as do not touch."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model import terms as _terms
+from .._model.network import Bond, Network
+from .._model.states import product_ket
+from .._model.terms import Sites
+from .layout import Layout, joined
+from .moves import measured, play_ideally
+from .plan import Request, Stage, TooEntangled, Window
+from .trees import FAN_OUT
+
+#: The largest window, as its dimension times its Schmidt rank: six qubits of rank 16.
+MAX_WINDOW = 1024
+_MAX_FANNED = 128  # the same, for a window that takes several leaves
+#: The shares of the error budget for Schmidt vectors that no window carries, and for wide cuts.
+_TRUNCATION_SHARE, _CUT_SHARE = 0.3, 0.36
+#: A cut with so many atoms on each side lasts about as long as this many stages of peeling.
+_CUT_STAGES = {1: 1, 2: 3, 3: 10}
+_SPACING = 5  # between inexact cuts, in such sides: nearer ones gain too little for their error
+
+
+@dataclass(frozen=True)
+class Rules:
+    may_cut: bool = True
+    plain: bool = False  # one leaf a window, and sites that are entangled with nothing go last
+    loose: bool = False  # always-on couplings join the atoms, and their windows must keep apart
+
+
+class Schedule:
+    """Plays ideal pulses on a copy of the state, to see what each stage leaves for the next."""
+
+    def __init__(self, request: Request, layout: Layout, state: Network, rules: Rules) -> None:
+        self._request, self._model, self._rules = request, layout.model, rules
+        self._state, self._stages = state.copy(), list[Stage]()
+        self._atom_of = layout.atom_of
+        self._allowance = _TRUNCATION_SHARE * request.fid_err_targ / len(layout.atoms)
+        self._near: dict[Sites, set[Sites]] = {atom: set() for atom in layout.atoms}
+        for a, b in (map(self._atom_of.__getitem__, bond) for bond in state.weights):
+            self._near[a] |= {b} - {a}
+            self._near[b] |= {a} - {b}
+        self._ends = {atom for atom, near in self._near.items() if len(near) < 2}
+        self._untested = set(state.weights) if rules.may_cut else set()
+        self._cuts: dict[Bond, Window] = {}
+        self._restless = {atom for atom in layout.atoms if self._leaves_home(atom)}
+        self._urgency = self._depths()
+
+    def stages(self, finished: Sequence[Stage] = (), extra: int = 0) -> list[Stage]:
+        """After the `finished` ones; the first new windows are `extra` atoms wider than need be."""
+        at_home = [atom for atom, near in self._near.items() if not near and self._is_home(atom)]
+        for atom in at_home if len(at_home) < len(self._near) and not self._rules.plain else ():
+            self._remove(atom)
+        for stage in finished:
+            self._play([self._measured(*window.name) for window in stage])
+        while any(self._near.values()):
+            self._play(self._apart(self._candidates(extra)))
+            extra = 0
+        last = {self._atom_of[s] for w in (self._stages or [()])[-1] for s in w.subsystem}
+        if self._near or self._restless - last:
+            waiting = sorted({*self._near, *self._restless})
+            while waiting := [a for a in waiting if a in self._near or a in self._restless]:
+                self._play(stage := self._apart(Window(atom, atom) for atom in waiting))
+                self._restless -= {window.sites for window in stage}
+        return self._stages
+
+    def _candidates(self, extra: int) -> list[Window]:
+        for bond in sorted(self._untested):
+            self._cuts.pop(bond, None)
+            if (
+                cut := self._cut([self._atom_of[site] for site in bond])
+            ) and cut.floor <= self._allowance:
+                self._cuts[bond] = cut
+        self._untested.clear()
+        ends = {bond: [len(self._near[self._atom_of[s]]) for s in bond] for bond in self._cuts}
+        inner = sorted((b for b in ends if min(ends[b]) > 1), key=lambda b: (-sum(ends[b]), b))
+        windows = [self._cuts[bond] for bond in inner]
+        if self._rules.may_cut and not self._stages:
+            windows = [*self._wide_cuts(), *windows]
+        leaves: dict[Sites, list[Sites]] = {}
+        for atom in sorted(self._ends, key=lambda atom: (-self._urgency[atom], atom)):
+            for parent in self._near[atom]:
+                leaves.setdefault(parent, []).append(atom)
+        refusal = None
+        for parent, own in leaves.items():
+            try:
+                windows.append(self._peel(parent, own, extra))
+            except TooEntangled as error:
+                refusal = error
+        if not windows:
+            raise refusal or TooEntangled(
+                "the bonds of this tensor network form loops, and none of them can be cut on its "
+                "two sites, as those of a graph state can. Give it as a matrix product state."
+            )
+        lone = [] if self._rules.plain else sorted(self._ends - self._restless)
+        return [*windows, *(Window(atom, atom) for atom in lone if not self._near[atom])]
+
+    def _apart(self, windows: Iterable[Window]) -> list[Window]:
+        stage, taken = [], set[int]()
+        for window in windows:
+            if taken.isdisjoint(window.sites):
+                stage.append(window)
+                couplings = self._request.layout.model.loose_on(window.sites)
+                taken |= {*window.sites, *(_terms.support(couplings) if self._rules.loose else ())}
+        return stage
+
+    def _play(self, stage: list[Window]) -> None:
+        for window in stage:
+            inside, side = self._atoms(window.sites), self._atoms(window.subsystem)
+            play_ideally(self._state, window, side)
+            for atom in inside:
+                if atom in self._near:
+                    self._near[atom] -= set(inside) - set(side) if atom in side else set(side)
+                    self._ends |= {atom} if len(self._near[atom]) < 2 else set()
+            for atom in side if window.cost != "purity" else ():
+                self._remove(atom)
+            for bond in [b for b in self._cuts if not set(b).isdisjoint(window.sites)]:
+                del self._cuts[bond]
+            if self._rules.may_cut:
+                self._untested |= {b for n in self._state.distinct(window.sites) for b in n.bonds}
+        self._stages.append(tuple(stage))
+
+    def _remove(self, atom: Sites) -> None:
+        self._near.pop(atom, None)
+        self._ends.discard(atom)
+
+    def _atoms(self, sites: Iterable[int]) -> list[Sites]:
+        return sorted({self._atom_of[site] for site in sites})
+
+    def _held_with(self, atoms: Collection[Sites]) -> Sites:
+        """These atoms, and those that earlier windows have fused with them."""
+        return joined(node.sites for node in self._state.distinct(joined(atoms)))
+
+    def _measured(self, sites: Sites, subsystem: Sites, cost: str = "overlap") -> Window:
+        return measured(self._state, sites, subsystem, cost, self._allowance)
+
+    def _size(self, window: Window) -> int:
+        return self._model.dim(window.sites) * window.rank
+
+    def _peel(self, parent: Sites, leaves: list[Sites], extra: int) -> Window:
+        """The smallest window in which other atoms can take over all that the leaves hold."""
+        if len(leaves) > 1 and not (extra or self._rules.plain):
+            fan = leaves[:FAN_OUT]
+            if self._model.dim(sites := self._held_with([parent, *fan])) <= _MAX_FANNED:
+                window = self._sending(sites, joined(fan))
+                if self._has_room(window) and self._size(window) <= _MAX_FANNED:
+                    return window
+        options = [self._held_with([parent, leaves[0]])]
+        while fitting := [sites for sites in options if self._model.dim(sites) <= MAX_WINDOW]:
+            window = min(
+                (self._sending(sites, leaves[0]) for sites in fitting),
+                key=lambda one: (not self._has_room(one), self._size(one)),
+            )
+            if self._size(window) > MAX_WINDOW:
+                break
+            if window.subsystem == window.sites or (self._has_room(window) and not extra):
+                return window
+            extra -= self._has_room(window)
+            inside = self._atoms(window.sites)
+            beside = sorted(set().union(*(self._near[atom] for atom in inside)) - set(inside))
+            options = [self._held_with([*inside, atom]) for atom in beside]
+        raise TooEntangled(self._too_entangled(options[0]))
+
+    def _sending(self, sites: Sites, leaves: Sites) -> Window:
+        inside = self._atoms(sites)
+        if all(self._near[atom].issubset(inside) for atom in inside):
+            return Window(sites, sites)
+        return self._measured(sites, leaves)
+
+    def _has_room(self, window: Window) -> bool:
+        return window.rank * self._model.dim(window.subsystem) <= self._model.dim(window.sites)
+
+    def _too_entangled(self, sites: Sites) -> str:
+        weights = {b: self._state.weights[b] for n in self._state.distinct(sites) for b in n.bonds}
+        ranks = {b: (np.cumsum(w[::-1] ** 2) > self._allowance).sum() for b, w in weights.items()}
+        if max(ranks.values(), default=0) <= 2:
+            return f"sites {list(sites)} are too large for one window."
+        a, b = max(ranks, key=ranks.__getitem__)
+        return (
+            f"the state has Schmidt rank {ranks[a, b]} at the cut between sites {a} and {b}, and a "
+            f"window's dimension times its rank may not pass {MAX_WINDOW}. Compress the state to "
+            "a smaller bond dimension, or raise fid_err_targ."
+        )
+
+    def _cut(self, row: Sequence[Sites]) -> Window | None:
+        """Through the middle of a row of atoms."""
+        sites, side = self._held_with(row), self._held_with(row[: len(row) // 2])
+        if sites == side or self._model.dim(sites) > MAX_WINDOW // 4:
+            return None
+        window = self._measured(sites, side, "purity")
+        return window if self._size(window) <= MAX_WINDOW else None
+
+    def _wide_cuts(self) -> list[Window]:
+        """On a path: the evenly spaced cuts that shorten it most, within their share of error."""
+        path = self._path()
+        best, fewest = list[Window](), len(path) / 2 / 1.3
+        if len(self._cuts) >= len(path) / _SPACING:
+            return best
+        for width, stages in _CUT_STAGES.items():
+            known: dict[int, Window | None] = {}
+            for count in range(len(path) // (_SPACING * width), 1, -1):
+                if (depth := stages + len(path) / count / 2) >= fewest:
+                    break
+                cuts, error = [], _CUT_SHARE * self._request.fid_err_targ
+                for middle in (len(path) * k // count for k in range(1, count)):
+                    for place in {middle, middle + 1} - known.keys():
+                        known[place] = self._cut(path[place - width : place + width])
+                    found = [cut for place in (middle, middle + 1) if (cut := known[place])]
+                    cuts.append(min(found, key=self._cut_badness, default=Window((), (), floor=1)))
+                    if (error := error - cuts[-1].floor) < 0:
+                        break
+                else:
+                    best, fewest = cuts, depth
+                    break
+        return best
+
+    def _cut_badness(self, cut: Window) -> tuple[float, int]:
+        return round(np.log(cut.floor + self._allowance)), cut.rank
+
+    def _path(self) -> list[Sites]:
+        """The entangled atoms in a row, if that is how their bonds join them."""
+        path = sorted(atom for atom in self._ends if self._near[atom])
+        if len(path) != 2 or max(map(len, self._near.values())) > 2:
+            return []
+        del path[1]
+        while following := self._near[path[-1]].difference(path[-2:]):
+            path += following
+        return path
+
+    def _depths(self) -> dict[Sites, int]:
+        """How far each atom is from the centre, which is the last to be peeled."""
+        degree = {atom: len(near) for atom, near in self._near.items()}
+        order = sorted(self._ends)
+        for atom in order:
+            for other in sorted(self._near[atom]):
+                degree[other] -= 1
+                order += [other] * (degree[other] == 1)
+        depth: dict[Sites, int] = dict.fromkeys(self._near, 0)
+        for atom in reversed(order):
+            depth[atom] = 1 + max((depth[other] for other in self._near[atom]), default=0)
+        return depth
+
+    def _is_home(self, atom: Sites) -> bool:
+        ket = product_ket([self._request.home[site] for site in atom]).ravel()
+        overlap = np.linalg.norm(ket.conj() @ self._state.matrix(atom))
+        return bool(overlap > 1 - 1e-14) and atom not in self._restless
+
+    def _leaves_home(self, atom: Sites) -> bool:
+        kets = {site: self._request.home[site] for site in atom}
+        idle = self._model.idle_on(atom)
+        is_diagonal = all((matrix.row == matrix.col).all() for matrix in idle.values())
+        if is_diagonal and all(np.count_nonzero(ket) == 1 for ket in kets.values()):
+            return False
+        return bool(_terms.project(idle, self._model.dims, kets)[1])
