@@ -40,7 +40,7 @@ class Replay:
         return self.initial.as_ket().tensor.size if is_ket else self.model.dim(self.model.sites)
 
     def why_not_open(self, c_ops: Sequence[Terms]) -> str | None:
-        """What keeps us from the exact fidelity under these collapse operators, if anything."""
+        """What keeps us from the exact fidelity under these collapse operators."""
         model, other_way = self.model, "Use qutip.mcsolve on result.hamiltonian() instead."
         if self.size <= MAX_DIM:
             return None
@@ -51,8 +51,8 @@ class Replay:
         ]
         if not self.bonds or max(map(model.dim, widths), default=0) > MAX_DIM:
             return (
-                f"it is for {len(model.dims)} sites, and simulate takes dimensions up to {MAX_DIM}, "
-                f"but for the windows of a sweep. {other_way}"
+                f"it is for {len(model.dims)} sites, and simulate takes dimensions up to "
+                f"{MAX_DIM}, or any sweep whose windows are that small. {other_way}"
             )
         if model.loosened is not model:
             return (

@@ -20,11 +20,16 @@ def _loss_per_cost(window: Window) -> float:
     return 0.5 if window.cost == "purity" else 1.0
 
 
+def _weight(dim: int, window: Window) -> float:
+    """A cut that cannot be perfect nears its floor only slowly."""
+    return math.sqrt(dim * window.rank) * (4 if window.floor > 1e-9 else 1)
+
+
 class Budget:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, share: float) -> None:
         self._problem = problem
         self.slots: list[int] = []  # of each finished stage
-        self.error = BUDGET_USED * problem.options.fid_err_targ
+        self.error = share * problem.options.fid_err_targ
 
     def charge(self, window: Window, cost: float) -> None:
         self.error -= window.truncation + cost * _loss_per_cost(window)
@@ -35,7 +40,7 @@ class Budget:
         Dear windows get more of the error, and what one leaves unused passes on to the rest.
         """
         model, ahead = self._problem.model, self._problem.plan.stages[len(self.slots) :]
-        weights = [[math.sqrt(model.dim(w.sites) * w.rank) for w in stage] for stage in ahead]
+        weights = [[_weight(model.dim(w.sites), w) for w in stage] for stage in ahead]
         left = self.error - sum(w.truncation + w.floor for stage in ahead for w in stage)
         if left <= 0:
             left = 0.1 * self._problem.options.fid_err_targ

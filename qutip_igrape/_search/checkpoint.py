@@ -20,8 +20,8 @@ from .problem import Problem
 class Checkpoint:
     """Also the keeper of the run's seed. With no `path`, it keeps nothing else."""
 
-    def __init__(self, path: Path | None, problem: Problem) -> None:
-        given = problem.options.seed
+    def __init__(self, path: Path | None, problem: Problem, seed: int | None = None) -> None:
+        given = problem.options.seed if seed is None else seed
         self.seed = secrets.randbits(63) if given is None else given
         self._journal = journal = Journal(path) if path else None
         self._stages: list[dict[str, Any]] = []

@@ -38,7 +38,9 @@ class Effort:
     work: float
 
 
-USUAL, THOROUGH = Effort(1.2, 1, 400, 3e7), Effort(1.025, 3, 1500, 4e8)
+#: The second is for a duration that many windows will take over.
+USUAL, SHARED = Effort(1.2, 1, 400, 3e7), Effort(1.07, 2, 500, 3e7)
+THOROUGH = Effort(1.025, 3, 1500, 4e8)
 
 
 def excess(goals: Sequence[Goal], found: Found) -> float:

@@ -1,5 +1,6 @@
 """One run: iGRAPE, and what else is tried while its pulse misses the goal."""
 
+import copy
 import math
 import warnings
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from .advice import advice
 from .budget import BUDGET_USED
 from .checkpoint import Checkpoint
 from .goal import polish_goal
+from .guess import read_guess
 from .igrape import igrape, step_of
 from .problem import Problem
 from .solver import Solver
@@ -105,9 +107,23 @@ def _candidates(problem: Problem, workers: Workers, checkpoint: Checkpoint) -> I
     best = max(tried, key=_worst)
     if problem.options.polish and (best.steps[1:] or any(s.converged for s in best.steps)):
         yield from _polished(problem, solver, best)
+    if not problem.is_small:
+        yield from _tightened(problem, workers, checkpoint.seed, best)
     if problem.has_way_out and not problem.obstacle:
         whole = problem.way_out()
         yield igrape(whole, Solver(whole, workers, checkpoint))
+
+
+def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> Iterator[Result]:
+    """Where the steps' errors added up to more than their sum, improve each step a little."""
+    share, goal = BUDGET_USED, problem.options.fid_err_targ
+    for _ in range(2):
+        if not all(step.converged for step in last.steps) or 1 - _worst(last) > 3 * goal:
+            return
+        share *= 0.85 * (goal / (1 - _worst(last))) ** 2
+        again = copy.copy(problem)
+        again.guess = read_guess(problem.model, last)
+        yield (last := igrape(again, Solver(again, workers, Checkpoint(None, again, seed), share)))
 
 
 def _polished(problem: Problem, solver: Solver, rough: Result) -> Iterator[Result]:

@@ -11,24 +11,28 @@ from .._results.step import Solution
 from .._runtime.workers import Workers
 from . import duration
 from .attempts import StageAttempts, kind_of
-from .budget import Budget
+from .budget import BUDGET_USED, Budget
 from .checkpoint import Checkpoint
-from .duration import THOROUGH, USUAL, Found, excess, slots_of
+from .duration import SHARED, THOROUGH, USUAL, Found, excess, slots_of
 from .goal import Goal
 from .problem import Problem
 
 #: At a fixed duration: the random starts that a goal gets, and the patience with each.
 _STARTS, _PATIENCE = 5, 3000
 #: Windows like one whose duration was searched get this much more, and grow by the same factor.
-_MARGIN = 1.1
+_MARGIN = 1.07
+_MANY_WINDOWS = 16
 
 
 class Solver:
-    def __init__(self, problem: Problem, workers: Workers, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, problem: Problem, workers: Workers, checkpoint: Checkpoint, share: float = BUDGET_USED
+    ) -> None:
         self._problem, self._workers, self._checkpoint = problem, workers, checkpoint
-        self.seed, self.budget, self._recalled = checkpoint.seed, Budget(problem), False
+        self.seed, self.budget, self._recalled = checkpoint.seed, Budget(problem, share), False
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
         self._stretch: dict[tuple[Any, ...], float] = {}
+        self._late: set[tuple[Any, ...]] = set()
         self._hints: dict[tuple[Any, ...], np.ndarray] = {}
 
     @property
@@ -64,11 +68,6 @@ class Solver:
             budget.charge(goal.window, solution.cost)
         if problem.plan.strategy == "sweep" and found and excess(goals, found) <= 1:
             self._hints |= {kind_of(goal): one.amps for goal, one in zip(goals, found)}
-            slowest = max(goals, key=self._expected)
-            stretch = (slots_of(found) - problem.timing.ramp - 0.5) / self._estimate(slowest)
-            for goal in goals:
-                self._stretch.setdefault(kind_of(goal), stretch)
-            self._stretch[kind_of(slowest)] = stretch
         idle = budget.fixed_slots() or int(self.stopped and not any(budget.slots))
         budget.slots.append(slots_of(found) if found else idle)
         return budget.slots[-1]
@@ -132,58 +131,63 @@ class Solver:
         if problem.plan.strategy != "sweep":
             return self._searched(attempts)
 
-        # Search the duration on one window of each new kind; the others follow it.
-        slots = max((self._expected(g) for g in goals if kind_of(g) in self._stretch), default=0)
-        new = {
-            kind_of(g): g
-            for g in sorted(goals, key=self._estimate)
-            if kind_of(g) not in self._stretch
-        }
-        if len(new) == len(goals):
-            return self._searched(attempts)
-        hints = dict(self._hints)
-        if new:
-            samples = self._searched(self._attempts(list(new.values()), 1), least=slots)
-            hints |= {kind: sample.amps for kind, sample in zip(new, samples)}
-            margin = 1 if problem.options.wants_shortest else _MARGIN
-            slots = max(
-                slots,
-                math.ceil(margin * (slots_of(samples) - problem.timing.ramp)) + problem.timing.ramp,
-            )
+        return self._in_a_sweep(attempts)
+
+    def _in_a_sweep(self, attempts: StageAttempts) -> Found:
+        """The duration is searched on one window of each kind, and the others follow it."""
+        problem, goals, ramp = self._problem, attempts.goals, self._problem.timing.ramp
+        hints, samples = (
+            dict(self._hints),
+            {kind_of(g): g for g in sorted(goals, key=self._estimate)},
+        )
+        for number, (kind, goal) in enumerate(samples.items()):
+            if kind not in self._stretch and not self.stopped:
+                found = self._searched(self._attempts([goal], 3 + number))
+                if excess([goal], found) <= 1:
+                    hints[kind] = found[0].amps
+                    self._learn(
+                        goal, slots_of(found), 1 if problem.options.wants_shortest else _MARGIN
+                    )
+                if len(goals) == 1:
+                    return found
         attempts.hints = hints
-        found = attempts.run(slots, None, 3, USUAL.patience)
-        for growth in (_MARGIN, _MARGIN, 1.2, 1.3):
+        slots = max(map(self._expected, goals))
+        found, late_before = attempts.run(slots, None, 3, USUAL.patience), set(self._late)
+        for growth in (_MARGIN, 1.1, 1.2, 1.3):
             if self.worth_retrying(goals, found):
-                slots = math.ceil(growth * (slots - problem.timing.ramp)) + problem.timing.ramp
+                late = [goal for goal, one in zip(goals, found) if one.cost > goal.most]
+                slots = math.ceil(growth * (slots - ramp)) + ramp
                 found = attempts.run(slots, found, 2, USUAL.patience)
+                for goal in late if 4 * len(late) >= len(goals) else ():
+                    self._late.add(kind_of(goal))
+                    if kind_of(goal) in late_before:  # once may be chance
+                        self._learn(goal, slots)
         if self.worth_retrying(goals, found):
             found = duration.lengthened(attempts, found, self._is_hopeless)
         return attempts.tidied(found) if goals[0].has_losses else found
+
+    def _learn(self, goal: Goal, slots: int, margin: float = 1.0) -> None:
+        moving = margin * (slots - self._problem.timing.ramp) - 0.5
+        self._stretch[kind_of(goal)] = moving / self._estimate(goal)
 
     def _is_hopeless(self) -> bool:
         problem = self._problem
         return self.budget.error <= 0 or problem.obstacle is not None or problem.has_way_out
 
-    def _searched(
-        self, attempts: StageAttempts, found: Found | None = None, least: int = 0
-    ) -> Found:
+    def _searched(self, attempts: StageAttempts, found: Found | None = None) -> Found:
         problem, goals, options = self._problem, attempts.goals, self._problem.options
         stage = tuple(goal.window for goal in goals)
-        least = max(least, problem.timing.least(stage))
+        least = problem.timing.least(stage)
         found = found or attempts.run(
             max(problem.timing.estimate(stage), least), None, 1, USUAL.patience
         )
         found = duration.lengthened(attempts, found, self._is_hopeless)
         if excess(goals, found) > 1:
             return found
-        found = duration.shortened(
-            attempts,
-            found,
-            THOROUGH
-            if problem.options.wants_shortest or (options.c_ops and len(problem.plan.stages) == 1)
-            else USUAL,
-            least,
-        )
+        effort = SHARED if sum(map(len, problem.plan.stages)) >= _MANY_WINDOWS else USUAL
+        if options.wants_shortest or (options.c_ops and len(problem.plan.stages) == 1):
+            effort = THOROUGH
+        found = duration.shortened(attempts, found, effort, least)
         # Only a step on the whole register sees all that time costs; others leave sites waiting.
         alone = len(problem.plan.stages) == 1
         if goals[0].running and not problem.options.wants_shortest and (alone or not options.c_ops):

@@ -191,7 +191,8 @@ class Schedule:
         if sites == side or self._model.dim(sites) > MAX_WINDOW // 4:
             return None
         window = self._measured(sites, side, "purity")
-        return window if self._size(window) <= MAX_WINDOW else None
+        is_inner = 1 < window.side_rank < window.rank  # else it is a leaf, and cheaper to peel
+        return window if is_inner and self._size(window) <= MAX_WINDOW else None
 
     def _wide_cuts(self) -> list[Window]:
         """On a path: the evenly spaced cuts that shorten it most, within their share of error."""
