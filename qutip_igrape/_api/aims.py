@@ -112,7 +112,7 @@ def _pairs(pairs: Any, dims: list[int], fid_err_targ: float) -> list[np.ndarray]
         np.concatenate([column(f"gate[{k}][{end}]", p[end]) for k, p in enumerate(pairs)], -1)
         for end in (0, 1)
     ]
-    before, after = (np.linalg.qr(batch.reshape(-1, len(pairs)), "r") for batch in batches)
+    before, after = (np.linalg.qr(batch.reshape(-1, len(pairs))).R for batch in batches)
     if (best := (np.linalg.norm(after @ before.conj().T, "nuc") / len(pairs)) ** 2) < (
         1 - fid_err_targ
     ):

@@ -5,34 +5,33 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
-from math import prod
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import qutip
-from matplotlib.figure import Figure
+import matplotlib
 
-from .. import devices, io, plotting, targets
+from .. import devices, io, plotting
 from .._model.system import ControlSystem
 from .._results.result import Result
-from .._runtime import checks, memory
+from .._runtime import checks
 from .._strategies import PLANNERS
 from .._version import __version__
 from ..devices._samples import SAMPLES
-from .optimize import optimize_state_igrape
+from .names import GATES, STATES, named_gate, named_state, read_edges
+from .optimize import optimize_gate, optimize_state_igrape
 
 _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
-_CHAIN_OPTIONS, _NMR_OPTIONS = (
-    ("levels", "frame", "coupling", "max_drive"),
-    ("channels", "max_rf", "coupling"),
-)
+_TRANSMON, _NMR = ("levels", "coupling", "max_drive"), ("channels", "max_rf", "coupling")
+_SYSTEM_OPTIONS = {
+    "chain": (*_TRANSMON, "frame"),
+    "lattice": (*_TRANSMON, "zz"),
+    "sample": _NMR,
+    "spin_table": (*_NMR, "spectrometer_mhz"),
+}
 _RUN_OPTIONS = ("strategy", "dt", "fid_err_targ", "seed", "bandwidth", "max_magnitude",
                 "amp_scales", "freq_offsets", "checkpoint", "max_wall_time",
-                "num_cpus")  # fmt: skip
-#: Larger named targets are built as matrix product states.
-_MAX_KET = 2**20
+                "num_cpus", "evo_time", "c_ops", "subsystem")  # fmt: skip
 
 
 def _number_or_word(text: str) -> float | str:
@@ -45,10 +44,12 @@ def _number_or_word(text: str) -> float | str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qutip-igrape",
-        description="Design a pulse that prepares a state, and write it to a folder as a saved\n"
-        "result, CSV, OpenPulse, Bruker shapes (for NMR) and pictures.",
+        description="Design a pulse that makes a state or a gate, and write it to a folder as a\n"
+        "saved result, CSV, OpenPulse, Bruker shapes (for NMR) and pictures.",
         epilog="examples:\n"
         "  qutip-igrape --chain 4 --target ghz --out ghz4\n"
+        "  qutip-igrape --lattice edges.txt --target graph --relaxation --out cluster\n"
+        "  qutip-igrape --chain 2 --levels 3 --gate cnot --evo-time shortest --out cnot\n"
         "  qutip-igrape --spin-table molecule.csv --target state.npy --out pulse\n\n"
         "exit status: 0 if the goal is met, 1 if it is missed, 2 for a mistake in the input",
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -56,7 +57,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("--version", action="version", version=f"qutip-igrape {__version__}")
-    add("--target", required=True, help="ghz, w, cluster, dicke:K, circuit:DEPTH, or a .npy file")
+    aim = parser.add_mutually_exclusive_group(required=True).add_argument
+    aim("--target", help=f"{STATES}, or a .npy file")
+    aim("--gate", help=f"{', '.join(GATES)}, qft, or a .npy file")
+    add("--subsystem", type=int, nargs="+", metavar="SITE", help="the sites of the target or gate")
     add("--out", required=True, type=Path, metavar="FOLDER", help="where the files go")
     add("--force", action="store_true", help="replace files of an earlier run in that folder")
     add("--quiet", action="store_true", help="show no progress")
@@ -64,14 +68,25 @@ def _parser() -> argparse.ArgumentParser:
     systems = parser.add_argument_group("system, one of")
     add = systems.add_mutually_exclusive_group(required=True).add_argument
     add("--chain", type=int, metavar="N", help="the paper's chain of N transmons (ns, GHz)")
+    add("--lattice", metavar="FILE", help="transmons on these edges, two sites a line (ns, GHz)")
     add("--sample", metavar="NAME", help=f"a molecule (s, Hz): {', '.join(SAMPLES)}")
     add("--spin-table", metavar="FILE", help="your own shifts and couplings (s, Hz)")
 
-    add = parser.add_argument_group("for --chain").add_argument
-    add("--levels", type=int, help="levels of each transmon (default 2)")
-    add("--frame", choices=("common", "resonant"), help="default: common")
-    add("--coupling", type=_number_or_word, help="g / 2 pi in GHz (default 0.1); NMR: weak or full")
-    add("--max-drive", type=float, metavar="GHZ", help="bound on each quadrature (default 0.5)")
+    add = parser.add_argument_group("for --chain and --lattice").add_argument
+    add("--levels", type=int, help="levels of each transmon (default 2; lattice 3)")
+    add("--frame", choices=("common", "resonant"), help="for a chain (default common)")
+    add(
+        "--coupling",
+        type=_number_or_word,
+        help="g / 2 pi in GHz (default 0.1; lattice 0.02). For NMR: weak or full",
+    )
+    add(
+        "--max-drive",
+        type=float,
+        metavar="GHZ",
+        help="bound on each quadrature (default 0.5; lattice 0.05)",
+    )
+    add("--zz", type=float, metavar="GHZ", help="always-on ZZ on a lattice's edges")
 
     add = parser.add_argument_group("for --sample and --spin-table").add_argument
     add("--channels", choices=("isotope", "spin"), help="what an x/y pair drives (default isotope)")
@@ -81,6 +96,14 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("optimisation").add_argument
     add("--strategy", choices=("auto", *PLANNERS), help="default: auto")
     add("--num-tslots", type=int, nargs="+", metavar="N", help="the total, or one for each step")
+    add("--evo-time", type=_number_or_word, metavar="T", help="the duration, or 'shortest'")
+    add(
+        "--relaxation",
+        dest="c_ops",
+        action="store_const",
+        const="device",
+        help="lose the least to the device's T1 and T2, and report that fidelity",
+    )
     add("--dt", type=float, help="slot length, in ns or s (default: the device's)")
     add("--fid-err-targ", type=float, metavar="ERROR", help="allowed 1 - fidelity (default 0.003)")
     add("--seed", type=int, help="the same seed gives the same pulse")
@@ -99,46 +122,19 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
 
 
 def _system(arguments: argparse.Namespace) -> ControlSystem:
-    chain, nmr = _given(arguments, _CHAIN_OPTIONS), _given(arguments, _NMR_OPTIONS)
-    table = _given(arguments, ["spectrometer_mhz"])
-    own = chain if arguments.chain is not None else nmr | (table if arguments.spin_table else {})
-    for name in (chain | nmr | table).keys() - own.keys():
+    kind = next(iter(_given(arguments, list(_SYSTEM_OPTIONS))))
+    given = _given(arguments, [name for names in _SYSTEM_OPTIONS.values() for name in names])
+    for name in given.keys() - _SYSTEM_OPTIONS[kind]:
         raise ValueError(
             f"--{name.replace('_', '-')} is not for this kind of system; leave it out."
         )
-    if arguments.chain is not None:
-        return devices.transmon_chain(checks.integer("--chain", arguments.chain), **chain)
-    if arguments.sample is not None:
-        return devices.nmr_sample(checks.choice("--sample", arguments.sample, SAMPLES), **nmr)
-    return devices.read_spin_table(arguments.spin_table, **own)
-
-
-def _target(text: str, dims: list[int], seed: int | None) -> Any:
-    name, _, number = text.lower().partition(":")
-    form: dict[str, Any] = {"levels": dims, "mps": prod(dims) > _MAX_KET}
-    if name in ("ghz", "w", "cluster") and not number:
-        return getattr(targets, name)(len(dims), **form)
-    if name == "dicke" and number.isdecimal():
-        return targets.dicke(len(dims), int(number), **form)
-    if name == "circuit" and number.isdecimal():
-        return targets.random_circuit(len(dims), int(number), seed or 0, **form)
-    if not Path(text).is_file():
-        raise ValueError(
-            f"--target {text!r} is no file, nor ghz, w, cluster, dicke:K or circuit:DEPTH."
-        )
-    try:
-        array = np.lib.format.open_memmap(text, "r")  # never unpickles, and reads nothing yet
-    except ValueError:
-        array = None
-    if array is None or array.dtype.kind not in "iufc":
-        raise ValueError(f"--target {text} is not a whole .npy file of numbers. Use numpy.save.")
-    size = prod(dims)
-    if array.shape not in ((size,), (size, 1), (1, size), tuple(dims), (size, size)):
-        raise ValueError(
-            f"--target {text} has shape {array.shape}, but the system needs {size} entries."
-        )
-    memory.fits(f"--target {text}", 64 * array.size, "Save the ket, not its density matrix.")
-    return qutip.Qobj(np.array(array, complex).reshape(size, -1))
+    if kind == "chain":
+        return devices.transmon_chain(checks.integer("--chain", arguments.chain), **given)
+    if kind == "lattice":
+        return devices.transmon_lattice(read_edges(arguments.lattice), **given)
+    if kind == "sample":
+        return devices.nmr_sample(checks.choice("--sample", arguments.sample, SAMPLES), **given)
+    return devices.read_spin_table(arguments.spin_table, **given)
 
 
 def _claim(folder: Path, force: bool) -> None:
@@ -153,10 +149,14 @@ def _claim(folder: Path, force: bool) -> None:
 
 
 def _write(result: Result, folder: Path) -> None:
+    if "matplotlib.pyplot" not in sys.modules:
+        matplotlib.use("Agg")  # no window is ever opened
+    from matplotlib import pyplot
+
     result.save(folder / "result.igrape")
     for name, draw in _PICTURES.items():
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
-        draw(result, figure.subplots()).savefig(folder / name, dpi=130)
+        (figure := draw(result)).savefig(folder / name, dpi=130)
+        pyplot.close(figure)
     if result._model.device.isotopes:
         io.write_bruker(result, folder / "bruker")
         print(f"\n{(folder / 'bruker' / 'settings.txt').read_text()}", end="")
@@ -172,9 +172,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             _claim(arguments.out, arguments.force)
             system, slots = _system(arguments), arguments.num_tslots
             bar = "enhanced" if sys.stdout.isatty() else "text"
-            result = optimize_state_igrape(
+            sites = checks.sites(
+                "--subsystem", arguments.subsystem or range(len(system.dims)), len(system.dims)
+            )
+            dims = [system.dims[site] for site in sites]
+            if arguments.gate is None:
+                optimize: Any = optimize_state_igrape
+                aim = named_state(arguments.target, dims, arguments.seed, arguments.lattice)
+            else:
+                optimize, aim = optimize_gate, named_gate(arguments.gate, dims)
+            result = optimize(
                 system,
-                _target(arguments.target, system.dims, arguments.seed),
+                aim,
                 num_tslots=slots[0] if slots and len(slots) == 1 else slots,
                 progress_bar="" if arguments.quiet else bar,
                 **_given(arguments, _RUN_OPTIONS),

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import qutip
 
 from .._model.convert import as_qobj
+from .._model.network import State
 from .._model.pulse import Pulse
 from .._model.replay import Replay
-from .._model.system import ControlSystem
 from .._qtrl.stock import require_stock_fits, run_stock
 from .._results.result import Result
 from .._runtime import checks
@@ -87,7 +88,7 @@ class Comparison:
 
 @checks.spelling
 def compare(
-    system: ControlSystem,
+    system: Any,
     target: Any,
     initial: Any = None,
     *,
@@ -97,11 +98,15 @@ def compare(
     fid_err_targ: float = 3e-3,
     seeds: int = 3,
     max_wall_time: float = 60.0,
+    amp_lbound: Any = None,
+    amp_ubound: Any = None,
 ) -> Comparison:
     """Time each method to the same goal, at the same duration and bounds, warm and on one core.
 
     Parameters
     ----------
+    target : state or gate
+        A unitary, ``(unitary, sites)`` or a list of pairs of kets is taken as by `optimize_gate`.
     methods : list of str
         Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
         or would not fit in memory, is skipped with the reason.
@@ -118,15 +123,20 @@ def compare(
     total = None if num_tslots is None else checks.integer("num_tslots", num_tslots)
     shared: dict[str, Any] = {"dt": dt, "fid_err_targ": fid_err_targ, "max_wall_time": limit}
 
+    shared |= {"amp_lbound": amp_lbound, "amp_ubound": amp_ubound}
+    is_gate = _is_gate(target)
+
     def solve(strategy: str, slots: int | None, seed: int) -> Result:
         options: dict[str, Any] = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
-        result = IGrapeOptimizer(system, initial, strategy, **options).run(target)
+        optimizer = IGrapeOptimizer(system, initial, strategy, **options)
+        result = optimizer.run_gate(target) if is_gate else optimizer.run(target)
         if result.termination_reason.startswith(INTERRUPTED):
             raise KeyboardInterrupt
         return result
 
     # These first runs check the input, warm the engine and find each strategy's own duration.
     pilots, skipped = {"auto": solve("auto", total, 0)}, {}
+    shared["dt"] = pilots["auto"].dt
     for name in (name for name in names if name != STOCK):
         try:
             pilot = pilots["auto"] if name == pilots["auto"].strategy else solve(name, total, 0)
@@ -143,7 +153,9 @@ def compare(
     durations = [pilot.num_tslots for pilot in pilots.values() if pilot.goal_achieved]
     total = max(durations, default=model_run.num_tslots)
     try:
-        require_stock_fits(system, total)
+        require_stock_fits(model_run.system, total)
+        if getattr(model_run._initial, "sites", None) not in (None, model_run._model.sites):
+            raise ValueError("it cannot leave out the sites that take no part")
     except ValueError as error:
         skipped[STOCK] = str(error).strip()
 
@@ -162,13 +174,30 @@ def compare(
     return Comparison(contenders, total, model_run.dt)
 
 
+def _is_gate(target: Any) -> bool:
+    """No state is a unitary matrix."""
+    if isinstance(target, qutip.Qobj | np.ndarray) and len(set(target.shape)) == 1:
+        is_matrix = len(target.shape) == 2 and target.shape[0] > 1
+        return is_matrix and bool(qutip.Qobj(target).isunitary)
+    return isinstance(target, list | tuple) and any(
+        isinstance(x, qutip.Qobj | np.ndarray | list | tuple) for x in target
+    )
+
+
+def _for_stock(state: State) -> qutip.Qobj:
+    """A gate's kets are the columns of a matrix."""
+    if not (ket := state.as_ket()).is_gate:
+        return as_qobj(ket)
+    return qutip.Qobj(ket.tensor.reshape(-1, ket.batch) * np.sqrt(ket.batch))
+
+
 def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float, float]:
     """The wall time and exact fidelity of stock qtrl on the problem that `like` solved."""
     model, states = like._model, (like._initial, like._target)
     reach = Scales(model, like._options.max_amps(model)).amps
     noise = np.random.default_rng(seed).uniform(-1, 1, (slots, len(reach)))
     start = np.clip(model.rest + reach * noise, model.lower, model.upper)
-    initial, target = map(as_qobj, states)
+    initial, target = map(_for_stock, states)
     with one_blas_thread():
         began = time.perf_counter()
         amps = run_stock(

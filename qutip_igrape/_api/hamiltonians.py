@@ -30,7 +30,7 @@ def read_system(system: Any, lower: Any, upper: Any) -> tuple[Model, Waveforms |
     terms = system.to_list() if isinstance(system, qutip.QobjEvo) else system
     if len(terms) == 2 and not isinstance(terms[1], qutip.Qobj | qutip.QobjEvo | list | tuple):
         terms = [terms]  # a bare [H1, f], which QuTiP takes too
-    constant, controls, guesses = list[qutip.Qobj](), [], []
+    constant, controls, guesses = list[qutip.Qobj](), list[qutip.Qobj](), []
     for index, term in enumerate(terms):
         name = f"system[{index}]"
         for part in term.to_list() if isinstance(term, qutip.QobjEvo) else [term]:

@@ -50,7 +50,7 @@ class SplittingPropagator:
         bits = [prod(dims[site + 1 :]) for site in range(len(dims))]
         turned = sorted({key[0] for terms in (drift, *controls) for key in terms if len(key) == 1})
         self._bits = np.array([bits[site] for site in turned], np.int64)
-        self._fields = np.zeros((1 + len(controls), len(turned), 3))
+        self._fields: np.ndarray = np.zeros((1 + len(controls), len(turned), 3))
         for field, terms in zip(self._fields, (drift, *controls)):
             for (site,), matrix in ((key, m) for key, m in terms.items() if len(key) == 1):
                 (up, _), (flip, down) = matrix.toarray()

@@ -41,7 +41,7 @@ def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
         raise ValueError(f"{name} is the zero vector; give a state of norm 1.")
     if abs(log_norm) > 1e-6:
         norm = np.exp(min(log_norm, 700))
-        warnings.warn(f"{name} has norm {norm:.6g} and is used normalised.", stacklevel=4)
+        warnings.warn(f"{name} has norm {norm:.6g} and is used normalised.", stacklevel=6)
     return state
 
 

@@ -74,16 +74,20 @@ def _parents(bonds: Sequence[Bond], root: int) -> dict[int, int]:
     return parents
 
 
+def _pair(train: Train, first: int) -> np.ndarray:
+    return np.tensordot(train.tensors[first], train.tensors[first + 1], 1)
+
+
 def _absorb(train: Train, place: int, goal: int, max_rank: int) -> None:
     """Swap a tensor along to the one at `goal`, and make its level the last part of that one's."""
     site, step = train.order[place], 1 if goal > place else -1
     order = [*train.order[:place], *train.order[place + 1 :]]
     for here in range(place, goal - step, step):
         first = min(here, here + step)
-        train.split(first, np.tensordot(*train.tensors[first : first + 2], 1).swapaxes(1, 2))
+        train.split(first, _pair(train, first).swapaxes(1, 2))
         _require_rank(len(train.schmidt[first + 1]), max_rank, site, train.order[goal])
     first = min(goal, goal - step)
-    pair = np.tensordot(*train.tensors[first : first + 2], 1)
+    pair = _pair(train, first)
     pair = pair.swapaxes(1, 2) if step > 0 else pair
     train.tensors[first : first + 2] = [pair.reshape(len(pair), -1, pair.shape[-1])]
     del train.schmidt[first + 1]
@@ -123,7 +127,7 @@ def _regauge(network: Network, bond: Bond) -> float:
     """Make a bond's weights its Schmidt values, given the others'. Returns the norm taken out."""
     ends = [network.nodes[site] for site in bond]
     sides = (unfolded(node.tensor * network.factor(node, bond), [node.axis(bond)]) for node in ends)
-    first, second = (np.linalg.qr(side.T, "r") for side in sides)
+    first, second = (np.linalg.qr(side.T).R for side in sides)
     weights = network.weights[bond]
     left, values, right = svd((first * weights) @ second.T)
     keep = values > _NEGLIGIBLE * values[0]

@@ -48,6 +48,10 @@ def _one_tensor_a_site(given: Any, names: list[str]) -> Any:
     network = (
         network.hyperinds_resolve(output_inds=names) if network.get_hyperinds(names) else network
     )
+    tags = [tag for tag in getattr(given, "site_tags", ()) if tag in network.tag_map]
+    if sum(len(network.tag_map[tag]) for tag in tags) == network.num_tensors:
+        for tag in tags:  # as in a circuit whose gates are split
+            network.contract_tags_(tag, preserve_tensor=True)
     for key in list(network.tensor_map):
         while len(own := [i for i in network.tensor_map[key].inds if i in opened]) > 1:
             first, rest = network.pop_tensor(key).split(own[:1], cutoff=1e-14, get="tensors")
@@ -57,13 +61,8 @@ def _one_tensor_a_site(given: Any, names: list[str]) -> Any:
         for key in inner:
             tensor = network.pop_tensor(key)
             beside = {k for index in tensor.inds for k in network.ind_map.get(index, ())}
-            # The neighbour with the most tags in common is, in a circuit, on the same wire.
             other = min(
-                sorted(beside or network.tensor_map),
-                key=lambda k: (
-                    -len(tensor.tags & network.tensor_map[k].tags),
-                    network.tensor_map[k].size,
-                ),
+                sorted(beside or network.tensor_map), key=lambda k: network.tensor_map[k].size
             )
             joined = network.pop_tensor(other).contract(tensor, preserve_tensor=True)
             network.add_tensor(joined, tid=other)
@@ -102,7 +101,7 @@ def as_quimb(state: Train | Network) -> Any:
         ) from None
     if isinstance(state, Network):
         count, tensors = len(state.nodes), []
-        names = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
+        names: dict[Any, str] = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
         listed = tensors_of(state, [f"k{site}" for site in range(count)], "bond", False)
         for site, (array, labels) in enumerate(listed[-count:]):
             scaled = array * state.scale ** (1 / count)

@@ -69,13 +69,19 @@ class Replay:
 
     @cached_property
     def networks(self) -> tuple[Network, Network]:
-        return along(self.initial, self.bonds or ()), along(self.target, self.bonds or ())
+        initial, target = (
+            state if isinstance(state, Network) else along(state, self.bonds or ())
+            for state in (self.initial, self.target)
+        )
+        return initial, target
 
     def require_affordable(self) -> None:
         """On a tree, a contraction costs as much as a few windows. Loops can make it dear."""
-        has_loops = len(self.bonds or ()) >= len(self.model.dims)
-        if self.is_circuit and (has_loops or self.model.loosened is not self.model):
-            initial, target = self.networks
+        if not self.is_circuit:
+            return
+        initial, target = self.networks
+        has_loops = len({*initial.weights, *target.weights}) >= len(self.model.dims)
+        if has_loops or self.model.loosened is not self.model:
             try:
                 Circuit(self.model, self.pulse, initial, sketch=True).fidelity(target)
             except TooDear as error:
@@ -95,7 +101,7 @@ class Replay:
 
     def factor(self, sites: Sites) -> np.ndarray:
         """A matrix M such that ``M @ M.conj().T`` is the final state of these sites."""
-        if self.is_circuit:
+        if self.is_circuit and len(sites) < len(self.model.dims):
             density = Circuit(self.model, self.pulse, self.networks[0]).density(sites)
             weights, vectors = np.linalg.eigh(density)
             return vectors * np.sqrt(np.maximum(weights, 0))

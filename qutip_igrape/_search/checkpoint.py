@@ -54,7 +54,8 @@ class Checkpoint:
             for stage in self._stages
             if stage["strategy"] == first["strategy"]
         )
-        resumed = Resumed(first["strategy"], first["reason"], first["dt"], first["bonds"], done)
+        bonds = {stage["backwards"]: stage["bonds"] for stage in reversed(self._stages)}
+        resumed = Resumed(first["strategy"], first["reason"], first["dt"], bonds, done)
         return problem.resuming(resumed)
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
@@ -77,11 +78,12 @@ class Checkpoint:
         if self._journal:
             steps = {goal.window.name: solution for goal, solution in zip(goals, found)}
             plan, backwards = problem.plan, goals[0].backwards
+            is_first = all(one["backwards"] != backwards for one in self._stages[: self._taken])
             stage: dict[str, Any] = {
                 "strategy": plan.strategy,
                 "reason": plan.reason,
                 "dt": problem.dt,
-                "bonds": None if self._taken else plan.legs[0].bonds,
+                "bonds": plan.legs[0 if backwards else -1].bonds if is_first else None,
             }
             stage |= {"backwards": backwards, "steps": steps, "finished": True}
             # Later stages in the file started from another state.

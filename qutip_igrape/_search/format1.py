@@ -54,7 +54,9 @@ class _Replay:
             order = tuple(site for atom in self._path for site in atom)
         facts: dict[str, Any] = {"strategy": strategy, "reason": "as in the checkpoint", "dt": dt}
         facts["bonds"] = order and tuple(bond_of(*pair) for pair in pairwise(order))
-        self._problem = given.resuming(Resumed(**facts))
+        self._problem = given.resuming(
+            Resumed(strategy, facts["reason"], dt, dict.fromkeys((True, False), facts["bonds"]))
+        )
         for leg, state in zip(self._problem.plan.legs, (given.target, given.initial)):
             self._dt, self._clock = -dt if leg.backwards else dt, 0
             state = state.as_train(order) if order else state.as_ket()

@@ -84,11 +84,12 @@ def _conserved(
         if is_symmetry(moved):
             groups[what] = [[index, moved]]
     for what, cosets in groups.items():
-        p, q = (
+        had, needed = (
             min(float(np.linalg.norm(reduce(_averaged, cosets, ket)) ** 2), 1.0)
             for ket in (start, end)
         )
-        yield (np.sqrt(p * q) + np.sqrt((1 - p) * (1 - q))) ** 2, f"{what} is a symmetry"
+        best = (np.sqrt(had * needed) + np.sqrt((1 - had) * (1 - needed))) ** 2
+        yield best, f"{what} is a symmetry"
 
 
 def _averaged(ket: np.ndarray, coset: list[np.ndarray]) -> np.ndarray:

@@ -75,7 +75,9 @@ class Planner:
         def leg(request: Request, backwards: bool) -> Leg:
             if self._resumed:
                 finished = tuple(stage for way, stage in self._resumed.stages if way == backwards)
-                request = replace(request, bonds=self._resumed.bonds, finished=finished)
+                request = replace(
+                    request, bonds=self._resumed.bonds.get(backwards), finished=finished
+                )
             return replace(plan(request), backwards=backwards)
 
         if self._factors is not None:
@@ -85,7 +87,7 @@ class Planner:
             return Plan(strategy, "", (plan(request),), None)
         request = replace(request, num_stages=request.num_stages and request.num_stages // 2)
         first = leg(request, True)
-        second = leg(replace(request, state=self._initial, bonds=first.bonds), False)
+        second = leg(replace(request, state=self._initial), False)
         return Plan(strategy, "", (first, second), request.home)
 
     def _attempt(self, strategy: str) -> Plan | None:

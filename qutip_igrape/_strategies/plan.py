@@ -1,6 +1,6 @@
 """A plan is a schedule of windows: which sites are worked on, when, and to what end."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,7 +87,7 @@ class Resumed:
     strategy: str
     reason: str
     dt: float
-    bonds: tuple[Bond, ...] | None = None  # that a sweep must follow
+    bonds: Mapping[bool, tuple[Bond, ...] | None]  # that a sweep's legs must follow, by direction
     stages: tuple[tuple[bool, Stage], ...] = ()  # each with whether it ran backwards
 
 

@@ -54,8 +54,8 @@ class Schedule:
         at_home = [atom for atom, near in self._near.items() if not near and self._is_home(atom)]
         for atom in at_home if len(at_home) < len(self._near) and not self._rules.plain else ():
             self._remove(atom)
-        for stage in finished:
-            self._play([self._measured(*window.name) for window in stage])
+        for windows in finished:
+            self._play([self._measured(*window.name) for window in windows])
         while any(self._near.values()):
             self._play(self._apart(self._candidates(extra)))
             extra = 0

@@ -1,14 +1,19 @@
 """Pictures of a result. Each function takes an optional `ax` and returns the figure."""
 
-from ._pulse import pulse
-from ._state import density_matrix, entanglement, robustness, spectrum
-from ._steps import convergence, split_tree
+from ._history import entanglement, populations
+from ._pulse import pulse, pulse_spectrum
+from ._state import density_matrix, gate_matrix, robustness, spectrum
+from ._steps import convergence, device_graph, split_tree
 
 __all__ = [
     "convergence",
     "density_matrix",
+    "device_graph",
     "entanglement",
+    "gate_matrix",
+    "populations",
     "pulse",
+    "pulse_spectrum",
     "robustness",
     "spectrum",
     "split_tree",

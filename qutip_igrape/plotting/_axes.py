@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._model.model import Model
 
 _MAX_TICKS = 24
@@ -19,8 +21,39 @@ def axes(ax: Any, height: float = 4.0) -> tuple[Any, Any]:
     return ax.figure, ax
 
 
+def plain(text: str) -> str:
+    """Users' text, safe from Matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def with_unit(quantity: str, unit: str) -> str:
+    return f"{quantity} ({plain(unit)})" if unit else quantity
+
+
 def time_label(model: Model) -> str:
-    return f"time ({model.device.time_unit or 'units of the Hamiltonian'})"
+    return with_unit("time", model.device.time_unit)
+
+
+def frequency_unit(model: Model) -> str:
+    unit = model.device.time_unit
+    known = {"s": "Hz", "ms": "kHz", "us": "MHz", "\u00b5s": "MHz", "ns": "GHz", "ps": "THz"}
+    return known.get(unit, f"cycles per {unit or 'unit time'}")
+
+
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    """Above the axes, where it hides nothing."""
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+    columns = max(1, min(len(names), 70 // (max(map(len, names), default=1) + 6)))
+    style = {"ncols": columns, "frameon": False, "handlelength": 1.5, "columnspacing": 1.2}
+    # Matplotlib would drop a name that starts with an underscore.
+    texts = ax.legend(handles, [" "] * len(names), **place, **style, **options).get_texts()
+    for text, name in zip(texts, names):
+        text.set(text=name, parse_math=False)
+
+
+def basis_names(indices: Sequence[int], dims: Sequence[int]) -> list[str]:
+    digits = np.transpose(np.unravel_index(indices, dims))
+    return [("," if max(dims) > 10 else "").join(map(str, levels)) for levels in digits]
 
 
 def site_name(model: Model, site: int) -> str:

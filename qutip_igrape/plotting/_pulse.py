@@ -1,76 +1,143 @@
-"""The pulse, with its stages and its coupler schedule."""
+"""The pulse, in time and in frequency."""
 
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from .._model.channels import Channel, channels_of
+from .._model.model import Model
 from .._results.result import Result, result_of
 from .._runtime.tables import site_ranges
-from ._axes import axes, label_rows, time_label
+from ._axes import axes, frequency_unit, label_rows, legend, time_label, with_unit
 
-_MAX_TRACES = 24
+_MAX_PANELS = 6
 _MAX_COLUMNS = 1200
 _MAX_STAGE_LINES = 16
 
 
 def pulse(result: Result, ax: Any = None) -> Any:
-    """A row for each channel and coupler, in order of site. Dotted lines part the stages.
+    """The amplitudes over time. Grey is where switched couplers are on.
 
-    Up to 24 rows show x and y; more show the magnitude as a colour.
+    Dotted lines part the stages. Up to 6 channels get axes of their own, or share `ax`.
+    More get a row each, as a colour.
     """
-    model = result_of(result)._model
-    placed: list[tuple[float, Channel | int]] = [
-        (float(np.mean([*model.control_index.supports[channel.controls[0]]] or [0])), channel)
-        for channel in channels_of(model)
-    ]
-    placed += [(float(np.mean([*s] or [0])), c) for c, s in enumerate(model.coupler_index.supports)]
-    rows = [row for _, row in sorted(placed, key=lambda pair: pair[0])]
-    figure, ax = axes(ax, height=min(max(3.0, 0.3 * len(rows)), 6.0))
-    unit = model.device.amp_unit or "units of the controls"
-    many = len(rows) > _MAX_TRACES
-    if many:
-        figure.colorbar(_draw_magnitudes(ax, result, rows), ax=ax, label=f"amplitude ({unit})")
+    model, channels = result_of(result)._model, _driven(result)
+    if len(channels) > _MAX_PANELS:
+        figure, ax = axes(ax, height=5.0)
+        _draw_rows(figure, ax, result, channels)
+        panels = [ax]
     else:
-        ax.set_ylabel(f"amplitude (a row spans \u00b1{_draw_traces(ax, result, rows):.3g} {unit})")
-
-    row_of = {coupler: place for place, coupler in enumerate(rows)}
-    on = [(row_of[c], p.start, len(p.amps)) for p in result._pulse.pieces for c in p.couplers]
-    if on:
-        places, starts, lengths = np.transpose(on)
-        style = {"height": 1 if many else 0.3, "color": "0.65", "label": "coupler on"}
-        ax.barh(places, lengths * result.dt, left=starts * result.dt, **style)
+        figure, ax = (
+            axes(ax, height=1.6 + 1.05 * len(channels)) if (own := ax is None) else axes(ax)
+        )
+        panels = [ax]
+        if own and len(channels) > 1:
+            ax.remove()
+            panels = list(figure.subplots(len(channels), sharex=True))
+        _draw_traces(panels, result, channels)
+        label = with_unit("amplitude", model.device.amp_unit)
+        if len(panels) > 1:
+            figure.supylabel(label, fontsize="medium")
+        else:
+            panels[0].set_ylabel(label)
     edges = sorted({step.start for step in result.steps} - {0})
-    for edge in edges if len(edges) <= _MAX_STAGE_LINES else ():
-        ax.axvline(edge * result.dt, color="0.3", linestyle=":", linewidth=1)
-
-    supports = model.coupler_index.supports
-    names = [
-        r.name if isinstance(r, Channel) else f"g {site_ranges(sorted(supports[r]))}" for r in rows
-    ]
-    label_rows(ax, names, every=2)
-    ax.set(xlim=(0, result.evo_time), xlabel=time_label(model))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    for panel, edge in product(panels, edges if len(edges) <= _MAX_STAGE_LINES else ()):
+        panel.axvline(edge * result.dt, color="0.3", linestyle=":", linewidth=1)
+    panels[-1].set(xlim=(0, result.evo_time), xlabel=time_label(model))
     return figure
 
 
-def _draw_traces(ax: Any, result: Result, rows: list[Channel | int]) -> float:
-    peak, labels = float(abs(result.final_amps).max()) or 1.0, ["x", "y"]
-    for place, row in enumerate(rows):
-        for part, control in enumerate(row.controls if isinstance(row, Channel) else ()):
-            trace = place - 0.5 * result.final_amps[:, control] / peak
-            style = {"color": f"C{part}", "linewidth": 0.9, "label": labels[part]}
-            ax.plot(result.time, np.append(trace, trace[-1]), drawstyle="steps-post", **style)
-            labels[part] = ""
-    return peak
+def pulse_spectrum(result: Result, ax: Any = None) -> Any:
+    """The power of each channel's ``x + iy`` by frequency; for more than 6 channels, their sum."""
+    model, channels = result_of(result)._model, _driven(result)
+    # Each slot is sampled several times, so that the spectrum is that of its steps.
+    fine = 4 if result.num_tslots < 1000 else 1
+    size, dt = next_fast_len(max(4 * fine * result.num_tslots, 4096)), result.dt / fine
+    few, powers = len(channels) <= _MAX_PANELS, list[np.ndarray]()
+    for channel in channels:
+        wave = _amps(result, channel) @ [1, 1j][: len(channel.controls)]
+        power = abs(np.fft.fftshift(np.fft.fft(wave.repeat(fine), size))) ** 2
+        powers = [*powers, power] if few else [power + sum(powers)]
+    frequencies, total = np.fft.fftshift(np.fft.fftfreq(size, dt)), np.sum(powers, axis=0)
+    figure, ax = axes(ax, height=3.4)
+    lines = ax.semilogy(frequencies, np.transpose(powers) / (np.max(powers) or 1) + 1e-12, lw=1)
+    legend(ax, lines, [_name(model, c) for c in channels] if few else ["all channels"])
+    reach = 1.5 * abs(frequencies[total >= 1e-3 * total.max()]).max() or frequencies[-1]
+    if bandwidth := result._options.bandwidth:
+        reach = max(reach, 1.5 * bandwidth)
+        ax.vlines([-bandwidth, bandwidth], 1e-6, 2, color="0.3", linestyle=":", linewidth=1)
+    reach, real = min(reach, frequencies[-1]), all(len(c.controls) == 1 for c in channels)
+    ax.set(xlim=(0 if real else -reach, reach), ylim=(1e-6, 2), ylabel="power / peak")
+    ax.set_xlabel(with_unit("frequency", frequency_unit(model)))
+    return figure
 
 
-def _draw_magnitudes(ax: Any, result: Result, rows: list[Channel | int]) -> Any:
+def _driven(result: Result) -> list[Channel]:
+    """Of many channels, only those that the pulse uses."""
+    channels, used = (
+        channels_of(result._model),
+        {a for p in result._pulse.pieces for a in p.controls},
+    )
+    driven = [channel for channel in channels if used.intersection(channel.controls)]
+    return driven if driven and len(channels) > _MAX_PANELS else channels
+
+
+def _amps(result: Result, channel: Channel) -> np.ndarray:
+    return result._pulse.amps(channel.controls) + result._model.rest[list(channel.controls)]
+
+
+def _name(model: Model, channel: Channel) -> str:
+    device, sites = model.device, sorted(model.control_index.supports[channel.controls[0]])
+    if device.channel_names or device.control_names or device.site_names:
+        return channel.name
+    if sites and model.control_index.within(sites) == channel.controls and len(model.dims) > 1:
+        return f"site{'s' * (len(sites) > 1)} {site_ranges(sites)}"
+    return f"control{'s' * (len(channel.controls) > 1)} {', '.join(map(str, channel.controls))}"
+
+
+def _draw_traces(panels: list[Any], result: Result, channels: list[Channel]) -> None:
+    model, shared, shown = result._model, len(panels) < len(channels), dict[str, Any]()
+    for place, (channel, ax) in enumerate(zip(channels, cycle(panels))):
+        name, amps, own = _name(model, channel), _amps(result, channel), dict[str, Any]()
+        for part, (control, values) in enumerate(zip(channel.controls, amps.T)):
+            style = {
+                "color": f"C{place if shared else part}",
+                "ls": "--" if shared and part else "-",
+            }
+            line = ax.stairs(values, result.time, baseline=None, linewidth=1.1, **style)
+            label = "xy"[part] if len(channel.controls) == 2 else ""
+            label = f"{name} {label}".strip() if shared or len(channels) == 1 else label
+            own[model.device.control_names[control] if model.device.control_names else label] = line
+        if len(panels) > 1 and model.device.control_names:
+            legend(ax, list(own.values()), list(own))
+        else:
+            shown |= own
+            ax.set_ylabel(name if len(panels) > 1 else "", parse_math=False)
+        ax.axhline(0, color="0.6", linewidth=0.5, zorder=0.5)
+        near = set(model.coupler_index.touching(model.control_index.supports[channel.controls[0]]))
+        for piece in result._pulse.pieces if result._pulse.pieces[1:] and not shared else ():
+            if near.intersection(piece.couplers):
+                span = piece.start * result.dt, piece.stop * result.dt
+                shown["coupler on"] = ax.axvspan(*span, color="0.92", linewidth=0, zorder=0)
+    shown.pop("", None)
+    if shown and panels[0].get_legend() is None:
+        legend(panels[0], list(shown.values()), list(shown))
+
+
+def _draw_rows(figure: Any, ax: Any, result: Result, channels: list[Channel]) -> None:
+    model = result._model
+    label = with_unit("magnitude", model.device.amp_unit)
+    figure.colorbar(_draw_magnitudes(ax, result, channels), ax=ax, label=label)
+    label_rows(ax, [_name(model, channel) for channel in channels])
+
+
+def _draw_magnitudes(ax: Any, result: Result, rows: list[Channel]) -> Any:
     """From the pieces, because the whole table of a long register is large."""
     slots = np.unique(np.linspace(0, result.num_tslots - 1, _MAX_COLUMNS).astype(int))
     power = np.zeros((len(rows), len(slots)))
-    row_of = {a: i for i, row in enumerate(rows) if isinstance(row, Channel) for a in row.controls}
+    row_of = {a: i for i, row in enumerate(rows) for a in row.controls}
     rest = result._model.rest
     for control, place in row_of.items():
         power[place] += rest[control] ** 2

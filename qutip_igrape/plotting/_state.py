@@ -1,61 +1,21 @@
 """Pictures of what the pulse does to the state."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import qutip
-from scipy.special import entr
 
 from .._model.register import Register
+from .._model.states import Ket
 from .._results.experiment import Experiment
 from .._results.result import Result, result_of
 from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
-from ._axes import axes, label_rows, site_name, time_label
+from ._axes import axes, basis_names, frequency_unit, with_unit
 
 _MAX_SHOWN = 256
-_MAX_LINES = 4
-
-
-def entanglement(result: Result, ax: Any = None, *, samples: int = 100) -> Any:
-    """The entropy across each cut between neighbouring sites, while the pulse plays."""
-    model, pulse = result_of(result)._model, result._pulse
-    if len(model.dims) < 2:
-        raise ValueError("result has one site, so there is no cut to show.")
-    slots = np.unique(
-        np.linspace(0, pulse.num_tslots, checks.integer("samples", samples, 2)).astype(int)
-    )
-    register = Register(model, result._workable(result._initial), pulse.dt)
-    coupled = tuple(site for site in model.sites if len(model.island_of[site]) > 1)
-    entropies = []
-    with one_blas_thread():
-        for start, stop in pairwise([0, *slots.tolist()]):
-            for piece in pulse.between(start, stop):
-                register.play(piece)
-            register.wait(coupled, stop)
-            entropies.append([entr(s**2).sum() / np.log(2) for s in register.state.spectra()])
-
-    figure, ax = axes(ax)
-    cuts = [
-        f"{site_name(model, a)} | {site_name(model, b)}"
-        for a, b in pairwise(result._order or model.sites)
-    ]
-    if len(cuts) <= _MAX_LINES:
-        legend = ax.legend(ax.plot(slots * pulse.dt, entropies), cuts, title="cut", frameon=False)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-        ax.set_ylabel("entropy (bits)")
-    else:
-        mesh = ax.pcolormesh(
-            slots * pulse.dt, range(len(cuts)), np.transpose(entropies), vmin=0, rasterized=True
-        )
-        figure.colorbar(mesh, ax=ax, label="entropy (bits)")
-        label_rows(ax, cuts)
-        ax.set_ylabel("cut")
-    ax.set(xlabel=time_label(model), xlim=(0, result.evo_time))
-    return figure
+_MAX_LABELLED = 8
 
 
 def density_matrix(
@@ -81,8 +41,7 @@ def density_matrix(
     image = ax.imshow(values, cmap="RdBu_r", vmin=-peak, vmax=peak)
     figure.colorbar(image, ax=ax, label=f"{part} part of the density matrix")
     ticks = np.unique(np.linspace(0, len(shown) - 1, 16).round().astype(int))
-    digits = np.transpose(np.unravel_index(shown[ticks], dims))
-    names = [("," if max(dims) > 10 else "").join(map(str, levels)) for levels in digits]
+    names = basis_names(shown[ticks], dims)
     ax.set_xticks(ticks, names, rotation=90, family="monospace")
     ax.set_yticks(ticks, names, family="monospace")
     ax.set(xlabel="basis state", ylabel="basis state")
@@ -93,6 +52,7 @@ def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[
     """A matrix M with ``rho = M @ M.conj().T``, and the dims of its rows."""
     source = source.pure_part if isinstance(source, Experiment) else source
     if isinstance(source, Result):
+        _require_state(source)
         dims = list(source._model.dims)
     elif isinstance(source, qutip.Qobj) and (source.isket or source.isoper):
         dims = source.dims[0]
@@ -100,23 +60,68 @@ def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[
         raise TypeError(
             f"source must be a result, an experiment or a state, but got {checks.brief(source)}."
         )
-    kept = tuple(
-        sorted(checks.sites("sites", range(len(dims)) if sites is None else sites, len(dims)))
-    )
+    present = getattr(getattr(source, "_initial", None), "sites", None) or range(len(dims))
+    kept = tuple(sorted(checks.sites("sites", present if sites is None else sites, len(dims))))
+    if not set(kept).issubset(present):
+        raise ValueError(f"sites must be among {list(present)}, the only ones that take part.")
     if isinstance(source, Result):
         memory.fits(
             f"the state of {len(kept)} sites",
-            64 * source._model.dim(kept),
+            64
+            * source._model.dim(kept)
+            ** (2 if source._replay.is_circuit and len(kept) < len(dims) else 1),
             "Pick a few neighbours with sites=[...].",
         )
-        register = Register(source._model, source._workable(source._initial), source.dt)
-        factor = register.play_all(source._pulse).matrix(kept)
+        with one_blas_thread():
+            factor = source._replay.factor(kept)
     elif source.isket and len(kept) == len(dims):
         factor = source.full()
     else:
         weights, vectors = np.linalg.eigh(source.ptrace(kept).full())
         factor = vectors * np.sqrt(np.maximum(weights, 0))
     return factor, [dims[site] for site in kept]
+
+
+def _require_state(result: Result) -> None:
+    if getattr(result._target, "is_gate", False):
+        raise ValueError("source is a gate's result, which has no one state. Use gate_matrix.")
+
+
+def gate_matrix(result: Result, ax: Any = None) -> Any:
+    """The gate that the pulse makes: hue is the phase, and strength the magnitude.
+
+    Rows are the initial kets if the targets lie in their span, and else the targets. The global
+    phase is taken out.
+    """
+    from matplotlib import cm, colors
+
+    initial, target = result_of(result)._initial, result._target
+    if not (isinstance(initial, Ket) and isinstance(target, Ket) and target.is_gate):
+        raise ValueError("result is for a state, not from optimize_gate. Use density_matrix.")
+    final = Register(result._model, initial, result.dt).play_all(result._pulse).as_ket()
+    count = initial.batch
+    before, after, made = (
+        k.tensor.reshape(-1, count) * np.sqrt(count) for k in (initial, target, final)
+    )
+    in_span = np.linalg.norm(before.conj().T @ after) ** 2 > count - 1e-6
+    matrix = (before if in_span else after).conj().T @ made
+    matrix *= np.exp(-1j * np.angle(np.vdot(after, made)))
+    shades = cm.ScalarMappable(colors.Normalize(-1, 1), "hsv")
+    picture = shades.to_rgba(np.angle(matrix) / np.pi)
+    picture[..., 3] = np.clip(abs(matrix) / (abs(matrix).max() or 1), 0, 1) * 0.8
+    figure, ax = axes(ax, height=5.0)
+    ax.imshow(picture)
+    figure.colorbar(shades, ax=ax, label="phase / \u03c0", alpha=0.8)
+    for (row, column), size in np.ndenumerate(abs(matrix)) if count <= _MAX_LABELLED else ():
+        ax.text(column, row, f"{size:.2f}" * bool(size >= 0.005), ha="center", va="center")
+    ticks = np.unique(np.linspace(0, count - 1, 16).round().astype(int))
+    names = numbers = [f"ket {k}" for k in ticks]
+    if (abs(before).max(axis=0) > 1 - 1e-9).all():
+        names = basis_names(abs(before).argmax(axis=0)[ticks], initial.tensor.shape[:-1])
+    ax.set_xticks(ticks, names, rotation=90 * (count > _MAX_LABELLED), family="monospace")
+    ax.set_yticks(ticks, names if in_span else numbers, family="monospace")
+    ax.set(xlabel="from", ylabel="to" if in_span else "to the target of")
+    return figure
 
 
 def robustness(
@@ -131,7 +136,7 @@ def robustness(
 
     Dots mark the members for which the pulse was made.
     """
-    members, unit = result_of(result).member_fidelities, result._model.device.time_unit
+    members = result_of(result).member_fidelities
     if amp_scales is not None and freq_offsets is not None:
         raise ValueError("give amp_scales or freq_offsets, not both: the plot has one x axis.")
     if freq_offsets is None:
@@ -144,7 +149,7 @@ def robustness(
         errors = checks.reals("freq_offsets", freq_offsets)
         curve = [result.fidelity_at(freq_offset=offset) for offset in errors.ravel()]
         dots = [(f, value) for (s, f), value in members.items() if s == 1 and isinstance(f, float)]
-        name = f"frequency offset ({ {'s': 'Hz', 'ns': 'GHz'}.get(unit, 'cycles per unit time') })"
+        name = with_unit("frequency offset", frequency_unit(result._model))
     figure, ax = axes(ax)
     (line,) = ax.plot(errors.ravel(), curve, label=label)
     ax.plot([x for x, _ in dots], [y for _, y in dots], "o", color=line.get_color())

@@ -1,13 +1,17 @@
 """Pictures of the sub-optimisations."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
 from .._results.result import Result, result_of
-from ._axes import axes, label_rows, site_name
+from .._runtime import checks, memory
+from ._axes import axes, label_rows, site_name, time_label
 
-_MAX_LEGEND = 8
+_MAX_LEGEND, _MAX_NAMED = 8, 30
 _FLOOR = 1e-16
 
 
@@ -65,3 +69,59 @@ def split_tree(result: Result, ax: Any = None) -> Any:
     if result.steps:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return figure
+
+
+def device_graph(result: Result, ax: Any = None, *, positions: Any = None) -> Any:
+    """The couplings, each coloured by the time at which it is first used. Grey ones never are.
+
+    `positions` gives each site's (x, y). By default the graph is laid out by its distances.
+    """
+    from matplotlib.collections import LineCollection
+
+    model, made = result_of(result)._model, dict[tuple[int, int], float]()
+    count, switched = len(model.dims), model.coupler_index.supports
+    links = [*switched, *model.idle, *(s for control in model.controls for s in control)]
+    edges = sorted({pair for link in links for pair in combinations(sorted(link), 2)})
+    for step in sorted(result.steps, key=lambda one: -one.start):
+        middle = (step.start + step.num_tslots / 2) * result.dt
+        made |= dict.fromkeys(combinations(step.sites, 2), middle)
+    places = _laid_out(edges, count) if positions is None else checks.reals("positions", positions)
+    if places.shape != (count, 2):
+        raise ValueError(f"positions must hold one (x, y) for each of the {count} sites.")
+    figure, ax = axes(ax, height=5.0)
+    used, width = [edge for edge in edges if edge in made], min(5.0, 40 / np.sqrt(count))
+    ax.add_collection(LineCollection([places[[*e]] for e in edges], color="0.85", lw=width / 3))
+    lines = LineCollection([places[[*e]] for e in used], array=[made[e] for e in used], lw=width)
+    lines.set_clim(0, result.evo_time)
+    figure.colorbar(ax.add_collection(lines), ax=ax, label=time_label(model))
+    ax.scatter(*places.T, s=4 * width**2, c="white", edgecolors="0.3", linewidths=0.6, zorder=3)
+    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
+    for site in model.sites if count <= _MAX_NAMED else ():
+        style = {"ha": "center", "va": "center", "parse_math": False, "bbox": box}
+        ax.text(*places[site], site_name(model, site), **style)
+    ax.set_aspect("equal", "datalim")
+    ax.margins(0.08)
+    ax.set_axis_off()
+    return figure
+
+
+def _laid_out(edges: list[tuple[int, int]], count: int) -> np.ndarray:
+    """Classical scaling of the graph's distances, then stress majorisation; a chain as a snake."""
+    if count < 3 or edges == [(site, site + 1) for site in range(count - 1)]:
+        row, column = np.divmod(np.arange(count), width := max(int(np.sqrt(count) + 0.99), 6))
+        return np.column_stack([np.where(row % 2, width - 1 - column, column), -row])
+    memory.fits(f"a layout of {count} sites", 64 * count**2, "Give positions.")
+    graph = sparse.csr_matrix((np.ones(len(edges)), np.reshape(edges, (-1, 2)).T), (count,) * 2)
+    distances = shortest_path(graph, directed=False)
+    distances[np.isinf(distances)] = 1 + distances[np.isfinite(distances)].max()
+    centring = np.eye(count) - 1 / count
+    values, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
+    places = vectors[:, -2:] * np.sqrt(abs(values[-2:])) @ [1j, 1]
+    weights = np.divide(1, distances**2, out=np.zeros_like(distances), where=distances > 0)
+    for _ in range(60):
+        apart = places[:, None] - places
+        wanted = places + distances * apart / (abs(apart) + 1e-9)
+        places = (weights * wanted).sum(axis=1) / weights.sum(axis=1)
+    # Turn it so that the edges lie along the axes, as far as they can.
+    places *= np.exp(-0.25j * np.angle(sum((places[a] - places[b]) ** 4 for a, b in edges)))
+    return np.column_stack([places.real, places.imag])
