@@ -18,7 +18,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def chain_result():
-    return ig.optimize_state_igrape(ig.devices.transmon_chain(3), ig.targets.ghz(3), seed=0)
+    return ig.optimize_state_igrape(
+        ig.devices.transmon_chain(3), ig.targets.ghz(3), strategy="bisect", seed=0
+    )
 
 
 @pytest.fixture(scope="session")

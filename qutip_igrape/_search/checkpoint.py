@@ -2,18 +2,15 @@
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._results import archive
 from .._results.journal import Journal
-from .._results.result import RECORDS
 from .._results.step import Solution
 from .._strategies.plan import Resumed, Window
 from .format1 import migrate
 from .goal import Goal
-from .guess import Guess
+from .identity import belongs, identity_of
 from .problem import Problem
 
 
@@ -28,21 +25,25 @@ class Checkpoint:
         self._taken = 0
         if journal is None:
             return
-        mine = _fingerprint(problem)
         header, *attempts = journal.read("journal") or [None]
         if header is None:
-            journal.write("journal", 0, [(mine, self.seed)])
-        elif header[0] == mine and given in (None, header[1]):
-            self.seed = header[1]
-            self._stages = journal.read("stages")
-            if attempts and not self._stages:
-                self._stages = migrate(problem, attempts)
-                journal.write("stages", 0, self._stages)
-        else:
+            journal.write("journal", 0, [(identity_of(problem), self.seed)])
+            return
+        self._stages = journal.read("stages")
+        if given not in (None, header[1]) or not belongs(problem, header[0], attempts):
             raise ValueError(
                 f"checkpoint {path} belongs to another problem: its system, states, options or "
                 "seed differ. Give another path, or delete the file to start afresh."
             )
+        self.seed = header[1]
+        if attempts and not self._stages:
+            self._stages = migrate(problem, attempts)[0]
+            journal.write("stages", 0, self._stages)
+
+    @property
+    def notes(self) -> Any:
+        """What the search had learnt by the stage that was last recalled; only ever a hint."""
+        return self._stages[self._taken - 1].get("notes")
 
     def resumed(self, problem: Problem) -> Problem:
         """The problem, with a plan that starts with the finished steps."""
@@ -74,7 +75,9 @@ class Checkpoint:
         self._taken += 1
         return found
 
-    def keep(self, problem: Problem, goals: Sequence[Goal], found: Sequence[Solution]) -> None:
+    def keep(
+        self, problem: Problem, goals: Sequence[Goal], found: Sequence[Solution], notes: Any = None
+    ) -> None:
         if self._journal:
             steps = {goal.window.name: solution for goal, solution in zip(goals, found)}
             plan, backwards = problem.plan, goals[0].backwards
@@ -85,15 +88,8 @@ class Checkpoint:
                 "dt": problem.dt,
                 "bonds": plan.legs[0 if backwards else -1].bonds if is_first else None,
             }
-            stage |= {"backwards": backwards, "steps": steps, "finished": True}
+            stage |= {"backwards": backwards, "steps": steps, "finished": True, "notes": notes}
             # Later stages in the file started from another state.
             self._journal.write("stages", self._taken, [stage])
             self._stages[self._taken :] = [stage]
             self._taken += 1
-
-
-def _fingerprint(problem: Problem) -> str:
-    options = replace(problem.options, seed=None)
-    guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
-    whole = problem.model, problem.initial, problem.target, options, guess
-    return archive.fingerprint(whole, RECORDS | {"Guess": Guess})

@@ -21,6 +21,8 @@ from .goal import Goal
 _MAX_ITERATIONS = 5000
 #: Iterations over which progress is measured; fewer would take a saddle for a stall.
 _WINDOW = 40
+_LEAVING = 0.01
+_CHEAP = 20_000
 #: The guide ends at this cost, or once the goal's own cost is off its plateau.
 _GUIDE_GOAL, _OFF_PLATEAU = 0.016, 0.1
 #: Finer runs can close a gap of this factor to the goal; a wider one needs time, not detail.
@@ -103,11 +105,14 @@ class _Run:
             costs_ = [ensemble_cost(goal.cost, evolution.finals(start))[0] for start in starts]
             self._variables = starts[int(np.argmin(costs_))]
         if guided and goal.guide is not None:
+            start = self._variables
             computer = partial(FidCompGiven, cost=costs.Sum(goal.cost, goal.guide))
             self._optimise("guide", computer, max(goal.wanted, _GUIDE_GOAL), self._guide_is_done)
             self._guided = len(self._history) - 1
-            if self.cost > 0.9:
-                return  # the goal's own cost has no slope here
+            if self.cost > 0.9:  # the goal's own cost has no slope here, but it may at the start
+                if self.halted or descent.work > _CHEAP or len(goal.window.sites) > 2:
+                    return
+                self._variables = start
             evolution.calibrate(self._variables, _ACCURATE * goal.wanted)
         self._converge()
         for _ in range(descent.refinements):
@@ -122,7 +127,10 @@ class _Run:
     def _stalls(self, history: list[float], wanted: float) -> bool:
         if len(history) <= _WINDOW:
             return False
-        rate = math.log(history[-1 - _WINDOW] / history[-1]) / _WINDOW
+        first, middle, last = np.log([history[-1 - k] for k in (_WINDOW, _WINDOW // 2, 0)])
+        if middle - last > max(first - middle, _LEAVING) and history[-1] > _OFF_PLATEAU:
+            return False  # it is gathering speed, as it does when it leaves a saddle
+        rate = (first - last) / _WINDOW
         return rate * self._descent.patience < math.log(history[-1] / wanted)
 
     def _converge(self) -> None:

@@ -14,6 +14,8 @@ Found = list[Solution]
 _GROWTH, _LEAP, _MAX_STRETCH = 1.5, 2.5, 3000
 #: The work, as `Descent.work` times iterations, after which growing ends; about half a minute.
 _GROWTH_WORK = 4e8
+#: A pulse within this factor of its goal is a good start for a longer one.
+_NEAR = 30
 
 
 class Attempts(Protocol):
@@ -60,7 +62,8 @@ def lengthened(attempts: Attempts, best: Found, is_hopeless: Callable[[], bool])
         slots = math.ceil(slots * (_LEAP if fruitless else _GROWTH))
         if slots > longest or not attempts.may_go_on(slots) or (fruitless > 1 and is_hopeless()):
             break
-        found = attempts.run(slots, None, 1, USUAL.patience * (1 + min(fruitless, 3)))
+        like = best if worst < _NEAR and not fruitless else None
+        found = attempts.run(slots, like, 1, USUAL.patience * 2 ** min(fruitless, 4))
         better = excess(goals, found) <= max(1, 0.9 * worst)
         best, fruitless = (found, 0) if better else (best, fruitless + 1)
     return best
@@ -68,7 +71,8 @@ def lengthened(attempts: Attempts, best: Found, is_hopeless: Callable[[], bool])
 
 def shortened(attempts: Attempts, best: Found, effort: Effort, least: int) -> Found:
     """Step down until a duration fails, and then bisect."""
-    failed, budget = least - 1, attempts.spent + effort.work
+    failed, budget = least - 1, attempts.spent + max(effort.work, attempts.spent)
+    patience = max(effort.patience, 5 * max(len(one.history) for one in best))
     if attempts.spent > 20 * effort.work:
         return best  # even one more try would be dear
     bracketed = False
@@ -78,7 +82,7 @@ def shortened(attempts: Attempts, best: Found, effort: Effort, least: int) -> Fo
         )
         if attempts.spent > budget or not attempts.may_go_on(shorter):
             break
-        found = attempts.run(shorter, best, effort.starts, effort.patience)
+        found = attempts.run(shorter, best, effort.starts, patience)
         if excess(attempts.goals, found) <= 1:
             best = found
         else:
@@ -86,23 +90,33 @@ def shortened(attempts: Attempts, best: Found, effort: Effort, least: int) -> Fo
     return best
 
 
-def least_lossy(attempts: Attempts, best: Found, margin: float) -> Found:
-    """Lengthen a pulse that meets its goals, while its total cost falls by more than `margin`."""
+def least_lossy(attempts: Attempts, best: Found, decays: bool) -> Found:
+    """Lengthen a pulse that meets its goals while its total cost falls, then try other starts.
+
+    If nothing `decays`, a longer pulse always dilutes a penalty, so only large gains count.
+    """
 
     def total(found: Found) -> float:
         if excess(attempts.goals, found) > 1:
             return math.inf
-        return sum(one.cost + one.record.get("running_cost", math.inf) for one in found)
+        return sum(decays * one.cost + one.record.get("running_cost", math.inf) for one in found)
+
+    def may_go_on(slots: int) -> bool:
+        return total(best) > enough and attempts.spent < budget and attempts.may_go_on(slots)
 
     best = last = attempts.tidied(best)
-    slots, fruitless, budget = slots_of(best), 0, attempts.spent + _GROWTH_WORK / 2
-    for growth in (1.1, 1.15, 1.25, 1.4, *[1.6] * 5):
-        slots = math.ceil(slots * growth)
-        enough = total(best) < 1e-4 * min(goal.wanted for goal in attempts.goals)
-        if fruitless == 3 or enough or attempts.spent > budget or not attempts.may_go_on(slots):
+    slots = shortest = slots_of(best)
+    fruitless, budget = 0, attempts.spent + _GROWTH_WORK / 4
+    enough = min(goal.wanted for goal in attempts.goals) * (1e-4 if decays else 0.1)
+    for growth in (1.1, 1.15, 1.25, 1.4, *[1.6] * 5) if decays else [1.6] * 6:
+        if fruitless == 3 or not may_go_on(slots := math.ceil(slots * growth)):
             break
         last = attempts.tidied(attempts.run(slots, last, 1, USUAL.patience))
-        best, fruitless = (
-            (last, 0) if total(last) < (1 - margin) * total(best) else (best, fruitless + 1)
-        )
+        is_better = total(last) < (0.99 if decays else 0.5) * total(best)
+        best, fruitless = (last, 0) if is_better else (best, fruitless + 1)
+    near_shortest = [math.ceil(share * shortest) for share in (1.1, 1.05, 1.2)]
+    for slots in [*near_shortest, slots_of(best)] * 2 * decays:
+        if may_go_on(slots):
+            found = attempts.run(slots, None, 1, 2 * USUAL.patience)
+            best = min(best, attempts.tidied(found), key=total)
     return best

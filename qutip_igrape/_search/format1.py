@@ -24,8 +24,10 @@ _ALL_RESTARTS = 3  # rounds
 _MAX_ATOMS = 10  # in one window of a sweep
 
 
-def migrate(problem: Problem, rounds: Sequence[Sequence[Solution]]) -> list[dict[str, Any]]:
-    """The stages, in format 2, of whichever strategy explains the most rounds."""
+def migrate(
+    problem: Problem, rounds: Sequence[Sequence[Solution]]
+) -> tuple[list[dict[str, Any]], bool]:
+    """The stages, in format 2, of the strategy that explains most rounds; and if that is all."""
     dt = problem.timing.given_dt or problem.timing.scales.resolving_dt()
     replays = []
     for strategy in ("grape", "freeze", "bisect", "sweep"):
@@ -40,7 +42,7 @@ def migrate(problem: Problem, rounds: Sequence[Sequence[Solution]]) -> list[dict
     ):
         # With no round after it, the last stage may have been about to be tried again.
         best.stages[-1]["finished"] = False
-    return best.stages
+    return best.stages, not best.rounds
 
 
 class _Replay:

@@ -53,7 +53,7 @@ def _noisy_fidelity(result: Result, monitor: Monitor) -> float | None:
             raise ValueError("the run was stopped. simulate(result) gives it.")
         return simulate(result).fidelity
     except ValueError as error:
-        warnings.warn(f"noisy_fidelity is None, since {error}", stacklevel=6)
+        warnings.warn(f"noisy_fidelity is None, since {error}", stacklevel=7)
         return None
 
 
@@ -74,7 +74,7 @@ def _warn_of_cut_offs(result: Result) -> None:
             f"oscillator on site {site_ranges(sorted(peaks))}, so it may rely on the cut-off. Give "
             f"more levels, or penalties=[(qutip.fock_dm({levels}, {levels - 1}) + "
             f"qutip.fock_dm({levels}, {levels - 2}), {site})].",
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

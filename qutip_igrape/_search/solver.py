@@ -49,6 +49,8 @@ class Solver:
         saved = self._checkpoint.recall(problem, goals)
         self._recalled = saved is not None
         if saved is not None:
+            if notes := self._checkpoint.notes:
+                self._stretch, self._late = dict(notes[0]), set(notes[1])
             return saved
         if slots := self.budget.fixed_slots():
             found = self._at_fixed_duration(goals, slots, clock)
@@ -63,7 +65,7 @@ class Solver:
         """End a stage with these solutions, and return its slots."""
         problem, budget = self._problem, self.budget
         if found and not self._recalled and not self.stopped:
-            self._checkpoint.keep(problem, goals, found)
+            self._checkpoint.keep(problem, goals, found, (dict(self._stretch), list(self._late)))
         for goal, solution in zip(goals, found):
             budget.charge(goal.window, solution.cost)
         if problem.plan.strategy == "sweep" and found and excess(goals, found) <= 1:
@@ -185,11 +187,10 @@ class Solver:
         if excess(goals, found) > 1:
             return found
         effort = SHARED if sum(map(len, problem.plan.stages)) >= _MANY_WINDOWS else USUAL
-        if options.wants_shortest or (options.c_ops and len(problem.plan.stages) == 1):
-            effort = THOROUGH
+        effort = THOROUGH if options.wants_shortest else SHARED if options.c_ops else effort
         found = duration.shortened(attempts, found, effort, least)
         # Only a step on the whole register sees all that time costs; others leave sites waiting.
         alone = len(problem.plan.stages) == 1
         if goals[0].running and not problem.options.wants_shortest and (alone or not options.c_ops):
-            return duration.least_lossy(attempts, found, 0.005 if options.c_ops else 0.3)
+            return duration.least_lossy(attempts, found, bool(options.c_ops))
         return attempts.tidied(found)

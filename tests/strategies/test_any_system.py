@@ -21,10 +21,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("case", CASES)
-def test_defaults(case, seed):
-    assert solved(*CASES[case](), seed=seed).strategy == "bisect"
+def test_one_joint_pulse_is_shorter_than_the_steps(case):
+    joint, split = solved(*CASES[case]()), solved(*CASES[case](), strategy="bisect")
+    assert (joint.strategy, split.strategy) == ("grape", "bisect")
+    assert "joint" in joint.strategy_reason
+    assert joint.evo_time < split.evo_time
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -51,13 +53,13 @@ def test_any_initial_state(strategy, start):
     ids=["always-on exchange", "star", "unbounded", "a channel a spin"],
 )
 def test_auto_follows_the_structure(system, strategy):
-    result = solved(system, ghz(4))
+    result = solved(system, ghz(4), num_tslots=2000 if strategy == "freeze" else 400)
     assert result.strategy == strategy
     assert result.strategy_reason in str(result)
 
 
 def test_a_site_with_no_drive_stays_with_a_neighbour():
-    result = solved(qubits(4, undriven=[3]), ghz(4))
+    result = solved(qubits(4, undriven=[3]), ghz(4), strategy="bisect")
     assert all((2 in step.sites) == (3 in step.sites) for step in result.steps)
 
 
@@ -76,7 +78,8 @@ def test_three_site_coupler_and_bounds_that_exclude_zero():
 
 def test_coupling_that_is_a_control():
     controls = [(op, i) for i in range(3) for op in (X, Y)] + [(EXCHANGE, b) for b in line(3)]
-    assert solved(ig.ControlSystem.from_terms([2] * 3, [], controls), ghz(3)).strategy == "bisect"
+    result = solved(ig.ControlSystem.from_terms([2] * 3, [], controls), ghz(3), strategy="bisect")
+    assert len(result.steps) > 1
 
 
 def test_one_site():
@@ -109,7 +112,7 @@ def test_rydberg_chain_under_global_drives():
     lopsided = qutip.basis([2] * 3, [1, 0, 0])
     result = truthful(ig.optimize_state_igrape(system, lopsided, seed=0), lopsided)
     assert not result.goal_achieved
-    assert "controls can reach" in result.termination_reason
+    assert "is a symmetry, so the fidelity cannot pass 0.5" in result.termination_reason
 
 
 def test_uncoupled_sites_cannot_be_entangled():

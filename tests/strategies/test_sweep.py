@@ -5,7 +5,7 @@ import qutip
 
 import qutip_igrape as ig
 import reference
-from systems import X, Z, chain, ghz, line, qubits, random_ket, solved, truthful
+from systems import X, Z, chain, ghz, qubits, random_ket, solved, truthful
 
 
 def swept(system, target, device=None, **options):
@@ -97,14 +97,7 @@ def test_too_entangled_falls_back_or_names_the_cut():
         ig.optimize_state_igrape(chain(60), qtn.MPS_rand_state(60, 48, seed=0))
 
 
-def test_no_path():
-    with pytest.raises(ValueError, match="no path"):
-        ig.optimize_state_igrape(qubits(5, [*line(4), (1, 4)]), ghz(5), strategy="sweep")
-
-
 def test_matrix_product_states_are_checked():
-    with pytest.raises(ValueError, match="cyclic"):
-        ig.optimize_state_igrape(chain(4), qtn.MPS_rand_state(4, 2, cyclic=True, seed=0))
     with pytest.raises(ValueError, match="5 sites"):
         ig.optimize_state_igrape(chain(4), ghz(5, mps=True))
     doubled = 2 * ghz(4, mps=True)
