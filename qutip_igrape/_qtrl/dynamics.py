@@ -20,6 +20,7 @@ class DynamicsMatrixFree(DynamicsUnitary):
     As in qtrl, ``dyn_gen_phase = 1j`` evolves under ``exp(+1j * H * t)``. The first member starts
     from `initial`, the others from `other_kets`. The columns of `fixed_amps` follow the optimised
     controls and are never changed. With `samples`, the path is recorded that often in each slot.
+    `defects`, which a cheap propagator is known to miss, are added to the final kets.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class DynamicsMatrixFree(DynamicsUnitary):
         self.propagators = propagators
         self.initial, self.other_kets = as_qobj(Ket(kets[0])), kets[1:]
         self.fixed_amps, self.samples = fixed_amps, 0
+        self.defects: Sequence[np.ndarray] = ()
         self._dims = kets[0].shape
         self._num_ctrls = num_ctrls
         self.tau = tau
@@ -81,6 +83,8 @@ class DynamicsMatrixFree(DynamicsUnitary):
             propagator.propagate(ket, amps, taus, **options)
             for propagator, ket in zip(self.propagators, self._kets)
         ]
+        if self.defects:
+            finals = list(map(np.add, finals, self.defects))
         # A truncated series loses a little norm, which a cost near zero would take for error.
         self.final_kets = [final / np.sqrt(np.vdot(final, final).real) for final in finals]
         self.evo_current = True
@@ -88,6 +92,9 @@ class DynamicsMatrixFree(DynamicsUnitary):
 
     def pull_back(self, *derivatives: Sequence[np.ndarray]) -> np.ndarray:
         """The gradient of a cost, from each member's co-state and, with `samples`, its sources."""
+        if self.defects:  # the norm then changes, and the cost must not see that
+            pairs = zip(derivatives[0], self.final_kets)
+            derivatives = [c - np.vdot(ket, c).real * ket for c, ket in pairs], *derivatives[1:]
         gradient: Any = sum(p.gradient(*own) for p, *own in zip(self.propagators, *derivatives))
         if self.samples:
             gradient = gradient.reshape(len(self._tau), self.samples, -1).sum(axis=1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,10 @@ _CHEAP = 20_000
 _GUIDE_GOAL, _OFF_PLATEAU = 0.016, 0.1
 #: Finer runs can close a gap of this factor to the goal; a wider one needs time, not detail.
 _REFINABLE = 30
-#: The infidelity that a cheap model may have: far from the goal, and as a share of the goal.
-_ROUGH, _ACCURATE = 1e-2, 0.1
+#: The infidelity that a cheap model may have: far from the goal, and as a multiple of the goal.
+_ROUGH, _ACCURATE = 3e-2, 2
+#: A corrected model is optimised to this share of the goal, since the correction drifts.
+_AIM = 0.94
 #: A running cost has settled once a window of iterations gains less than this share of it.
 _SETTLED = 0.004
 
@@ -78,6 +81,7 @@ class _Run:
         self._results: list[Any] = []
         self._facts: dict[str, float] = {}
         self._guided = self._iteration = 0
+        self._tolerance = min(_ACCURATE * descent.goal.wanted, _ROUGH)
         self.halted, self.cost = False, math.inf
         self._finals = [one.ket for one in self._goal.trajectories]
         if descent.start is None:
@@ -99,7 +103,9 @@ class _Run:
         """Optimise with the guide, then with the goal's own cost, then on finer runs if need be."""
         descent, goal, evolution = self._descent, self._goal, self._evolution
         guided = goal.guide is not None and descent.start is None
-        evolution.calibrate(self._variables, _ROUGH if guided else _ACCURATE * goal.wanted)
+        # Among few states, a start over the whole range has an overlap with any target.
+        guided &= descent.size < math.inf or goal.trajectories[0].ket.size > 32
+        evolution.calibrate(self._variables, _ROUGH if guided else self._tolerance)
         if descent.hint is not None:
             starts = self._variables, descent.shaping.fit(descent.hint)
             costs_ = [ensemble_cost(goal.cost, evolution.finals(start))[0] for start in starts]
@@ -113,7 +119,7 @@ class _Run:
                 if self.halted or descent.work > _CHEAP or len(goal.window.sites) > 2:
                     return
                 self._variables = start
-            evolution.calibrate(self._variables, _ACCURATE * goal.wanted)
+            evolution.calibrate(self._variables, self._tolerance)
         self._converge()
         for _ in range(descent.refinements):
             if goal.wanted < self.cost < _REFINABLE * goal.wanted and self._halve_runs():
@@ -134,19 +140,27 @@ class _Run:
         return rate * self._descent.patience < math.log(history[-1] / wanted)
 
     def _converge(self) -> None:
-        """On the goal's own cost, until a finer model agrees that it is met."""
-        goal, wanted = self._goal, self._goal.wanted
-        while not self.halted:
-            self._optimise("cost", partial(FidCompGiven, cost=goal.cost), wanted, self._stalls)
-            believed = self.cost
-            if self.halted or not (true := self._evolution.truth(self._variables)):
+        """On the goal's own cost. A cheap model is corrected until the true cost meets the goal."""
+        goal, evolution = self._goal, self._evolution
+        computer = partial(FidCompGiven, cost=goal.cost)
+        if self._descent.start is not None and evolution.is_rough:
+            evolution.anchor(self._variables)
+            wanted = _AIM * goal.wanted
+        else:  # there is no use in getting much nearer than the model is
+            wanted = goal.wanted + evolution.is_rough * self._tolerance / 2
+        for rounds in count():
+            self._optimise("cost", computer, wanted, self._stalls)
+            if self.halted or not evolution.is_rough:
                 return
-            self._take(self._variables, true)
+            believed = self.cost
+            self._take(self._variables, evolution.anchor(self._variables))
             if believed > wanted or self.cost <= goal.wanted:
                 return
-            if self.cost > 1.3 * believed or wanted < 0.8 * goal.wanted:
-                self._evolution.refine()
-            wanted = max(0.9 * believed * goal.wanted / self.cost, 0.7 * goal.wanted)
+            if (rounds > 1 and self.cost > 1.2 * believed) or rounds > 5:
+                evolution.refine(1.4)
+                if evolution.is_rough:
+                    evolution.anchor(self._variables)
+            wanted = _AIM * goal.wanted
 
     def _halve_runs(self) -> bool:
         old, edges = self._evolution.shaping, self._evolution.shaping.edges

@@ -15,6 +15,8 @@ from .goal import Goal
 
 #: Single precision is too noisy for a smaller cost.
 _MIN_SINGLE_GOAL = 3e-6
+#: Radians times amplitudes below which measuring a cheap model costs more than it saves.
+_MIN_SPLIT_WORK = 1e4
 #: The coarsest models: kicks per radian of the fastest site, and Magnus steps per ramp.
 _KICKS_PER_RADIAN, _STEPS_PER_RAMP = 0.25, 6
 #: Radians of the fastest site between two samples of a running cost.
@@ -28,23 +30,22 @@ class Evolution:
         self._goal, self._pause, self.shaping = goal, pause, shaping
         self._fineness, self._exact = 1.0, list[ExactPropagator]()
         self._split: list[SplittingPropagator] = []
+        self._defects: list[np.ndarray] = []
         parts = [(one.ket.shape, one.block.drift, one.block.controls) for one in goal.trajectories]
-        if goal.wanted >= _MIN_SINGLE_GOAL and can_split(*parts[0]):
+        turns = goal.rate * shaping.slots * shaping.dt
+        is_dear = turns * goal.trajectories[0].ket.size > _MIN_SPLIT_WORK
+        if goal.wanted >= _MIN_SINGLE_GOAL and is_dear and can_split(*parts[0]):
             self._split = [SplittingPropagator(*part, pause) for part in parts]
 
-    def _model(self, fineness: float) -> tuple[Shaping, list[Any]]:
+    def _model(self, fineness: float, exact: bool = False) -> tuple[Shaping, list[Any]]:
         shaping, goal = self.shaping, self._goal
         if shaping.bandwidth:
-            steps = _STEPS_PER_RAMP * fineness
-            shaping = replace(
-                shaping, stride=int(ramp_slots(shaping.bandwidth, shaping.dt) / steps)
-            )
+            stride = int(ramp_slots(shaping.bandwidth, shaping.dt) / (_STEPS_PER_RAMP * fineness))
+            shaping = replace(shaping, stride=stride)
         density = fineness * max(_KICKS_PER_RADIAN * goal.rate, 0.99 / shaping.taus.max())
         # A kick costs less than half a product of the exact series.
-        if (
-            self._split
-            and density < 2 * len(goal.window.sites) * goal.rate + 20 / shaping.taus.max()
-        ):
+        pays = density < 2 * len(goal.window.sites) * goal.rate + 20 / shaping.taus.max()
+        if self._split and pays and not exact:
             for propagator in self._split:
                 propagator.density = density
             return shaping, self._split
@@ -58,7 +59,9 @@ class Evolution:
             ]
         return shaping, self._exact
 
-    def _is_rough(self, shaping: Shaping, propagators: list[Any]) -> bool:
+    @property
+    def is_rough(self) -> bool:
+        shaping, propagators = self._model(self._fineness)
         return shaping.stride > 2 or propagators is self._split
 
     def _inputs(self, shaping: Shaping, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,36 +70,37 @@ class Evolution:
             amps = np.hstack([amps, shaping.per_segment(goal.switches)])
         return amps, -shaping.taus if goal.backwards else shaping.taus
 
-    def finals(self, variables: np.ndarray, finer: float = 1.0) -> list[np.ndarray]:
-        shaping, propagators = self._model(finer * self._fineness)
+    def finals(self, variables: np.ndarray, finer: float = 1.0, exact: bool = False) -> list[np.ndarray]:
+        shaping, propagators = self._model(finer * self._fineness, exact)
         inputs = self._inputs(shaping, variables)
         kets = [
             p.propagate(one.ket, *inputs) for p, one in zip(propagators, self._goal.trajectories)
         ]
         return [ket / np.linalg.norm(ket) for ket in kets]
 
-    def truth(self, variables: np.ndarray) -> list[np.ndarray] | None:
-        """The final kets by a far finer model, unless this one is exact."""
-        rough = self._is_rough(*self._model(self._fineness))
-        return self.finals(variables, _JUDGE) if rough else None
+    def anchor(self, variables: np.ndarray) -> list[np.ndarray]:
+        """The true final kets. From now on the model is shifted by what it misses on this pulse."""
+        true, rough = self.finals(variables, _JUDGE, exact=True), self.finals(variables)
+        phases = [np.exp(-1j * np.angle(np.vdot(*pair))) for pair in zip(rough, true)]
+        self._defects = [phase * a - b for phase, a, b in zip(phases, true, rough)]
+        return true
 
     def calibrate(self, variables: np.ndarray, tolerance: float) -> None:
         """Refine the model until its infidelity on this pulse is within `tolerance`."""
-        while true := self.truth(variables):
-            error = max(1 - abs(np.vdot(*pair)) ** 2 for pair in zip(true, self.finals(variables)))
+        while self.is_rough:
+            pairs = zip(self.finals(variables, _JUDGE), self.finals(variables))
+            error = max(1 - abs(np.vdot(*pair)) ** 2 for pair in pairs)
             if error <= tolerance:
                 return
-            self._fineness *= min(
-                max(1.05 * (error / tolerance) ** 0.25, 1.15), 2.0 if error > 0.1 else 8.0
-            )
-            if error < 0.03 and error < 300 * tolerance:
+            self.refine(min(max((error / tolerance) ** 0.25, 1.1), 2.0 if error > 0.3 else 8.0))
+            if error < 0.3 and error < 300 * tolerance:
                 return  # near enough to trust the fourth power
 
-    def refine(self) -> None:
-        self._fineness *= 1.3
+    def refine(self, factor: float) -> None:
+        self._fineness, self._defects = factor * self._fineness, []
 
     def keep_paths(self) -> None:
-        self._split = []
+        self._split, self._defects = [], []
 
     def peaks(self, variables: np.ndarray) -> np.ndarray:
         """The populations of the first member's basis states, at each of many times."""
@@ -112,6 +116,7 @@ class Evolution:
         kets = [one.ket for one in goal.trajectories]
         dynamics = DynamicsMatrixFree(propagators, kets, shaping.taus, len(shaping.norms), switches)
         dynamics.dyn_gen_phase = 1j if goal.backwards else -1j
+        dynamics.defects = self._defects
         if sampled:
             dynamics.samples = max(1, round(goal.rate * shaping.taus.max() / _SAMPLE_ANGLE))
         return shaping, dynamics

@@ -23,10 +23,11 @@ class Scales:
     def __init__(self, model: Model, max_amps: np.ndarray) -> None:
         self._model = model
         self._norms: dict[bytes, float] = {}
-        self._own = np.zeros(len(model.dims))
+        self._own, self._coupled = np.zeros((2, len(model.dims)))
         for terms in (model.idle, *model.couplers):
             for sites, strength in self._strengths(terms).items():
                 self._own[list(sites)] += strength
+                self._coupled[list(sites)] += strength * (len(sites) > 1)
         # A drive without a bound is taken to be a little stronger than all that it must overcome.
         ample = 2 * self._own.max() or 1.0
         norms = np.where(model.control_norms > 0, model.control_norms, 1.0)
@@ -55,6 +56,14 @@ class Scales:
     def rate(self, sites: Sites) -> float:
         """At most how fast any of these sites turns."""
         return float(self._rate[list(sites)].max())
+
+    def is_balanced(self, sites: Sites) -> bool:
+        """Are they a few qubits whose drives, at full strength, do not average their couplings out?
+
+        A start over the whole range of amplitudes then halves the iterations.
+        """
+        few = 1 < len(sites) < 8 and self._model.dim(sites) == 2 ** len(sites)
+        return few and bool((self._drive <= 6 * self._coupled)[list(sites)].all())
 
     def period(self, site: int) -> float:
         return np.pi / self._own[site] if self._own[site] else 0.0

@@ -111,12 +111,14 @@ class Solver:
         problem, attempts = self._problem, self._attempts(goals)
         starts = _STARTS if self.budget.error > 0 else 1
         found = None
+        # Counted slots ask for the paper's method, as fast as it goes; but one site is cheap.
+        counted = problem.options.num_tslots is not None and len(problem.sites) > 1
+        if counted and all(problem.timing.scales.is_balanced(g.window.sites) for g in goals):
+            attempts.size = 1.0 if goals[0].has_losses else math.inf
         if not problem.guess and (frugal := self.budget.frugal_slots()):
             found = attempts.run(frugal, None, 1, USUAL.patience)
         if found is None or (excess(goals, found) > 1 and not self.stopped):
             found = attempts.run(slots, None, starts, _PATIENCE, self._guesses(goals, clock, slots))
-        # Counted slots ask for the paper's method, as fast as it goes; but one site is cheap.
-        counted = problem.options.num_tslots is not None and len(problem.sites) > 1
         quiet = not counted and not problem.guess and problem.plan.strategy != "sweep"
         return attempts.tidied(found) if quiet or goals[0].has_losses else found
 

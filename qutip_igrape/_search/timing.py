@@ -15,6 +15,9 @@ from .scales import Scales, round_down
 #: Radians by which a site may turn in a run of slots with one amplitude: if it shares its drives,
 #: which must then tell frequencies apart, and if it has its own.
 _HOLD_SHARED, _HOLD_OWN = 4.0, 10.0
+#: From this many sites on, propagation costs far more than the optimiser's step, and runs of half
+#: the length pay with fewer iterations.
+_MANY_SITES = 8
 _MIN_RUNS = 12
 #: The slots that a pulse has at least, if we choose their length; and the shortest pulse.
 _RESOLUTION, _FINE_RESOLUTION = 32, 120
@@ -137,4 +140,5 @@ class Timing:
         model = self._layout.model
         own = all(model.dims[s] == 2 and len(self._layout.controls((s,))) > 1 for s in sites)
         angle = max(self.scales.rate(sites) * self.dt, 1e-12)
-        return max(1, min(int((_HOLD_OWN if own else _HOLD_SHARED) / angle), slots // _MIN_RUNS))
+        most = _HOLD_OWN / (1 + (len(sites) >= _MANY_SITES)) if own else _HOLD_SHARED
+        return max(1, min(int(most / angle), slots // _MIN_RUNS))
