@@ -1,5 +1,6 @@
 """How far each slot must be expanded: bounds on the spectrum, and the series for them."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
@@ -65,12 +66,21 @@ class NormBound:
 
 def nodes_needed(phase: float, tolerance: float) -> int:
     """Gauss-Legendre nodes that average ``exp(1j * phase * s)`` over a slot to `tolerance`."""
-    nodes = 1
-    while phase ** (2 * nodes) * factorial(nodes) ** 4 > (
-        tolerance * (2 * nodes + 1) * factorial(2 * nodes) ** 3
-    ):
-        nodes += 1
-    return nodes
+    return 1 + bisect_left(_reach(tolerance), phase)
+
+
+@cache
+def _reach(tolerance: float) -> list[float]:
+    """The largest phase that 1, 2, ... nodes can take."""
+    return [
+        (tolerance * (2 * n + 1) * (factorial(2 * n) ** 3 / factorial(n) ** 4)) ** (0.5 / n)
+        for n in range(1, 45)
+    ]
+
+
+@cache
+def node_weights(nodes: int) -> np.ndarray:
+    return np.polynomial.legendre.leggauss(nodes)[1] / 2
 
 
 @cache

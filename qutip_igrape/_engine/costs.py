@@ -1,6 +1,7 @@
 """Costs of a final ket, each as its value and its co-state, ``d value / d conj(ket)``.
 
 A ket has one axis a site. Costs are plain objects, so that they can be sent to other processes.
+Near zero a step's cost is a sum of squares, ``norm(cost.missed(ket) @ ket.ravel()) ** 2``.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +29,11 @@ class _OnSubsystem:
     def _of_matrix(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
         raise NotImplementedError
 
+    def _bras(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Every product of a bra on the subsystem and one on the rest."""
+        bras = (rows[:, None, :, None] * columns[:, None]).reshape(-1, *self._shape)
+        return bras.transpose(0, *np.add(1, self._back)).reshape(len(bras), -1)
+
 
 class Impurity(_OnSubsystem):
     """``1 - tr(rho_A^2)``."""
@@ -41,6 +47,10 @@ class Impurity(_OnSubsystem):
         density = matrix @ matrix.conj().T
         return 1 - np.vdot(density, density).real, -2 * density @ matrix
 
+    def missed(self, ket: np.ndarray) -> np.ndarray:
+        left, _, right = np.linalg.svd(ket.transpose(self._axes).reshape(self._rows, -1))
+        return self._bras(np.sqrt(2) * left[:, 1:].conj().T, right[1:].conj())
+
 
 class MissedOverlap(_OnSubsystem):
     """``1 - <state|rho_A|state>``."""
@@ -48,10 +58,16 @@ class MissedOverlap(_OnSubsystem):
     def __init__(self, dims: Sequence[int], subsystem: Sequence[int], state: np.ndarray) -> None:
         super().__init__(dims, subsystem)
         self._bra, self._column = state.ravel().conj(), -state.reshape(-1, 1)
+        self._missed: np.ndarray | None = None
 
     def _of_matrix(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
         remainder = self._bra @ matrix
         return 1 - np.vdot(remainder, remainder).real, self._column * remainder
+
+    def missed(self, ket: np.ndarray) -> np.ndarray:
+        if self._missed is None:
+            self._missed = self._bras(_complement(self._column), np.eye(ket.size // self._rows))
+        return self._missed
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,13 @@ class MissedSpan:
     def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
         inside = ket.ravel() @ self.columns.conj()
         return 1 - np.vdot(inside, inside).real, -(self.columns @ inside).reshape(ket.shape)
+
+    def missed(self, ket: np.ndarray) -> np.ndarray:
+        return _complement(self.columns)
+
+
+def _complement(columns: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(columns)[0][:, columns.shape[1] :].conj().T
 
 
 @dataclass(frozen=True)

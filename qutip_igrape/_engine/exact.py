@@ -1,6 +1,7 @@
 """Propagate a ket through piecewise-constant controls, and differentiate a cost of the result."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -8,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from . import kernels
-from .chebyshev import RUNGS, NormBound, nodes_needed, series_for
+from .chebyshev import RUNGS, NormBound, node_weights, nodes_needed, series_for
 from .simd import LANES
-from .table import Terms, aligned_zeros, build_table
+from .table import Table, Terms, aligned_zeros, build_table
 
 #: Truncation error per slot at which propagation is exact for all purposes.
 EXACT = 1e-13
 #: Past this, the backward pass recomputes states instead of reading them.
 HISTORY_BYTES = 64 * 2**20
 _MAX_SUBSLOTS = 2_000_000
+_MAX_REMEMBERED = 128
 #: Table entries that one call of a kernel walks: a few tenths of a second.
 _ENTRIES_PER_CALL = 5e7
 
@@ -43,10 +45,10 @@ class ExactPropagator:
         self._shifts = np.array([t[()].data.sum().real if () in t else 0.0 for t in given])
         operators = [{sites: m for sites, m in terms.items() if sites} for terms in given]
         self._dim, self._tolerance = prod(dims), tolerance
+        self.quadrature_error = min(1e4 * tolerance, 1e-4)
         self._pause, self._history_bytes = pause, history_bytes
         self._locality = max((len(sites) for terms in operators[1:] for sites in terms), default=1)
-        self._bound = NormBound(len(dims), operators)
-        self._table = build_table(dims, operators)
+        self._bound, self._table = _tabulated(dims, operators)
         self._work = np.zeros(0)
 
     def propagate(
@@ -81,10 +83,22 @@ class ExactPropagator:
             self._planes(schedule.path)[self._ends] = np.stack([sources.real, sources.imag], 1)
         self._run(kernels.backward, self._calls[::-1])
         mean = schedule.means + np.vdot(costate, self._final).imag * self._shifts[1:]
-        gradient = 2 * self._taus[:, None] * mean
+        return self.per_slot(2 * self._taus[:, None] * mean)
+
+    def at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The kets [part, node, amplitude], up to a phase, and their weights in an integral."""
+        size, (parts, nodes) = 2 * self._table.plane, self._kept
+        first = size * (kernels.NODES + 2 * nodes)
+        planes = self._planes(self._work[first : first + size * parts * nodes])
+        kets = np.empty((len(planes), self._dim), complex)
+        kets.real, kets.imag = planes[:, 0], planes[:, 1]
+        return kets.reshape(parts, nodes, -1), self._taus[:, None] * node_weights(nodes)
+
+    def per_slot(self, per_part: np.ndarray) -> np.ndarray:
+        """Sum over the parts into which long slots were cut."""
         if self._cuts is None:
-            return gradient
-        return np.add.reduceat(gradient, np.cumsum(self._cuts) - self._cuts)
+            return per_part
+        return np.add.reduceat(per_part, np.cumsum(self._cuts) - self._cuts)
 
     def _run(self, kernel: Any, calls: list[tuple[int, int]]) -> None:
         for first, stop in calls:
@@ -114,8 +128,9 @@ class ExactPropagator:
                 angles_seen = np.minimum(angles, self._locality * site_norms * abs(taus))
             else:
                 angles_seen = angles
-            nodes = nodes_needed(2 * float(angles_seen.max()), min(1e4 * self._tolerance, 1e-4))
+            nodes = nodes_needed(2 * float(angles_seen.max()), self.quadrature_error)
             kept = min(len(taus), self._history_bytes // (8 * ket_size * nodes))
+        self._kept = kept, nodes
         rung, series = np.searchsorted(RUNGS[:-1], angles), series_for(nodes, self._tolerance)
         amps, scale = np.array(amps, float, order="C"), 2 * taus / RUNGS[rung]
         rest = kept, np.zeros(path * len(taus) * ket_size), np.zeros(amps.shape)
@@ -134,6 +149,27 @@ class ExactPropagator:
         size = 2 * self._table.plane
         planes = self._planes(self._work[role * size : (role + 1) * size])[0]
         planes[0], planes[1] = ket.real, ket.imag
+
+
+def _tabulated(dims: Sequence[int], operators: list[Terms]) -> tuple[NormBound, Table]:
+    """Small blocks recur, and building their table takes as long as several iterations."""
+    if prod(dims) > _MAX_REMEMBERED:
+        return NormBound(len(dims), operators), build_table(dims, operators)
+    content = tuple(
+        tuple((sites, m.row.tobytes(), m.col.tobytes(), m.data.tobytes()) for sites, m in t.items())
+        for t in operators
+    )
+    if not (held := _shelf(tuple(dims), content)):
+        held.append((NormBound(len(dims), operators), build_table(dims, operators)))
+    bound, table = held[0]
+    current, products = aligned_zeros(len(table.current)), aligned_zeros(len(table.products))
+    current[:] = table.patterns
+    return bound, table._replace(current=current, products=products)
+
+
+@lru_cache(64)
+def _shelf(*key: Any) -> list[tuple[NormBound, Table]]:
+    return []
 
 
 def _subslots(angles: np.ndarray) -> np.ndarray:

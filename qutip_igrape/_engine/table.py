@@ -115,6 +115,15 @@ def _diagonals(
     return found
 
 
+def dense(dims: Sequence[int], terms: Terms) -> np.ndarray:
+    matrix = np.zeros((prod(dims),) * 2, complex)
+    for offset, parts in _diagonals(dims, [terms]).items():
+        values = sum((diagonal for _, diagonal in parts), np.zeros(dims)).ravel()
+        rows = np.flatnonzero(values)
+        matrix[rows, rows + offset] = values[rows]
+    return matrix
+
+
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     seen: dict[bytes, int] = {}
     which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows], int)

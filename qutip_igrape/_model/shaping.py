@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -141,17 +142,18 @@ class Shaping:
         amps = held.repeat(np.diff(self.edges), axis=0) if smoother is None else smoother @ held
         return np.clip(amps, self.lower, self.upper)  # rounding only
 
-    def pull_back(self, variables: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The gradient by the variables, from that by the amplitudes."""
-        gradient = gradient.reshape(-1, len(self.norms))
-        gradient = gradient.copy() if self.bandwidth is None else self._to_segments[1] @ gradient
+    def pull_back(self, variables: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Derivatives [variable, ...], from those [segment, control, ...] by the amplitudes."""
+        rows, rest = slopes.reshape(len(self.taus), -1), slopes.shape[2:]
+        rows = rows.copy() if self.bandwidth is None else self._to_segments[1] @ rows
+        slopes = rows.reshape(*self._shape, prod(rest))
         for x, y, limit in self.pairs:
-            held = variables.reshape(self._shape)[:, [x, y]] * self._unit[[x, y]]
-            slope = gradient[:, [x, y]]
-            size = np.maximum(np.hypot(*held.T), limit)[:, None]
+            held = (variables.reshape(self._shape)[:, [x, y]] * self._unit[[x, y]])[..., None]
+            slope = slopes[:, [x, y]]
+            size = np.maximum(np.hypot(held[:, :1], held[:, 1:]), limit)
             outward = held * (held * slope).sum(axis=1, keepdims=True) / size**2
-            gradient[:, [x, y]] = (slope - (size > limit) * outward) * limit / size
-        return (gradient * self._unit).ravel()
+            slopes[:, [x, y]] = (slope - (size > limit) * outward) * limit / size
+        return (slopes * self._unit[:, None]).reshape(len(variables), *rest)
 
     def fit(self, per_slot: np.ndarray) -> np.ndarray:
         """Variables within the bounds whose pulse is near the one given."""

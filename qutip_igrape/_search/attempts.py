@@ -22,10 +22,16 @@ _QUIET, _LOSSY = (60, 2e7), (1500, 1e8)
 
 
 def kind_of(goal: Goal) -> tuple[Any, ...]:
-    """Goals of one kind take about as long, and can start from each other's pulse."""
+    """Goals of one kind can start from each other's pulse."""
     window, first = goal.window, goal.trajectories[0]
     places = tuple(map(window.sites.index, window.subsystem))
     return window.cost, len(first.block.controls), places, first.ket.shape
+
+
+def pace_of(goal: Goal) -> tuple[Any, ...]:
+    """Goals that take about as long: those of one kind, and their mirror images."""
+    cost, controls, places, shape = kind_of(goal)
+    return cost, controls, len(places), shape
 
 
 @dataclass

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._engine import costs
 from .._model.shaping import Shaping
+from .._qtrl.damped import DampedOptimizer
 from .._qtrl.fidcomp import FidCompGiven, FidCompRunning, ensemble_cost
 from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
@@ -21,8 +22,11 @@ from .goal import Goal
 
 _MAX_ITERATIONS = 5000
 #: Iterations over which progress is measured; fewer would take a saddle for a stall.
-_WINDOW = 40
-_LEAVING = 0.01
+_WINDOW, _DAMPED_WINDOW = 40, 8
+#: A cost that falls by this share in half a window, faster than before, is leaving a saddle.
+#: Saddles lie above the second number, where even damped steps are given the long window.
+_LEAVING, _SADDLE = 0.01, 0.3
+#: The work up to which a guide that led nowhere is followed by a try without it.
 _CHEAP = 20_000
 #: The guide ends at this cost, or once the goal's own cost is off its plateau.
 _GUIDE_GOAL, _OFF_PLATEAU = 0.016, 0.1
@@ -80,7 +84,7 @@ class _Run:
         self._history: list[float] = []
         self._results: list[Any] = []
         self._facts: dict[str, float] = {}
-        self._guided = self._iteration = 0
+        self._guided, self._iteration, self._window = 0, 0, _WINDOW
         self._tolerance = min(_ACCURATE * descent.goal.wanted, _ROUGH)
         self.halted, self.cost = False, math.inf
         self._finals = [one.ket for one in self._goal.trajectories]
@@ -131,9 +135,10 @@ class _Run:
         return self._stalls(history, wanted)
 
     def _stalls(self, history: list[float], wanted: float) -> bool:
-        if len(history) <= _WINDOW:
+        window = self._window if history[-1] < _SADDLE else _WINDOW
+        if len(history) <= window:
             return False
-        first, middle, last = np.log([history[-1 - k] for k in (_WINDOW, _WINDOW // 2, 0)])
+        first, middle, last = (math.log(history[-1 - k]) for k in (window, window // 2, 0))
         if middle - last > max(first - middle, _LEAVING) and history[-1] > _OFF_PLATEAU:
             return False  # it is gathering speed, as it does when it leaves a saddle
         rate = (first - last) / _WINDOW
@@ -226,7 +231,9 @@ class _Run:
         if self.halted:
             return
         goal, (stage, stages) = self._goal, self._descent.stage
-        shaping, dynamics = self._evolution.dynamics(sampled=phase == "loss" and bool(goal.running))
+        damped = phase == "cost" and self._evolution.has_jacobian
+        self._window = _DAMPED_WINDOW if damped else _WINDOW
+        shaping, dynamics = self._evolution.dynamics(phase == "loss" and bool(goal.running), damped)
         dynamics.fid_computer = computer(dynamics)
         dynamics.initialize_controls(shaping.amps(self._variables), init_tslots=False)
         if not self._history:
@@ -253,7 +260,9 @@ class _Run:
             if is_done(history, wanted):
                 raise Halt("Stalled" if phase == "cost" else f"The {phase} phase is over")
 
-        optimizer = StepOptimizer(dynamics, shaping, wanted, self._variables, watch)
+        optimizer = (DampedOptimizer if damped else StepOptimizer)(
+            dynamics, shaping, wanted, self._variables, watch
+        )
         optimizer.termination_conditions.max_iterations = _MAX_ITERATIONS
         self._results.append(result := optimizer.run_optimization())
         self._history += optimizer.costs[result.num_iter :]

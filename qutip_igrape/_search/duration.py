@@ -11,7 +11,7 @@ from .goal import Goal
 Found = list[Solution]
 
 #: A growth that did not help is followed by a leap: a flat cost may only hide a slow scale.
-_GROWTH, _LEAP, _MAX_STRETCH = 1.5, 2.5, 3000
+_NUDGE, _GROWTH, _LEAP, _MAX_STRETCH = 1.18, 1.5, 2.5, 3000
 #: The work, as `Descent.work` times iterations, after which growing ends; about half a minute.
 _GROWTH_WORK = 4e8
 #: A pulse within this factor of its goal is a good start for a longer one.
@@ -38,11 +38,12 @@ class Effort:
     starts: int
     patience: float
     work: float
+    margin: float = 1.0  # for the windows that take the duration over
 
 
-#: The second is for a duration that many windows will take over.
-USUAL, SHARED = Effort(1.2, 1, 400, 3e7), Effort(1.07, 2, 500, 3e7)
-THOROUGH = Effort(1.025, 3, 1500, 4e8)
+USUAL, THOROUGH = Effort(1.2, 1, 400, 3e7), Effort(1.025, 3, 1500, 4e8)
+#: For a duration that a few windows will take over, and for one that many will.
+HASTY, SHARED = Effort(1.4, 0, 400, 3e7, 1.13), Effort(1.07, 2, 500, 3e7, 1.11)
 
 
 def excess(goals: Sequence[Goal], found: Found) -> float:
@@ -59,7 +60,7 @@ def lengthened(attempts: Attempts, best: Found, is_hopeless: Callable[[], bool])
     goals, slots, fruitless = attempts.goals, slots_of(best), 0
     longest, budget = _MAX_STRETCH * slots, max(_GROWTH_WORK, 20 * attempts.spent)
     while (worst := excess(goals, best)) > 1 and attempts.spent < budget:
-        slots = math.ceil(slots * (_LEAP if fruitless else _GROWTH))
+        slots = math.ceil(slots * (_LEAP if fruitless else _NUDGE if worst < 4 else _GROWTH))
         if slots > longest or not attempts.may_go_on(slots) or (fruitless > 1 and is_hopeless()):
             break
         like = best if worst < _NEAR and not fruitless else None

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._engine.exact import HISTORY_BYTES, ExactPropagator
+from .._engine.exact import EXACT, HISTORY_BYTES, ExactPropagator
+from .._engine.matrix import MatrixPropagator
 from .._engine.splitting import SplittingPropagator, can_split
 from .._model.shaping import Shaping, ramp_slots
 from .._qtrl.dynamics import DynamicsMatrixFree
@@ -23,46 +25,70 @@ _KICKS_PER_RADIAN, _STEPS_PER_RAMP = 0.25, 6
 _SAMPLE_ANGLE = 1.0
 #: A model this much finer stands in for the truth; its error is smaller by the fourth power.
 _JUDGE = 2.5
+#: The whole unitary pays up to so many levels for each ket of a batch, amplitudes, and runs.
+_MAX_LEVELS, _MAX_RESIDUALS, _MAX_RUNS = 14, 64, 400
 
 
 class Evolution:
     def __init__(self, goal: Goal, shaping: Shaping, pause: Callable[[], None]) -> None:
         self._goal, self._pause, self.shaping = goal, pause, shaping
-        self._fineness, self._exact = 1.0, list[ExactPropagator]()
-        self._split: list[SplittingPropagator] = []
-        self._defects: list[np.ndarray] = []
-        parts = [(one.ket.shape, one.block.drift, one.block.controls) for one in goal.trajectories]
-        turns = goal.rate * shaping.slots * shaping.dt
-        is_dear = turns * goal.trajectories[0].ket.size > _MIN_SPLIT_WORK
-        if goal.wanted >= _MIN_SINGLE_GOAL and is_dear and can_split(*parts[0]):
-            self._split = [SplittingPropagator(*part, pause) for part in parts]
+        self._fineness, self._defects = 1.0, list[np.ndarray]()
+        self._parts = [(t.ket.shape, t.block.drift, t.block.controls) for t in goal.trajectories]
+        dims, drift, controls = self._parts[0]
+        touched = [site for terms in (drift, *controls) for sites in terms for site in sites]
+        self._dims = dims[: 1 + max(touched, default=0)]
+        levels, size = math.prod(self._dims), math.prod(dims)
+        is_few = levels**2 <= _MAX_LEVELS * size and size <= _MAX_RESIDUALS
+        is_few &= len(shaping.edges) <= _MAX_RUNS
+        self.has_jacobian = is_few and len(self._parts) == 1 and bool(controls)
+        is_dear = goal.rate * shaping.slots * shaping.dt * size > _MIN_SPLIT_WORK
+        may_split = is_dear and goal.wanted >= _MIN_SINGLE_GOAL and not self.has_jacobian
+        self._may_split = may_split and can_split(dims, drift, controls)
+
+    @cached_property
+    def _tolerance(self) -> float:
+        error = 0.01 * self._goal.wanted / len(self._shaped(self._fineness).taus)
+        return max(10.0 ** math.floor(math.log10(error)), EXACT)
+
+    @cached_property
+    def _exact(self) -> list[ExactPropagator]:
+        rest = self._tolerance, self._pause, HISTORY_BYTES // len(self._parts)
+        return [ExactPropagator(*part, *rest) for part in self._parts]
+
+    @cached_property
+    def _split(self) -> list[SplittingPropagator]:
+        return [SplittingPropagator(*part, self._pause) for part in self._parts]
+
+    @cached_property
+    def _matrix(self) -> list[MatrixPropagator]:
+        return [MatrixPropagator(self._dims, *self._parts[0][1:], self._tolerance, self._pause)]
+
+    def _shaped(self, fineness: float) -> Shaping:
+        if not (shaping := self.shaping).bandwidth:
+            return shaping
+        stride = int(ramp_slots(shaping.bandwidth, shaping.dt) / (_STEPS_PER_RAMP * fineness))
+        return replace(shaping, stride=stride)
+
+    def _density(self, shaping: Shaping, fineness: float) -> float | None:
+        """Kicks per unit time, if they pay: one costs less than half a product of the series."""
+        if not self._may_split:
+            return None
+        goal, longest = self._goal, shaping.taus.max()
+        density = fineness * max(_KICKS_PER_RADIAN * goal.rate, 0.99 / longest)
+        return density if density < 2 * len(goal.window.sites) * goal.rate + 20 / longest else None
 
     def _model(self, fineness: float, exact: bool = False) -> tuple[Shaping, list[Any]]:
-        shaping, goal = self.shaping, self._goal
-        if shaping.bandwidth:
-            stride = int(ramp_slots(shaping.bandwidth, shaping.dt) / (_STEPS_PER_RAMP * fineness))
-            shaping = replace(shaping, stride=stride)
-        density = fineness * max(_KICKS_PER_RADIAN * goal.rate, 0.99 / shaping.taus.max())
-        # A kick costs less than half a product of the exact series.
-        pays = density < 2 * len(goal.window.sites) * goal.rate + 20 / shaping.taus.max()
-        if self._split and pays and not exact:
-            for propagator in self._split:
-                propagator.density = density
-            return shaping, self._split
-        if not self._exact:
-            # The search needs only a small part of the goal's accuracy.
-            digits = math.floor(math.log10(1e-2 * goal.wanted / len(shaping.taus)))
-            rest = 10.0 ** max(digits, -14), self._pause, HISTORY_BYTES // len(goal.trajectories)
-            self._exact = [
-                ExactPropagator(one.ket.shape, one.block.drift, one.block.controls, *rest)
-                for one in goal.trajectories
-            ]
-        return shaping, self._exact
+        shaping = self._shaped(fineness)
+        if exact or not (density := self._density(shaping, fineness)):
+            return shaping, self._exact
+        for propagator in self._split:
+            propagator.density = density
+        return shaping, self._split
 
     @property
     def is_rough(self) -> bool:
-        shaping, propagators = self._model(self._fineness)
-        return shaping.stride > 2 or propagators is self._split
+        shaping = self._shaped(self._fineness)
+        return shaping.stride > 2 or bool(self._density(shaping, self._fineness))
 
     def _inputs(self, shaping: Shaping, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         amps, goal = shaping.amps(variables), self._goal
@@ -70,8 +96,13 @@ class Evolution:
             amps = np.hstack([amps, shaping.per_segment(goal.switches)])
         return amps, -shaping.taus if goal.backwards else shaping.taus
 
-    def finals(self, variables: np.ndarray, finer: float = 1.0, exact: bool = False) -> list[np.ndarray]:
-        shaping, propagators = self._model(finer * self._fineness, exact)
+    def finals(
+        self, variables: np.ndarray, finer: float = 1.0, exact: bool = False
+    ) -> list[np.ndarray]:
+        if self.has_jacobian and not self.shaping.bandwidth:  # spares building a second table
+            shaping, propagators = self.shaping, self._matrix
+        else:
+            shaping, propagators = self._model(finer * self._fineness, exact)
         inputs = self._inputs(shaping, variables)
         kets = [
             p.propagate(one.ket, *inputs) for p, one in zip(propagators, self._goal.trajectories)
@@ -100,7 +131,7 @@ class Evolution:
         self._fineness, self._defects = factor * self._fineness, []
 
     def keep_paths(self) -> None:
-        self._split, self._defects = [], []
+        self._may_split, self._defects = False, []
 
     def peaks(self, variables: np.ndarray) -> np.ndarray:
         """The populations of the first member's basis states, at each of many times."""
@@ -110,8 +141,11 @@ class Evolution:
         propagator.propagate(ket, *self._inputs(shaping, variables), with_path=True)
         return abs(propagator.path().reshape(-1, *ket.shape)) ** 2
 
-    def dynamics(self, sampled: bool = False) -> tuple[Shaping, DynamicsMatrixFree]:
-        goal, (shaping, propagators) = self._goal, self._model(self._fineness)
+    def dynamics(
+        self, sampled: bool = False, damped: bool = False
+    ) -> tuple[Shaping, DynamicsMatrixFree]:
+        goal, shaping = self._goal, self._shaped(self._fineness)
+        propagators = self._matrix if damped else self._model(self._fineness)[1]
         switches = None if goal.switches is None else shaping.per_segment(goal.switches)
         kets = [one.ket for one in goal.trajectories]
         dynamics = DynamicsMatrixFree(propagators, kets, shaping.taus, len(shaping.norms), switches)

@@ -103,12 +103,12 @@ def _candidates(problem: Problem, workers: Workers, checkpoint: Checkpoint) -> I
         yield tried[-1]
     tried.append(igrape(problem, solver))
     yield tried[-1]
-    # A single step that stalled has nothing to gain from a polish.
     best = max(tried, key=_worst)
+    if problem.plan.strategy == "sweep" or not problem.is_small:
+        yield from _tightened(problem, workers, checkpoint.seed, best)
+    # A single step that stalled has nothing to gain from a polish.
     if problem.options.polish and (best.steps[1:] or any(s.converged for s in best.steps)):
         yield from _polished(problem, solver, best)
-    if not problem.is_small:
-        yield from _tightened(problem, workers, checkpoint.seed, best)
     if problem.has_way_out and not problem.obstacle:
         whole = problem.way_out()
         yield igrape(whole, Solver(whole, workers, checkpoint))

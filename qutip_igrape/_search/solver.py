@@ -10,18 +10,18 @@ from .._model.pulse import Pulse
 from .._results.step import Solution
 from .._runtime.workers import Workers
 from . import duration
-from .attempts import StageAttempts, kind_of
+from .attempts import StageAttempts, kind_of, pace_of
 from .budget import BUDGET_USED, Budget
 from .checkpoint import Checkpoint
-from .duration import SHARED, THOROUGH, USUAL, Found, excess, slots_of
+from .duration import HASTY, SHARED, THOROUGH, USUAL, Found, excess, slots_of
 from .goal import Goal
 from .problem import Problem
 
 #: At a fixed duration: the random starts that a goal gets, and the patience with each.
 _STARTS, _PATIENCE = 5, 3000
-#: Windows like one whose duration was searched get this much more, and grow by the same factor.
-_MARGIN = 1.07
-_MANY_WINDOWS = 16
+_MANY_WINDOWS = 40
+#: A window that took more iterations is near its shortest, and a hasty search leaves it there.
+_EASY = 20
 
 
 class Solver:
@@ -93,7 +93,7 @@ class Solver:
         return self._problem.timing.estimate((goal.window,)) - self._problem.timing.ramp
 
     def _expected(self, goal: Goal) -> int:
-        slots = self._stretch.get(kind_of(goal), 1.0) * self._estimate(goal)
+        slots = self._stretch.get(pace_of(goal), 1.0) * self._estimate(goal)
         return math.ceil(slots) + self._problem.timing.ramp
 
     def _guesses(self, goals: Sequence[Goal], first: int, slots: int) -> list[Any] | None:
@@ -145,26 +145,24 @@ class Solver:
             {kind_of(g): g for g in sorted(goals, key=self._estimate)},
         )
         for number, (kind, goal) in enumerate(samples.items()):
-            if kind not in self._stretch and not self.stopped:
+            if pace_of(goal) not in self._stretch and not self.stopped:
                 found = self._searched(self._attempts([goal], 3 + number))
                 if excess([goal], found) <= 1:
                     hints[kind] = found[0].amps
-                    self._learn(
-                        goal, slots_of(found), 1 if problem.options.wants_shortest else _MARGIN
-                    )
+                    self._learn(goal, slots_of(found), self._effort.margin)
                 if len(goals) == 1:
                     return found
         attempts.hints = hints
         slots = max(map(self._expected, goals))
         found, late_before = attempts.run(slots, None, 3, USUAL.patience), set(self._late)
-        for growth in (_MARGIN, 1.1, 1.2, 1.3):
+        for growth in (1.07, 1.1, 1.2, 1.3):
             if self.worth_retrying(goals, found):
                 late = [goal for goal, one in zip(goals, found) if one.cost > goal.most]
                 slots = math.ceil(growth * (slots - ramp)) + ramp
                 found = attempts.run(slots, found, 2, USUAL.patience)
                 for goal in late if 4 * len(late) >= len(goals) else ():
-                    self._late.add(kind_of(goal))
-                    if kind_of(goal) in late_before:  # once may be chance
+                    self._late.add(pace_of(goal))
+                    if pace_of(goal) in late_before:  # once may be chance
                         self._learn(goal, slots)
         if self.worth_retrying(goals, found):
             found = duration.lengthened(attempts, found, self._is_hopeless)
@@ -172,7 +170,16 @@ class Solver:
 
     def _learn(self, goal: Goal, slots: int, margin: float = 1.0) -> None:
         moving = margin * (slots - self._problem.timing.ramp) - 0.5
-        self._stretch[kind_of(goal)] = moving / self._estimate(goal)
+        self._stretch[pace_of(goal)] = moving / self._estimate(goal)
+
+    @property
+    def _effort(self) -> duration.Effort:
+        options, windows = self._problem.options, sum(map(len, self._problem.plan.stages))
+        if options.wants_shortest:
+            return THOROUGH
+        if options.c_ops or windows >= _MANY_WINDOWS:
+            return SHARED
+        return HASTY if self._problem.plan.strategy == "sweep" else USUAL
 
     def _is_hopeless(self) -> bool:
         problem = self._problem
@@ -185,14 +192,14 @@ class Solver:
         found = found or attempts.run(
             max(problem.timing.estimate(stage), least), None, 1, USUAL.patience
         )
-        found = duration.lengthened(attempts, found, self._is_hopeless)
+        first, found = slots_of(found), duration.lengthened(attempts, found, self._is_hopeless)
         if excess(goals, found) > 1:
             return found
-        effort = SHARED if sum(map(len, problem.plan.stages)) >= _MANY_WINDOWS else USUAL
-        effort = THOROUGH if options.wants_shortest else SHARED if options.c_ops else effort
-        found = duration.shortened(attempts, found, effort, least)
+        effort, is_window = self._effort, problem.plan.strategy == "sweep"
+        if effort is not HASTY or (slots_of(found) == first and len(found[0].history) < _EASY):
+            found = duration.shortened(attempts, found, effort, least)
         # Only a step on the whole register sees all that time costs; others leave sites waiting.
         alone = len(problem.plan.stages) == 1
         if goals[0].running and not problem.options.wants_shortest and (alone or not options.c_ops):
             return duration.least_lossy(attempts, found, bool(options.c_ops))
-        return attempts.tidied(found)
+        return found if is_window and not goals[0].has_losses else attempts.tidied(found)
