@@ -10,7 +10,7 @@ BUDGET_USED = 0.97
 #: A step may take this many times its share of the budget rather than be tried again.
 _SLACK = 3
 #: A stage that is given this much of its estimate nearly always has time enough.
-_FRUGAL = 1.3
+_FRUGAL = 1.5
 #: Costs below this are rounding errors.
 _MIN_GOAL = 1e-14
 
@@ -73,8 +73,6 @@ class Budget:
             return None
         dear, cheap = (max(problem.model.dim(w.sites) for w in stage) for stage in (now, later[0]))
         slots = math.ceil(_FRUGAL * problem.timing.estimate(now))
-        return (
-            slots
-            if problem.plan.strategy != "sweep" and dear >= max(4 * cheap, 64) and slots < share
-            else None
-        )
+        is_dear = problem.plan.strategy != "sweep" and dear >= max(4 * cheap, 64)
+        spare = problem.timing.slots - sum(self.slots)
+        return slots if is_dear and slots < max(share, spare / 4) else None

@@ -74,7 +74,7 @@ def shortened(attempts: Attempts, best: Found, effort: Effort, least: int) -> Fo
     """Step down until a duration fails, and then bisect."""
     failed, budget = least - 1, attempts.spent + max(effort.work, attempts.spent)
     patience = max(effort.patience, 5 * max(len(one.history) for one in best))
-    if attempts.spent > 20 * effort.work:
+    if attempts.spent > 4 * effort.work:
         return best  # even one more try would be dear
     bracketed = False
     while (slots := slots_of(best)) > max(failed + 1, failed * effort.precision):

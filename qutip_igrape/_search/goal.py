@@ -55,11 +55,14 @@ def window_goal(
     cost = problem.cost(window, first.ket.shape, leg.backwards)
     if first.levels and all(one.levels == first.levels for one in trajectories):
         cost = costs.MissedSpan(level_keeper(problem, window, first.levels))
-    if problem.options.guide and window.rank == 1:
-        ends = {sites.index(site): ket for site, ket in problem.guide_ends(window).items()}
-        guide = guide_for(first.block, ends, first.ket)
-    # When freezing in fixed slots, the next step has no time for a large remainder.
     freezes = window.cost == "overlap" and window.subsystem != sites and bool(problem.plan.home)
+    # In slots counted stage by stage, the next step may have no time for a large remainder.
+    guides_all = freezes and isinstance(problem.timing.slots, tuple)
+    if problem.options.guide and window.rank == 1:
+        alone = freezes and not guides_all and len(window.subsystem) > 2
+        kets = problem.sent_home(window) if alone else problem.guide_ends(window)
+        ends = {sites.index(site): ket for site, ket in kets.items()}
+        guide = guide_for(first.block, ends, first.ket)
     return Goal(
         window,
         trajectories,
@@ -69,7 +72,7 @@ def window_goal(
         share[1],
         *_on_the_way(problem, window, first.ket, 1 / len(problem.plan.stages)),
         guide,
-        not (freezes and problem.timing.slots),
+        not guides_all,
     )
 
 

@@ -139,7 +139,7 @@ class Solver:
 
     def _in_a_sweep(self, attempts: StageAttempts) -> Found:
         """The duration is searched on one window of each kind, and the others follow it."""
-        problem, goals, ramp = self._problem, attempts.goals, self._problem.timing.ramp
+        goals, ramp = attempts.goals, self._problem.timing.ramp
         hints, samples = (
             dict(self._hints),
             {kind_of(g): g for g in sorted(goals, key=self._estimate)},
