@@ -1,9 +1,10 @@
-"""Independent simulations of a result's pulse: SciPy and NumPy only, nothing of the engine."""
+"""Independent simulations of a result's pulse: SciPy and QuTiP only, nothing of the engine."""
 
 from functools import reduce
 from itertools import groupby, pairwise
 
 import numpy as np
+import qutip
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -39,6 +40,47 @@ def fidelity(result, target, initial=None, *, drift=None, amp_scale=1.0):
     dt = result.time[1] - result.time[0]
     final = play(drift, system.controls + system.couplers, amps, dt, initial)
     return abs(np.vdot(target.full(), final)) ** 2
+
+
+def gate_fidelity(result, pairs, amp_scale=1.0):
+    system, amps = result.system, np.hstack([amp_scale * result.final_amps, result.coupler_amps])
+    played = system.drift, system.controls + system.couplers, amps, result.dt
+    overlaps = [np.vdot(target.full(), play(*played, initial)) for initial, target in pairs]
+    return abs(np.mean(overlaps)) ** 2
+
+
+def pairs_of(gate, dims):
+    """The basis kets of each site's levels 0 and 1, and their images."""
+    kets = [qutip.basis(list(dims), list(bits)) for bits in np.ndindex(*[2] * len(dims))]
+    images = [sum(complex(c) * ket for c, ket in zip(column, kets)) for column in gate.full().T]
+    return list(zip(kets, images))
+
+
+def relaxed(result, c_ops, initial=None):
+    """The final density matrix, by SciPy's exponential of QuTiP's Liouvillian."""
+    system = result.system
+    initial = qutip.basis(list(system.dims), [0] * len(system.dims)) if initial is None else initial
+    state = qutip.operator_to_vector(initial.proj()).full()
+    parts = [qutip.liouvillian(system.drift, c_ops)]
+    parts += map(qutip.liouvillian, system.controls + system.couplers)
+    fixed, *parts = (part.to("csr").data_as("csr_matrix") for part in parts)
+    for row, slots in runs(np.hstack([result.final_amps, result.coupler_amps])):
+        generator = sum((u * part for u, part in zip(row, parts) if u), fixed)
+        state = expm_multiply(generator * (slots * result.dt), state)
+    return qutip.Qobj(state.reshape(initial.shape[0], -1).T, dims=system.drift.dims)
+
+
+def relaxation(dims, t1, t2, spins=False):
+    """Transmons decay downwards; spins flip both ways."""
+    c_ops = []
+    for site, (levels, long, short) in enumerate(zip(dims, t1, t2)):
+        a = qutip.destroy(levels)
+        jumps = [a / np.sqrt(2), a.dag() / np.sqrt(2)] if spins else [a]
+        own = [jump / np.sqrt(long) for jump in jumps] + [
+            np.sqrt(2 / short - 1 / long) * a.dag() * a
+        ]
+        c_ops += [qutip.expand_operator(op, list(dims), site) for op in own]
+    return c_ops
 
 
 def chain_operators(n, levels=2, frame="common", coupling=0.1):

@@ -151,7 +151,7 @@ class ExactPropagator:
         planes[0], planes[1] = ket.real, ket.imag
 
 
-def _tabulated(dims: Sequence[int], operators: list[Terms]) -> tuple[NormBound, Table]:
+def _tabulated(dims: Sequence[int], operators: Sequence[Terms]) -> tuple[NormBound, Table]:
     """Small blocks recur, and building their table takes as long as several iterations."""
     if prod(dims) > _MAX_REMEMBERED:
         return NormBound(len(dims), operators), build_table(dims, operators)

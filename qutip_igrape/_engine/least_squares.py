@@ -15,8 +15,8 @@ def bounded_step(
 ) -> np.ndarray:
     """Minimise ``|residual + step @ jacobian|^2 + damping * |step|^2`` within the bounds."""
     wish, size = -1e-9 * (jacobian @ residual), len(residual)
-    free, normal, work = np.zeros(len(wish)), np.zeros((size, size)), np.zeros((size + 1, size))
-    _settle(residual, jacobian, damping, lower, upper, wish, free, normal, work)
+    sides, normal, work = np.ones(len(wish)), np.zeros((size, size)), np.zeros((size + 1, size))
+    _settle(residual, jacobian, damping, lower, upper, wish, sides, normal, work)
     return np.minimum(np.maximum(wish, lower), upper)
 
 
@@ -28,7 +28,7 @@ def _settle(
     lower: Any,
     upper: Any,
     wish: Any,
-    free: Any,
+    sides: Any,  # of each variable: the bound that holds it, or 0
     normal: Any,
     work: Any,
 ) -> None:
@@ -43,16 +43,16 @@ def _settle(
             known[i] = residual[i]
         for k in range(len(wish)):
             row, held = jacobian[k], min(max(wish[k], lower[k]), upper[k])
-            is_free = 1.0 if held == wish[k] else 0.0
-            change, free[k] = is_free - free[k], is_free
+            side = np.sign(wish[k] - held)
+            change = abs(sides[k]) - abs(side)
+            changed, sides[k] = changed or side != sides[k], side
             if change != 0:
-                changed = True
                 for i in range(size):
                     factor, sums = change * row[i], normal[i]
                     for j in range(size):
                         sums[j] += factor * row[j]
             for i in range(size):
-                known[i] += (1 - is_free) * held * row[i]
+                known[i] += abs(side) * held * row[i]
         if not changed:
             return
         _solve(normal, damping, work)

@@ -27,7 +27,7 @@ class BestPointOptimizer(Optimizer):
 
     def __init__(self, dynamics: DynamicsMatrixFree, fid_err_targ: float) -> None:
         super().__init__(dynamics.config, dynamics)
-        self.method = "L-BFGS-B"
+        self.method: Any = "L-BFGS-B"
         self.termination_conditions = TerminationConditions()
         self.termination_conditions.fid_err_targ = fid_err_targ
         self.termination_conditions.max_wall_time = math.inf

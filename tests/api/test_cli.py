@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qutip.core.gates import cnot
 
 import qutip_igrape as ig
 import reference
@@ -62,6 +63,8 @@ def test_a_missed_goal_exits_with_1():
     [
         ("--sample water --target ghz", "Choose from"),
         ("--spin-table missing.csv --target ghz", "missing.csv"),
+        ("--chain 2 --gate cnto", "cnot"),
+        ("--lattice state.npy --target ghz", "state.npy"),
         ("--chain 0 --target ghz", "--chain"),
         ("--chain 2 --target gzh", "is no file"),
         ("--chain 2 --target dicke:5", "k <= n"),
@@ -78,3 +81,21 @@ def test_mistakes_get_one_line(arguments, message, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not Path("out").exists()
+
+
+def test_a_lattice_from_a_file_of_edges():
+    Path("edges.txt").write_text("# a star\n0 1\n1,2\n1\t3\n")
+    command = "--lattice edges.txt --levels 2 --target graph --relaxation --evo-time 60 --out out"
+    assert main([*command.split(), "--seed", "0"]) == 0
+    target = ig.targets.graph_state([(0, 1), (1, 2), (1, 3)])
+    result = truthful(ig.load_result("out/result.igrape"), target)
+    assert result.evo_time == pytest.approx(60)
+    assert 0.9 < result.noisy_fidelity < result.fidelity
+
+
+@pytest.mark.parametrize("gate", ["cnot", "gate.npy"])
+def test_a_gate(gate):
+    np.save("gate.npy", cnot().full())
+    assert main(f"--chain 2 --gate {gate} --out out --seed 0".split()) == 0
+    result = ig.load_result("out/result.igrape")
+    reference.agrees(result, reference.gate_fidelity(result, reference.pairs_of(cnot(), [2, 2])))

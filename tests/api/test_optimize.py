@@ -82,13 +82,14 @@ def test_an_unnormalised_ket_warns_and_is_left_alone():
     assert np.array_equal(np.random.get_state()[1], state)
 
 
-def test_the_class_and_the_function_agree(chain_result):
+def test_the_class_and_the_function_agree():
     function = dict(inspect.signature(ig.optimize_state_igrape).parameters)
     del function["target"]
     assert function == dict(inspect.signature(ig.IGrapeOptimizer).parameters)
     optimizer = ig.IGrapeOptimizer(chain(3), seed=0)
     for _ in range(2):
-        assert np.array_equal(optimizer.run(ghz(3)).final_amps, chain_result.final_amps)
+        direct = ig.optimize_state_igrape(chain(3), ghz(3), seed=0)
+    assert np.array_equal(optimizer.run(ghz(3)).final_amps, direct.final_amps)
 
 
 def test_a_results_options_give_it_again():

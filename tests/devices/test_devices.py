@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 import qutip
@@ -45,3 +47,18 @@ def test_bad_devices():
         ig.devices.nmr_system([0, 0], {}, ["1H"])
     with pytest.raises(ValueError, match="frame"):
         ig.devices.transmon_chain(2, frame="lab")
+
+
+def test_ghz_on_crotonic_acid_under_the_full_coupling():
+    weak, full = (
+        ig.devices.nmr_sample("crotonic-acid", coupling=kind) for kind in ("weak", "full")
+    )
+    z = [qutip.expand_operator(qutip.sigmaz(), [2] * 7, k) for k in range(7)]
+    up = [qutip.expand_operator(qutip.sigmap(), [2] * 7, k) for k in range(7)]
+    drift = weak.drift
+    for a, b in [*combinations(range(4), 2), *combinations(range(4, 7), 2)]:
+        quarter = (weak.drift * z[a] * z[b]).tr() / 128  # of 2 pi J
+        drift = drift + 2 * quarter * (up[a] * up[b].dag() + up[b] * up[a].dag())
+    result = ig.optimize_state_igrape(full, ig.targets.ghz(7), seed=0)
+    reference.agrees(result, reference.fidelity(result, ig.targets.ghz(7), drift=drift))
+    assert result.evo_time <= 0.03

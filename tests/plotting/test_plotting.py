@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from qutip.core.gates import cnot
 
 import qutip_igrape as ig
 from qutip_igrape import plotting
@@ -20,12 +21,19 @@ def ax():
     plt.close("all")
 
 
-@pytest.mark.parametrize("plot", [plotting.pulse, plotting.convergence, plotting.split_tree])
+@pytest.mark.parametrize(
+    "plot", [plotting.pulse, plotting.pulse_spectrum, plotting.convergence, plotting.split_tree]
+)
 def test_plots_draw_on_the_axes_given(result, plot, ax):
     assert plot(result, ax=ax) is ax.figure
     assert ax.has_data()
     assert ax.get_xlabel()
     assert plot(result) is not ax.figure
+
+
+def test_the_device_graph_shows_each_site(result, ax):
+    assert plotting.device_graph(result, ax) is ax.figure
+    assert len(result.system.dims) in [len(one.get_offsets()) for one in ax.collections]
 
 
 def test_entanglement_rises_to_one_bit(result, ax):
@@ -53,3 +61,15 @@ def test_robustness_and_spectrum(nmr_result, ax):
     experiment = ig.simulate(nmr_result, [])
     assert plotting.spectrum(experiment, "19F").axes[0].get_xlabel() == "19F frequency (Hz)"
     assert plotting.density_matrix(experiment).axes[0].images[0].get_array().shape == (16, 16)
+
+
+def test_populations_go_from_the_initial_state_to_the_target(chain_result, ax):
+    plotting.populations(chain_result, [chain_result.initial, ghz(3)], ax)
+    ends = np.array([line.get_ydata()[[0, -1]] for line in ax.lines])
+    assert ends[:, 0] == pytest.approx([1, 0.5])
+    assert ends[1, 1] == pytest.approx(chain_result.fidelity)
+
+
+def test_a_gates_matrix(ax):
+    plotting.gate_matrix(ig.optimize_gate(chain(2), cnot(), seed=0), ax)
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["00", "01", "10", "11"]

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import qutip
-from scipy.linalg import expm
 
 import qutip_igrape as ig
 import reference
@@ -9,13 +8,7 @@ from systems import chain, ghz, solved
 
 
 def lindblad(result, c_ops):
-    system, state = result.system, qutip.operator_to_vector(result.initial.proj()).full()
-    for row, slots in reference.runs(np.hstack([result.final_amps, result.coupler_amps])):
-        hamiltonian = sum(
-            (u * op for u, op in zip(row, system.controls + system.couplers)), system.drift
-        )
-        state = expm(qutip.liouvillian(hamiltonian, c_ops).full() * slots * result.dt) @ state
-    return state.reshape(int(np.sqrt(state.size)), -1).T
+    return reference.relaxed(result, c_ops).full()
 
 
 def test_without_relaxation_it_is_the_result(chain_result):
@@ -65,4 +58,4 @@ def test_bad_arguments(chain_result):
     with pytest.raises(ValueError, match="no T1 or T2"):
         ig.simulate(solved(ig.devices.nmr_system([0], {}, ["1H"]), qutip.basis(2, 1)))
     with pytest.raises(ValueError, match="up to 256"):
-        ig.simulate(ig.optimize_state_igrape(chain(9), ghz(9), seed=0))
+        ig.simulate(ig.optimize_state_igrape(chain(9), ghz(9), None, "grape", callback=bool))

@@ -8,14 +8,11 @@ from hypothesis import strategies as st
 
 import qutip_igrape as ig
 import reference
+from problems import transmons
 from qutip_igrape._model.shaping import Shaping, even_edges
 from systems import Z, chain, ghz, solved, truthful
 
 STRATEGIES = ["bisect", "freeze", "sweep", "grape"]
-
-
-def transmons(n, levels=3):
-    return chain(n, levels, "resonant", coupling=0.02, max_drive=0.05)
 
 
 def power_above(result, frequency):
@@ -90,7 +87,7 @@ def test_a_spins_offset_raises_its_shift(nmr_result):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_continue_from_a_result(strategy):
-    rough = solved(chain(4), ghz(4), strategy=strategy, fid_err_targ=0.02)
+    rough = solved(chain(4), ghz(4), strategy=strategy, fid_err_targ=0.02, num_tslots=600)
     again = solved(chain(4), ghz(4), init_amps=rough, fid_err_targ=0.02, seed=1)
     assert np.array_equal(again.final_amps, rough.final_amps)
     finer = solved(chain(4), ghz(4), init_amps=rough, fid_err_targ=1e-3)

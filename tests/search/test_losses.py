@@ -1,0 +1,107 @@
+"""Running costs: collapse operators, penalties and power."""
+
+import numpy as np
+import pytest
+import qutip
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import problems
+import qutip_igrape as ig
+import reference
+from qutip_igrape._engine.costs import MissedOverlap, Running
+from qutip_igrape._engine.exact import ExactPropagator
+from qutip_igrape._qtrl.dynamics import DynamicsMatrixFree
+from qutip_igrape._qtrl.fidcomp import FidCompRunning
+from systems import chain, ghz, random_ket, solved
+
+
+def relaxed_fidelity(result, c_ops, target):
+    found = qutip.expect(reference.relaxed(result, c_ops), target).real
+    assert result.noisy_fidelity in (None, pytest.approx(found, abs=1e-6))
+    return found
+
+
+@given(st.sampled_from([1j, -1j]), st.integers(1, 2), st.integers(1, 3), st.integers(0, 10**6))
+def test_the_gradient_of_all_costs_together(phase, members, samples, seed):
+    rng, dims = np.random.default_rng(seed), (3, 2)
+    drift, penalty, *controls = (qutip.rand_herm([3, 2], density=1, seed=rng) for _ in range(4))
+    model, jump = ig.ControlSystem(drift, controls)._model, rng.normal(size=(6, 6, 2)) @ [1, 1j]
+    jump, adjoint = sparse.csr_array(jump), sparse.csr_array(jump.conj().T)
+    running = Running(((jump, adjoint),), adjoint @ jump, sparse.csr_array(penalty.full()))
+    kets = [random_ket(dims, seed + k).full().reshape(dims) for k in range(members)]
+    engines = [ExactPropagator(dims, model.drift, model.controls) for _ in kets]
+    dynamics = DynamicsMatrixFree(engines, kets, rng.uniform(0.1, 0.6, 4), 2)
+    dynamics.dyn_gen_phase, dynamics.samples = phase, samples
+    final = MissedOverlap(dims, [1], np.array([0.6, 0.8]))
+    dynamics.fid_computer = computer = FidCompRunning(
+        dynamics, final, running, np.array([0.3, 1]), 2
+    )
+    amps, nudge = rng.normal(size=(2, 4, 2))
+    dynamics.initialize_controls(amps, init_tslots=False)
+    slope, values = (computer.get_fid_err_gradient() * nudge).sum(), []
+    for step in (1e-5, -1e-5):
+        dynamics.update_ctrl_amps(amps + step * nudge)
+        values.append(computer.get_fid_err())
+    assert slope == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5, abs=1e-7)
+
+
+def test_a_raman_transfer_avoids_the_lossy_level(tmp_path):
+    problem = problems.raman()
+    c_ops, target = problem.pop("c_ops"), problem["target"]
+    aware, blind = (solved(**problem, c_ops=given, evo_time=5) for given in (c_ops, None))
+    assert relaxed_fidelity(aware, c_ops, target) > 0.96 > relaxed_fidelity(blind, c_ops, target)
+    assert blind.noisy_fidelity is None
+    assert f"{aware.noisy_fidelity:.6f}" in str(aware)
+    aware.save(tmp_path / "raman")
+    loaded = ig.load_result(tmp_path / "raman")
+    assert loaded.noisy_fidelity == aware.noisy_fidelity == ig.simulate(loaded).fidelity
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"strategy": name} for name in ("bisect", "freeze", "sweep", "grape")),
+        {"bandwidth": 0.8, "dt": 0.1},
+        {"amp_scales": [0.99, 1.01]},
+    ],
+    ids=str,
+)
+def test_collapse_operators_lower_the_loss(options):
+    local = [(0.05 * qutip.destroy(2), site) for site in range(3)]
+    c_ops = [qutip.expand_operator(op, [2] * 3, site) for op, site in local]
+    aware, blind = (
+        solved(chain(3), ghz(3), c_ops=given, evo_time=20, **options) for given in (local, None)
+    )
+    losses = [1 - relaxed_fidelity(result, c_ops, ghz(3)) for result in (aware, blind)]
+    assert losses[0] < 0.9 * losses[1]
+
+
+def test_penalised_top_levels_make_the_cut_off_harmless():
+    with pytest.warns(UserWarning, match=r"top level.*penalties="):
+        solved(**problems.fock(3, 8))
+    result = solved(**problems.fock(3, 10), penalties=problems.top_levels(10), evo_time=600)
+    roomy = problems.fock(3, 25)
+    system, ground = roomy["system"], qutip.basis([25, 2], [0, 0])
+    final = reference.play(system.drift, system.controls, result.final_amps, result.dt, ground)
+    assert abs(np.vdot(roomy["target"].full(), final)) ** 2 > 0.99
+
+
+def test_a_power_penalty_lowers_the_power():
+    plain, weak = (solved(chain(2), ghz(2), num_tslots=200, power_penalty=p) for p in (0, 1e-3))
+    assert (weak.final_amps**2).sum() < 0.5 * (plain.final_amps**2).sum()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"c_ops": "lab"},
+        {"c_ops": [qutip.destroy(3)]},
+        {"penalties": [(qutip.sigmaz(), 0)]},
+        {"power_penalty": -1},
+    ],
+)
+def test_bad_running_costs(options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        ig.optimize_state_igrape(chain(2), ghz(2), **options)
