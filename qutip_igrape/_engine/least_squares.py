@@ -7,7 +7,7 @@ import numpy as np
 
 from .jit import helper, kernel
 
-_MAX_ACTIVE_SETS = 8
+_MAX_ACTIVE_SETS, _MAX_HALVINGS = 12, 8
 
 
 def bounded_step(
@@ -16,7 +16,7 @@ def bounded_step(
     """Minimise ``|residual + step @ jacobian|^2 + damping * |step|^2`` within the bounds."""
     wish, size = -1e-9 * (jacobian @ residual), len(residual)
     sides, normal, work = np.ones(len(wish)), np.zeros((size, size)), np.zeros((size + 1, size))
-    _settle(residual, jacobian, damping, lower, upper, wish, sides, normal, work)
+    _settle(residual, jacobian, damping, lower, upper, wish, sides, normal, work, np.zeros(size))
     return np.minimum(np.maximum(wish, lower), upper)
 
 
@@ -31,14 +31,15 @@ def _settle(
     sides: Any,  # of each variable: the bound that holds it, or 0
     normal: Any,
     work: Any,
+    before: Any,
 ) -> None:
     """Hold the variables that `wish` to pass a bound, solve for the rest, and repeat.
 
     The unknowns of the equations are as many as the residuals, which are fewer than the variables.
+    This is Newton's method on the dual problem, which can cycle unless its steps go downhill.
     """
-    size, known = len(residual), work[-1]
-    for attempt in range(_MAX_ACTIVE_SETS):
-        changed = attempt == 0
+    size, known, least, changed = len(residual), work[-1], np.inf, True
+    for _ in range(_MAX_ACTIVE_SETS):
         for i in range(size):
             known[i] = residual[i]
         for k in range(len(wish)):
@@ -56,8 +57,20 @@ def _settle(
         if not changed:
             return
         _solve(normal, damping, work)
-        for k in range(len(wish)):
-            wish[k] = -_dot(jacobian[k], known, size)
+        for halvings in range(_MAX_HALVINGS):
+            dual = damping / 2 * _dot(known, known, size) - _dot(residual, known, size)
+            for k in range(len(wish)):
+                wish[k] = -_dot(jacobian[k], known, size)
+                held = min(max(wish[k], lower[k]), upper[k])
+                dual += held * (wish[k] - held / 2)
+            changed = halvings > 0
+            if dual <= least:
+                break
+            for i in range(size):
+                known[i] = (known[i] + before[i]) / 2
+        least = dual
+        for i in range(size):
+            before[i] = known[i]
 
 
 @helper

@@ -12,6 +12,7 @@ def advice(problem: Problem, result: Result) -> str:
     step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
     if problem.layout.count_parts(step.sites) > 1:
         remedy = "Nothing couples some of these sites: add a coupling, or choose another target."
+        remedy += f" Also, {problem.obstacle}" if problem.obstacle else ""
     elif obstacle := problem.obstacle:
         return f"Goal not met: {obstacle} Add a control that breaks this, or choose another target."
     elif isinstance(problem.options.evo_time, float):

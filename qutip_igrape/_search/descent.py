@@ -126,7 +126,9 @@ class _Run:
             evolution.calibrate(self._variables, self._tolerance)
         self._converge()
         for _ in range(descent.refinements):
-            if goal.wanted < self.cost < _REFINABLE * goal.wanted and self._halve_runs():
+            is_last_word = goal.window.cost == "polish" and descent.work <= _CHEAP
+            is_near = self.cost < _REFINABLE * goal.wanted or is_last_word
+            if self.cost > goal.wanted and is_near and self._halve_runs():
                 self._converge()
 
     def _guide_is_done(self, history: list[float], wanted: float) -> bool:
@@ -231,7 +233,9 @@ class _Run:
         if self.halted:
             return
         goal, (stage, stages) = self._goal, self._descent.stage
-        damped = phase == "cost" and self._evolution.has_jacobian
+        # A polish that starts far off has no zero to head for, which least squares rely on.
+        is_far = goal.window.cost == "polish" and self.cost > _OFF_PLATEAU
+        damped = phase == "cost" and self._evolution.has_jacobian and not is_far
         self._window = _DAMPED_WINDOW if damped else _WINDOW
         shaping, dynamics = self._evolution.dynamics(phase == "loss" and bool(goal.running), damped)
         dynamics.fid_computer = computer(dynamics)

@@ -68,7 +68,7 @@ class Schedule:
         return self._stages
 
     def _candidates(self, extra: int) -> list[Window]:
-        for bond in sorted(self._untested):
+        for bond in sorted(b for b in self._untested if b in self._state.nodes[b[0]].bonds):
             self._cuts.pop(bond, None)
             if (
                 cut := self._cut([self._atom_of[site] for site in bond])

@@ -58,8 +58,9 @@ def test_a_bad_duration(options):
 
 
 def test_a_symmetry_is_named_with_the_fidelity_that_it_allows():
-    methyl = ig.devices.nmr_system([0, 0, 0], {}, ["1H"] * 3)
-    target = qutip.basis([2] * 3, [1, 0, 0])
+    couplings = {(proton, 3): 127 for proton in range(3)}
+    methyl = ig.devices.nmr_system([0, 0, 0, 100], couplings, ["1H"] * 3 + ["13C"])
+    target = qutip.basis([2] * 4, [1, 0, 0, 0])
     result = truthful(ig.optimize_state_igrape(methyl, target, seed=0), target)
     assert result.fidelity <= 1 / 3 + 1e-9
     assert "0.333" in result.termination_reason
