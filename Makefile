@@ -6,6 +6,7 @@ PYTHON ?= python3
 
 EXTRAS_demo =
 EXTRAS_dev = [tests,lint,docs]
+EXTRAS_benchmark = [tests,benchmarks]
 
 .venv-%/ready: setup.cfg
 	$(PYTHON) -m venv .venv-$*
@@ -27,8 +28,8 @@ lint: .venv-dev/ready
 docs: .venv-dev/ready
 	.venv-dev/bin/python -m sphinx -q -W --keep-going doc doc/_build
 
-benchmark: .venv-dev/ready
-	.venv-dev/bin/python -m benchmarks $(ARGS)
+benchmark: .venv-benchmark/ready
+	.venv-benchmark/bin/python -m benchmarks $(ARGS)
 
 notebooks: .venv-dev/ready
 	.venv-dev/bin/python examples/refresh.py

@@ -1,55 +1,57 @@
-"""Measure the rows that are missing from the results, then write the tables and plots."""
+"""Measure the tables of the performance page. Leave the other cores idle."""
 
 import argparse
 import fnmatch
-import json
-import multiprocessing
+import platform
 import time
-from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
-from . import rows
+from llvmlite.binding import get_host_cpu_name
+
+from . import engine, paper, peers, pulses, registers
+from .runs import in_new_process
 
 ROOT = Path(__file__).parent.parent
+TABLES = {
+    table.__name__: table
+    for module in (peers, pulses, registers, engine, paper)
+    for table in module.TABLES
+}
+
+
+def _lines(name: str, quick: bool) -> str:
+    lines = []
+    for row in TABLES[name](quick):
+        lines.append(f"| {' | '.join(map(str, row))} |")
+        print(lines[-1], flush=True)
+        lines += ["|" + "---|" * len(row)] * (len(lines) == 1)
+    return "\n".join(lines) + "\n"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("patterns", nargs="*", default=["*"], help="rows to run, such as 'chain-*'")
-    parser.add_argument("--quick", action="store_true", help="small rows, two seeds, into build/")
-    parser.add_argument("--again", action="store_true", help="also rerun rows that have results")
-    parser.add_argument("--list", action="store_true", help="only print the rows' names")
+    parser.add_argument("patterns", nargs="*", default=["*"], help=f"of {', '.join(TABLES)}")
+    parser.add_argument("--quick", action="store_true", help="small rows, few seeds, into build/")
     arguments = parser.parse_args()
-
-    names = [
-        name
-        for pattern in arguments.patterns
-        for name in fnmatch.filter(rows.QUICK if arguments.quick else rows.ROWS, pattern)
-    ]
+    names = [name for pattern in arguments.patterns for name in fnmatch.filter(TABLES, pattern)]
     if not names:
-        parser.error("no row matches; see --list")
-    if arguments.list:
-        print("\n".join(names))
-        return
-    results = ROOT / ("build/benchmarks" if arguments.quick else "benchmarks/results")
-    results.mkdir(parents=True, exist_ok=True)
+        parser.error("no table matches; see --help")
+
+    folder = ROOT / ("build/benchmarks" if arguments.quick else "doc/figures")
+    folder.mkdir(parents=True, exist_ok=True)
     for name in dict.fromkeys(names):
-        path = results / f"{name}.json"
-        if path.exists() and not arguments.again:
-            continue
         began = time.perf_counter()
-        # A fresh process for each row, so that its peak memory is its own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            measured = pool.submit(rows.measure, name, arguments.quick).result()
-        path.write_text(json.dumps(measured) + "\n")
-        print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
-
-    from .report import write_report
-
-    pages = results if arguments.quick else ROOT / "doc/figures"
-    write_report(results, pages)
-    print(f"Tables and plots are in {pages.relative_to(ROOT)}.")
+        (folder / f"{name}.md").write_text(in_new_process(_lines, name, arguments.quick))
+        print(f"{name}: {time.perf_counter() - began:.0f} s\n", flush=True)
+    packages = ("numpy", "scipy", "numba", "qutip", "qutip-qtrl", "jax")
+    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    software = f"Python {platform.python_version()}, {versions}, compiled for {get_host_cpu_name()}"
+    (folder / "software.md").write_text(f"Software: {software}.\n")
 
 
 if __name__ == "__main__":
-    main()
+    # Under its own name, so that a new process can import `_lines`.
+    from benchmarks.__main__ import main as run
+
+    run()

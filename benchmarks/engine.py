@@ -1,12 +1,12 @@
-"""Rows on the engine itself: the gradient, the hot kernel, scaling, cores and start-up."""
+"""The engine itself: the exact gradient, the hot kernel, start-up, and threads."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -14,26 +14,23 @@ import numpy as np
 from qutip_qtrl import pulseoptim
 
 import qutip_igrape as ig
-from qutip_igrape._engine import kernels
-from qutip_igrape._engine.exact import ExactPropagator
-from qutip_igrape._model import terms as _terms
 
-from .problems import CHAIN_SLOTS, ours
+from .problems import CHAIN_SLOTS
+from .runs import Rows, figures, in_turns, ours, ratio, timed
 
 
-def _median_seconds(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+def _medians(repeats: int, *calls: Callable[[], Any]) -> np.ndarray:
     """The calls take turns, so that all see the same machine; the first round only warms up."""
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(repeats + 1):
-        for name, call in calls.items():
-            began = time.perf_counter()
-            call()
-            times[name].append(time.perf_counter() - began)
-    return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
+    times = np.zeros((repeats + 1, len(calls)))
+    for place in np.ndindex(times.shape):
+        began = time.perf_counter()
+        calls[place[1]]()
+        times[place] = time.perf_counter() - began
+    return np.median(times[1:], axis=0)
 
 
-def _evaluation(optimizer: Any, bound: float) -> Callable[[], Any]:
-    """One cost and gradient at fresh amplitudes, spread over the whole allowed range."""
+def evaluation(optimizer: Any, bound: float) -> Callable[[], Any]:
+    """One cost and gradient at fresh amplitudes, spread evenly up to `bound`."""
     dynamics, rng = optimizer.dynamics, np.random.default_rng(0)
     shape = dynamics.num_tslots, dynamics.num_ctrls
     dynamics.initialize_controls(np.zeros(shape))
@@ -46,79 +43,41 @@ def _evaluation(optimizer: Any, bound: float) -> Callable[[], Any]:
     return evaluate
 
 
-def _our_evaluation(n: int, slots: int) -> Callable[[], Any]:
-    system, states = ig.devices.transmon_chain(n), (ig.targets.dicke(n, 0), ig.targets.ghz(n))
-    return _evaluation(ig.create_pulse_optimizer(system, *states, slots, slots * 0.05), np.pi)
+def _on_chain(n: int, slots: int, stock: bool = False) -> Callable[[], Any]:
+    system = ig.devices.transmon_chain(n)
+    rest = ig.targets.dicke(n, 0), ig.targets.ghz(n), slots, slots * 0.05
+    if not stock:
+        return evaluation(ig.create_pulse_optimizer(system, *rest), np.pi)
+    drift = sum(system.couplers, system.drift)
+    theirs = pulseoptim.create_pulse_optimizer(drift, system.controls, *rest, dyn_type="UNIT")
+    return evaluation(theirs, np.pi)
 
 
-def gradient(n: int, stock_slots: int, seeds: int) -> dict[str, Any]:
-    system, slots = ig.devices.transmon_chain(n), sum(CHAIN_SLOTS[n])
-    theirs = pulseoptim.create_pulse_optimizer(
-        sum(system.couplers, system.drift),
-        system.controls,
-        ig.targets.dicke(n, 0),
-        ig.targets.ghz(n),
-        stock_slots,
-        stock_slots * 0.05,
-        dyn_type="UNIT",
-    )
-    calls = {"ours": _our_evaluation(n, slots), "stock": _evaluation(theirs, np.pi)}
-    seconds = _median_seconds(calls, seeds)
-    per_slot = {"ours": seconds["ours"] / slots, "stock": seconds["stock"] / stock_slots}
-    return per_slot | {"slots": slots, "stock_slots": stock_slots}
+def _kernel_rates(n: int = 12) -> np.ndarray:
+    """In GFLOP/s: the product of H and a ket, and BLAS's of two dense matrices."""
+    from qutip_igrape._engine import kernels
+    from qutip_igrape._engine.exact import ExactPropagator
+    from qutip_igrape._model import terms
 
-
-def slot_scaling(n: int, slots: int, seeds: int) -> dict[str, Any]:
-    calls = {"short": _our_evaluation(n, slots), "long": _our_evaluation(n, 10 * slots)}
-    return _median_seconds(calls, seeds) | {"slots": slots}
-
-
-def kernel(seeds: int, n: int = 12) -> dict[str, Any]:
-    model = ig.devices.transmon_chain(n)._model
-    propagator = ExactPropagator(
-        model.dims, _terms.add([model.drift, *model.couplers]), model.controls
-    )
-    rng = np.random.default_rng(0)
-    propagator.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
-    table, size = propagator._table, 2 * propagator._table.plane
-    arguments = table, propagator._team.alone, propagator._work
-    recur = numba.njit(_nrt=False)(kernels.recur.py_func)  # a cached kernel hides its assembly
+    model, rng = ig.devices.transmon_chain(n)._model, np.random.default_rng(0)
+    engine = ExactPropagator(model.dims, terms.add([model.drift, *model.couplers]), model.controls)
+    engine.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
+    recur, matrix = kernels.recur, rng.normal(size=(1000, 1000))
 
     @numba.njit
-    def repeat(table: Any, member: Any, work: Any, size: int) -> None:
+    def repeat(table: Any, work: Any, size: int) -> None:
         for _ in range(500):
-            recur(table, member, work, 2 * size, 3 * size, 1e-3)
-            recur(table, member, work, 3 * size, 2 * size, 1e-3)
+            recur(table, work, 2 * size, 3 * size, 1e-3)
+            recur(table, work, 3 * size, 2 * size, 1e-3)
 
-    matrix = rng.normal(size=(1000, 1000))
-    calls = {
-        "kernel": lambda: repeat(*arguments, size),
-        "dgemm": lambda: matrix @ matrix,
-    }
-    seconds = _median_seconds(calls, 8 * seeds)
+    products = partial(repeat, engine._table, engine._work, 2 * engine._table.plane)
     # Per amplitude: a complex multiply-add for each drive, a real one for the diagonal, for every
     # other exchange and for the recurrence. Products with padding zeros do not count.
-    useful = 2**n * (8 * n + 4 * (1 + (n - 1) / 2 + 1))
-    assembly = recur.inspect_asm(recur.signatures[0])
-    return {
-        "kernel_gflops": 1000 * useful / seconds["kernel"] / 1e9,
-        "dgemm_gflops": 2 * len(matrix) ** 3 / seconds["dgemm"] / 1e9,
-        "vector_fmas": len(re.findall(r"vfn?m\w+pd\s.*%[yz]mm|fml[as]\s+v", assembly)),
-        "scalar_fmas": len(re.findall(r"vfn?m\w+sd\s|fmadd\s+d", assembly)),
-    }
+    useful = 1000 * 2**n * (8 * n + 4 * (1 + (n - 1) / 2 + 1)), 2 * len(matrix) ** 3
+    return np.array(useful) / _medians(40, products, lambda: matrix @ matrix) / 1e9
 
 
-def cores(n: int, seeds: int) -> dict[str, Any]:
-    system, target = ig.devices.transmon_chain(n), ig.targets.ghz(n)
-    runs: dict[str, list[Any]] = {"1": [], "2": []}
-    for seed in range(seeds):
-        for cpus, done in runs.items():
-            options = {"strategy": "bisect", "num_tslots": CHAIN_SLOTS[n], "num_cpus": int(cpus)}
-            done.append(ours(system, target, seed=seed, **options))
-    return runs
-
-
-def startup(seeds: int) -> dict[str, Any]:
+def _startup() -> tuple[float, ...]:
     bell = (
         "import qutip_igrape as ig\n"
         "result = ig.optimize_state_igrape(ig.devices.transmon_chain(2), ig.targets.ghz(2))\n"
@@ -126,12 +85,50 @@ def startup(seeds: int) -> dict[str, Any]:
     )
     with tempfile.TemporaryDirectory() as cache:
 
-        def process(code: str) -> Callable[[], Any]:
-            command, env = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": cache}
-            return lambda: subprocess.run(command, env=env, check=True, capture_output=True)
+        def process(code: str) -> None:
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", code], env=env, check=True, capture_output=True)
 
         began = time.perf_counter()
-        process(bell)()
+        process(bell)
         first = time.perf_counter() - began
-        calls = {"bell": process(bell), "import": process("import qutip")}
-        return _median_seconds(calls, seeds) | {"first": first}
+        return first, *_medians(3, partial(process, bell), partial(process, "import qutip"))
+
+
+def engine(quick: bool) -> Rows:
+    def row(what: str, first: float, second: float, unit: str) -> list[str]:
+        measured = f"{figures(first)} against {figures(second)} {unit}"
+        return [what, measured, f"{figures(first / second)}x"]
+
+    yield ["what", "measured", "ratio"]
+    for n, stock_slots in ((4, 1000), (6, 140), (8, 10))[: 1 if quick else None]:
+        slots = sum(CHAIN_SLOTS[n])
+        theirs, own = _medians(5, _on_chain(n, stock_slots, True), _on_chain(n, slots))
+        what = f"an exact gradient on {n} qubits, stock qtrl's against ours"
+        yield row(what, 1e6 * theirs / stock_slots, 1e6 * own / slots, "us a slot")
+    for n in (4, 8, 12)[: 1 if quick else None]:
+        times = 1e3 * _medians(3, _on_chain(n, 2000), _on_chain(n, 200))
+        yield row(f"2000 slots against 200, {n} qubits", *times, "ms")
+    yield row("the hot kernel at 12 qubits against dgemm", *_kernel_rates(), "GFLOP/s")
+    first, warm, bare = _startup()
+    yield row("a new process solves a Bell state, against `import qutip`", warm, bare, "s")
+    yield row("the same on the very first run, which compiles, against later", first, warm, "s")
+
+
+def threads(quick: bool) -> Rows:
+    yield ["busy processes", "one thread (s)", "two threads (s)", "two over one"]
+    n = 8 if quick else 12
+    system, target = ig.devices.transmon_chain(n), ig.targets.ghz(n)
+    run = partial(ours, system, target, strategy="bisect", num_tslots=CHAIN_SLOTS[n])
+    for count in (0, 2, 4):
+        busy = [subprocess.Popen([sys.executable, "-c", "while True: 0"]) for _ in range(count)]
+        try:
+            one, two = in_turns(3, run, partial(run, num_cpus=2))
+        finally:
+            for process in busy:
+                process.kill()
+                process.wait()
+        yield [count, timed(one), timed(two), ratio(two, one)]
+
+
+TABLES = engine, threads

@@ -1,0 +1,108 @@
+"""The paper's comparisons: iGRAPE against GRAPE on our engine, at one duration, goal and bounds."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qutip
+
+import qutip_igrape as ig
+from tests import reference
+
+from .problems import CHAIN_SLOTS, MOLECULES, twelve_spins
+from .runs import Rows, Run, in_turns, median, ours, ratio, timed
+
+_AIDS = {}, {"guide": False, "polish": False}
+
+
+def _heading(split: str, *first: str) -> list[str]:
+    return [
+        *first,
+        f"`{split}` (s)",
+        "`grape` (s)",
+        "gain",
+        "plain (s)",
+        "plain `grape` (s)",
+        "gain",
+    ]
+
+
+def _contest(
+    system: Any, target: Callable[[int], Any], split: str, slots: Any, seeds: int, aids: Any = _AIDS
+) -> list[list[Run]]:
+    def run(strategy: str, num_tslots: Any, aid: dict[str, bool], seed: int) -> Run:
+        return ours(
+            system, target(seed), strategy=strategy, num_tslots=num_tslots, seed=seed, **aid
+        )
+
+    ways = (split, slots), ("grape", int(np.sum(slots)))
+    return in_turns(seeds, *(partial(run, *way, aid) for aid in aids for way in ways))
+
+
+def _cells(runs: list[list[Run]]) -> list[str]:
+    pairs = zip(runs[::2], runs[1::2])
+    cells = [cell for a, b in pairs for cell in (timed(a), timed(b), ratio(b, a))]
+    return cells + ["not run"] * (6 - len(cells))
+
+
+def _ghz(n: int) -> Callable[[int], Any]:
+    return lambda _: ig.targets.ghz(n)
+
+
+def chain(quick: bool) -> Rows:
+    yield _heading("bisect", "qubits")
+    sizes, times = range(2, 7 if quick else 13, 2), []
+    for n in sizes:
+        seeds = 3 if n > 8 else 7
+        runs = _contest(ig.devices.transmon_chain(n), _ghz(n), "bisect", CHAIN_SLOTS[n], seeds)
+        times.append([median(own) for own in runs])
+        yield [n, *_cells(runs)]
+    slopes = [f"{np.polyfit(sizes, np.log10(own), 1)[0]:.3f}" for own in np.transpose(times)]
+    yield ["slope of log10(time)", *slopes[:2], "", *slopes[2:], ""]
+
+
+def molecules(quick: bool) -> Rows:
+    yield _heading("freeze", "spins", "slots")
+    for n, (name, slots) in MOLECULES.items():
+        system = ig.devices.nmr_sample(name)
+        for given in (slots, sum(slots))[: 1 + (n > 3)]:
+            runs = _contest(system, _ghz(n), "freeze", given, 2 if quick else 7)
+            yield [n, " + ".join(map(str, np.ravel(given))), *_cells(runs)]
+    if not quick:
+        runs = _contest(twelve_spins(), _ghz(12), "freeze", 10_000, 3, _AIDS[:1])
+        yield [12, 10_000, *_cells(runs)]
+
+
+def circuits(quick: bool) -> Rows:
+    yield _heading("bisect` or `freeze", "register", "depth", "entropy (bits)")
+    name, slots = MOLECULES[5]
+    chain_of_8 = ig.devices.transmon_chain(8), "bisect", CHAIN_SLOTS[8]
+    for title, (system, split, given), side, depths in (
+        ("8 qubits", chain_of_8, [0, 1, 2, 3], (1, 2, 4, 6, 8, 12)),
+        ("5 spins", (ig.devices.nmr_sample(name), "freeze", slots), [0, 1, 2], (1, 3, 5, 7, 9)),
+    ):
+        for depth in depths[: 1 if quick else None]:
+            target = partial(ig.targets.random_circuit, len(system.dims), depth)
+            bits = np.mean([qutip.entropy_vn(target(seed).ptrace(side), 2) for seed in range(3)])
+            runs = _contest(system, target, split, given, 3)
+            yield [title, depth, f"{abs(bits):.2f}", *_cells(runs)]
+
+
+def experiment(quick: bool) -> Rows:
+    yield ["pulse", "closed system", "lowest over RF scales", "simulated with T1 and T2"]
+    name, slots = MOLECULES[4]
+    system, target = ig.devices.nmr_sample(name), ig.targets.ghz(4)
+    scan = np.linspace(0.95, 1.05, 11)
+    for kind, scales in (("plain", None), ("robust", [0.95, 1, 1.05])):
+        run = partial(ours, system, target, num_tslots=slots, amp_scales=scales)
+        results = [run(seed=seed).result for seed in range(1 if quick else 3)]
+        columns = (
+            [result.fidelity for result in results],
+            [min(reference.fidelity(r, target, amp_scale=s) for s in scan) for r in results],
+            [ig.simulate(result).fidelity for result in results],
+        )
+        yield [kind, *(f"{np.median(column):.4f}" for column in columns)]
+
+
+TABLES = chain, molecules, circuits, experiment
