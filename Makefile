@@ -1,7 +1,7 @@
 # Each target sets up its own virtual environment. PYTHON=python3.13 picks the interpreter.
 PYTHON ?= python3
 
-.PHONY: demo test lint docs benchmark notebooks clean
+.PHONY: demo test test-notebooks lint docs benchmark notebooks clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_demo =
@@ -17,8 +17,13 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 # The tests run side by side, so each gets one BLAS thread.
+PYTEST = OPENBLAS_NUM_THREADS=1 .venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
+
 test: .venv-dev/ready
-	OPENBLAS_NUM_THREADS=1 .venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -k "not test_notebook"
+
+test-notebooks: .venv-dev/ready
+	$(PYTEST) -k test_notebook tests/test_docs.py
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .
