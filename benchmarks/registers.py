@@ -1,7 +1,6 @@
 """Large registers with default options, each checked by a contraction of the tests' own."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,20 +50,15 @@ def _on_chain(n: int, state: str, seed: int) -> Run:
     return ours(system, target, reference.chain_fidelity, seed=seed)
 
 
-def _peak_megabytes() -> str:
-    status = Path("/proc/self/status").read_text()  # getrusage would count the parent's peak too
-    return f"{int(status.partition('VmHWM:')[2].split()[0]) / 1e3:.0f}"
-
-
 def _measured(run: Any, seeds: int, relaxes: bool) -> list[str]:
     (runs,) = in_turns(seeds, run)
-    peak, result, kept = _peak_megabytes(), runs[0].result, "-"
+    result, kept = runs[0].result, "-"
     if relaxes:
         dims = result.system.dims
         jumps = reference.relaxation(dims[:1], [_T1], [_T2])
         c_ops = [(qutip.Qobj(jump), site) for site in range(len(dims)) for jump in jumps]
         kept = f"{ig.simulate(result, c_ops).fidelity:.3f}"
-    return [timed(runs), lasts(runs), kept, peak]
+    return [timed(runs), lasts(runs), kept, f"{runs[0].peak_megabytes:.0f}"]
 
 
 def registers(quick: bool) -> Rows:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,12 @@ class Run:
     duration: float = np.nan
     fidelity: float = np.nan
     result: Any = None
+    peak_megabytes: float = np.nan  # of the process so far, before the independent check
+
+
+def _peak_megabytes() -> float:
+    status = Path("/proc/self/status").read_text()  # getrusage would count the parent's peak too
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1e3
 
 
 def ours(system: Any, target: Any, check: Check = reference.fidelity, **options: Any) -> Run:
@@ -36,11 +43,11 @@ def ours(system: Any, target: Any, check: Check = reference.fidelity, **options:
     optimize = options.pop("optimize", ig.optimize_state_igrape)
     began = time.perf_counter()
     result = optimize(system, target, **options)
-    seconds = time.perf_counter() - began
+    seconds, peak = time.perf_counter() - began, _peak_megabytes()
     if success := result.goal_achieved and seconds < options["max_wall_time"]:
         least = 1 - options.get("fid_err_targ", GOAL)
         reference.agrees(result, check(result, target), least)
-    return Run(seconds, success, result.evo_time, result.fidelity, result)
+    return Run(seconds, success, result.evo_time, result.fidelity, result, peak)
 
 
 def in_turns(seeds: int, *contenders: Callable[..., Run]) -> list[list[Run]]:

@@ -112,7 +112,11 @@ def least_lossy(attempts: Attempts, best: Found, decays: bool) -> Found:
     for growth in (1.1, 1.15, 1.25, 1.4, *[1.6] * 5) if decays else [1.6] * 6:
         if fruitless == 3 or not may_go_on(slots := math.ceil(slots * growth)):
             break
-        last = attempts.tidied(attempts.run(slots, last, 1, USUAL.patience))
+        # A pulse that leans on the penalised states keeps that way when it is stretched.
+        fresh = [] if decays else attempts.run(slots, None, 1, USUAL.patience)
+        if not fresh or excess(attempts.goals, fresh) > 1:
+            fresh = attempts.run(slots, last, 1, USUAL.patience)
+        last = attempts.tidied(fresh)
         is_better = total(last) < (0.99 if decays else 0.5) * total(best)
         best, fruitless = (last, 0) if is_better else (best, fruitless + 1)
     near_shortest = [math.ceil(share * shortest) for share in (1.1, 1.05, 1.2)]
