@@ -111,7 +111,8 @@ def compare(
         Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
         or would not fit in memory, is skipped with the reason.
     num_tslots : int, optional
-        The total for every method. By default, the longest that any strategy picks for itself.
+        The total for every method. By default, twice the longest that any strategy finds for
+        itself, since that one is too tight for other seeds.
     seeds : int
         Runs of each method.
     max_wall_time : float
@@ -151,7 +152,7 @@ def compare(
             pilots[name] = pilot
     model_run = pilots["auto"]
     durations = [pilot.num_tslots for pilot in pilots.values() if pilot.goal_achieved]
-    total = max(durations, default=model_run.num_tslots)
+    total = total or (2 * max(durations) if durations else model_run.num_tslots)
     try:
         require_stock_fits(model_run.system, total)
         if getattr(model_run._initial, "sites", None) not in (None, model_run._model.sites):

@@ -13,6 +13,11 @@ def test_all_methods_reach_the_goal():
     assert comparison.plot().axes[0].has_data()
 
 
+def test_the_default_duration_leaves_each_strategy_time_enough():
+    found = ig.compare(chain(3), ghz(3), methods=["bisect", "freeze", "grape"], seeds=3).contenders
+    assert [entry.successes for entry in found.values()] == [(True,) * 3] * 3
+
+
 def test_what_cannot_run_is_skipped_with_the_reason():
     contenders = ig.compare(chain(40), ghz(40, mps=True), seeds=1).contenders
     assert contenders["sweep"].successes == (True,)
