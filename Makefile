@@ -1,7 +1,7 @@
 # Each target sets up its own virtual environment. PYTHON=python3.13 picks the interpreter.
 PYTHON ?= python3
 
-.PHONY: demo test test-notebooks lint docs benchmark notebooks clean
+.PHONY: demo test test-docs lint docs benchmark notebooks clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_demo =
@@ -20,10 +20,10 @@ demo: .venv-demo/ready
 PYTEST = OPENBLAS_NUM_THREADS=1 .venv-dev/bin/python -m pytest -q -n auto --maxprocesses 4
 
 test: .venv-dev/ready
-	$(PYTEST) -k "not test_notebook"
+	$(PYTEST) --ignore tests/test_docs.py
 
-test-notebooks: .venv-dev/ready
-	$(PYTEST) -k test_notebook tests/test_docs.py
+test-docs: .venv-dev/ready
+	$(PYTEST) tests/test_docs.py
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .

@@ -126,7 +126,8 @@ class NetworkState:
         Those levels are then kept: always-on couplings would act on any others unforeseen, and
         higher ones decay faster.
         """
-        ket, outer = schmidt_ket(self._state, view.node, window)
+        ket, bases = schmidt_ket(self._state, view.node, window)
+        outer = np.kron(*bases)
         matters = view.coupling is not None or self._model.dim(window.sites) > 2 ** len(
             window.sites
         )

@@ -11,14 +11,16 @@ from .._model.terms import Sites
 from .plan import Window
 
 
-def schmidt_ket(network: Network, node: Node, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def schmidt_ket(
+    network: Network, node: Node, window: Window
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The window's state [sites, side, rest] on its leading Schmidt vectors, and those vectors."""
     ket, bases = node.by_side(network.weighted(node), window.side), []
     for axis, rank in ((1, window.side_rank), (2, window.rank // window.side_rank)):
         basis = svd(unfolded(ket, [axis]))[0][:, :rank]
         bases.append(np.pad(basis, ((0, 0), (0, rank - basis.shape[1]))))
         ket = np.moveaxis(np.tensordot(ket, bases[-1].conj(), (axis, 0)), -1, axis)
-    return ket / np.linalg.norm(ket), np.kron(*bases)
+    return ket / np.linalg.norm(ket), bases
 
 
 def measured(
