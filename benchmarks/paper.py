@@ -54,12 +54,13 @@ def chain(quick: bool) -> Rows:
     yield _heading("bisect", "qubits")
     sizes, times = range(2, 7 if quick else 13, 2), []
     for n in sizes:
-        seeds = 3 if n > 8 else 7
-        runs = _contest(ig.devices.transmon_chain(n), _ghz(n), "bisect", CHAIN_SLOTS[n], seeds)
-        times.append([median(own) for own in runs])
+        system, seeds = ig.devices.transmon_chain(n), 3 if n > 6 else 7
+        aids = _AIDS[: 1 if n > 10 else None]  # a plain run there takes many minutes
+        runs = _contest(system, _ghz(n), "bisect", CHAIN_SLOTS[n], seeds, aids)
+        times.append([median(own) for own in runs[:2]])
         yield [n, *_cells(runs)]
     slopes = [f"{np.polyfit(sizes, np.log10(own), 1)[0]:.3f}" for own in np.transpose(times)]
-    yield ["slope of log10(time)", *slopes[:2], "", *slopes[2:], ""]
+    yield ["slope of log10(time)", *slopes, *[""] * 4]
 
 
 def molecules(quick: bool) -> Rows:
@@ -79,8 +80,8 @@ def circuits(quick: bool) -> Rows:
     name, slots = MOLECULES[5]
     chain_of_8 = ig.devices.transmon_chain(8), "bisect", CHAIN_SLOTS[8]
     for title, (system, split, given), side, depths in (
-        ("8 qubits", chain_of_8, [0, 1, 2, 3], (1, 2, 4, 6, 8, 12)),
-        ("5 spins", (ig.devices.nmr_sample(name), "freeze", slots), [0, 1, 2], (1, 3, 5, 7, 9)),
+        ("8 qubits", chain_of_8, [0, 1, 2, 3], (1, 4, 8, 12)),
+        ("5 spins", (ig.devices.nmr_sample(name), "freeze", slots), [0, 1, 2], (1, 5, 9)),
     ):
         for depth in depths[: 1 if quick else None]:
             target = partial(ig.targets.random_circuit, len(system.dims), depth)

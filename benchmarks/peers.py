@@ -17,7 +17,7 @@ from .engine import evaluation
 from .problems import CHAIN_SLOTS, MOLECULES, twelve_spins
 from .release import released
 from .runs import Rows, Run, figures, in_turns, lasts, median, ours, ratio, timed
-from .stock import FRACTIONS, from_best_start
+from .stock import from_best_start
 
 
 def jax(quick: bool) -> Rows:
@@ -39,12 +39,11 @@ def jax(quick: bool) -> Rows:
 
 def stock(quick: bool) -> Rows:
     yield ["problem", "slots", "stock qtrl (s)", "ours (s)", "gain"]
-    for n, seeds in ((2, 2),) if quick else ((2, 5), (4, 5), (6, 1)):
+    for n, seeds in ((2, 2),) if quick else ((2, 5), (4, 5)):
         system, target, slots = ig.devices.transmon_chain(n), ig.targets.ghz(n), sum(CHAIN_SLOTS[n])
-        ends, fractions = (ig.targets.dicke(n, 0), target), FRACTIONS[: 1 if n > 4 else None]
         theirs, own = in_turns(
             seeds,
-            from_best_start(system, ends, slots, slots * 0.05, fractions=fractions),
+            from_best_start(system, (ig.targets.dicke(n, 0), target), slots, slots * 0.05),
             partial(ours, system, target, num_tslots=slots),
         )
         yield [f"GHZ, {n} qubits", slots, timed(theirs), timed(own), ratio(theirs, own)]

@@ -12,7 +12,7 @@ from .problems import GOAL
 from .runs import Run
 
 #: The sizes of its random start, as fractions of the bound.
-FRACTIONS = (1.0, 0.3, 0.1)
+_FRACTIONS = (1.0, 0.3, 0.1)
 _TIME_LIMIT = 1200
 
 
@@ -45,10 +45,10 @@ def stock(
     return Run(time.perf_counter() - began, result.goal_achieved)
 
 
-def from_best_start(*problem: Any, fractions: tuple[float, ...] = FRACTIONS) -> Callable[..., Run]:
+def from_best_start(*problem: Any) -> Callable[..., Run]:
     """It tries each size of start on seed 0, and keeps the fastest for the other seeds."""
     trials: dict[float, Run] = {}
-    for fraction in fractions:
+    for fraction in _FRACTIONS:
         times = [run.seconds for run in trials.values() if run.success]
         trials[fraction] = stock(*problem, fraction, 0, min(times, default=_TIME_LIMIT))
     best = min(trials, key=lambda f: (not trials[f].success, trials[f].seconds))

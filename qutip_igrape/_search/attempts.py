@@ -21,6 +21,12 @@ _SIZES = (1.0, 3.0, 0.3, 6.0, 1.5)
 _QUIET, _LOSSY = (60, 2e7), (1500, 1e8)
 
 
+def _freedoms(goal: Goal, levels: int) -> int:
+    """The real numbers that fix a goal's kets, if they have no structure."""
+    kets = min(goal.trajectories[0].ket.size // levels, levels)
+    return kets * (2 * levels - kets)
+
+
 def kind_of(goal: Goal) -> tuple[Any, ...]:
     """Goals of one kind can start from each other's pulse."""
     window, first = goal.window, goal.trajectories[0]
@@ -43,6 +49,7 @@ class StageAttempts:
     stage: tuple[int, int]
     hints: Mapping[tuple[Any, ...], np.ndarray] = field(default_factory=dict)  # by kind
     size: float = 1.0  # of the first random start
+    refines: bool = False  # restarts get finer runs, as they must if no more time is to be had
     spent: float = 0.0
     _calls: int = 0
 
@@ -51,10 +58,16 @@ class StageAttempts:
             pulse_fits(slots, len(goal.trajectories[0].block.controls)) for goal in self.goals
         )
 
-    def descent(self, goal: Goal, slots: int, patience: float, start: Any = None) -> Descent:
+    def descent(
+        self, goal: Goal, slots: int, patience: float, start: Any = None, finer: int = 1
+    ) -> Descent:
         problem, sites = self.problem, goal.window.sites
         controls = problem.layout.controls(sites)
-        edges = even_edges(slots, problem.timing.hold(sites, slots))
+        hold = problem.timing.hold(sites, slots)
+        # A gate needs more variables than it has freedoms. A state seldom does, so it tries fewer.
+        ample = slots * len(controls) // (2 * _freedoms(goal, problem.model.dim(sites)))
+        is_gate = getattr(problem.initial, "batch", 1) > 1
+        edges = even_edges(slots, max(min(hold, ample), 1 if is_gate else hold // finer, 1))
         if start is not None:
             changes = change_points(
                 start if goal.switches is None else np.hstack([start, goal.switches])
@@ -78,10 +91,11 @@ class StageAttempts:
         found = self.dispatch([[descent] for descent in first])
         sizes = _SIZES[1 : starts + bool(like)]
         # In waves of two, which can run side by side.
-        for wave in (sizes[k : k + 2] for k in range(0, len(sizes), 2)):
+        for number, wave in enumerate(sizes[k : k + 2] for k in range(0, len(sizes), 2)):
             failed = [i for i, goal in enumerate(self.goals) if found[i].cost > goal.most]
             if failed and not self.workers.monitor.stop_reason:
-                fresh = (self.descent(self.goals[i], slots, patience) for i in failed)
+                finer = 2 ** (number + 1) if self.refines else 1
+                fresh = (self.descent(self.goals[i], slots, patience, finer=finer) for i in failed)
                 again = self.dispatch([[replace(one, size=s) for s in wave] for one in fresh])
                 for place, solution in zip(failed, again):
                     found[place] = min(found[place], solution, key=lambda one: one.cost)

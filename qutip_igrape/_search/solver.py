@@ -110,7 +110,7 @@ class Solver:
     def _at_fixed_duration(self, goals: Sequence[Goal], slots: int, clock: int) -> Found:
         problem, attempts = self._problem, self._attempts(goals)
         starts = _STARTS if self.budget.error > 0 else 1
-        found = None
+        found, attempts.refines = None, True
         # Counted slots ask for the paper's method, as fast as it goes; but one site is cheap.
         counted = problem.options.num_tslots is not None and len(problem.sites) > 1
         if counted and all(problem.timing.scales.is_balanced(g.window.sites) for g in goals):

@@ -118,3 +118,10 @@ def test_a_state_of_some_sites(system, target, sites):
     )
     reference.agrees(result, qutip.expect(reduced, target).real)
     assert ig.simulate(result, []).fidelity == pytest.approx(result.fidelity, abs=1e-6)
+
+
+def test_a_gate_gets_as_many_variables_as_it_needs():
+    fourier = qutip.Qobj(np.fft.ifft(np.eye(16), norm="ortho"), dims=[[2] * 4] * 2)
+    system = problems.transmons(4, 2)
+    result = ig.optimize_gate(system, fourier, num_tslots=300, evo_time=150, seed=0)
+    reference.agrees(result, reference.gate_fidelity(result, reference.pairs_of(fourier, [2] * 4)))
