@@ -271,7 +271,8 @@ def optimize_gate(
 
     Parameters
     ----------
-    gate : Qobj, array, (unitary, sites) or list of (initial, target) kets
+    gate : Qobj, array, tuple or list
+        A unitary, ``(unitary, sites)``, or a list of ``(initial, target)`` kets.
         With fewer levels than the sites have, it acts on their lowest, and leakage is error.
     subsystem : list of int, optional
         The gate's sites, as in ``(unitary, sites)``. Sites that lie between them, or that an
