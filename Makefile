@@ -1,7 +1,7 @@
 # Each target sets up its own virtual environment. PYTHON=python3.13 picks the interpreter.
 PYTHON ?= python3
 
-.PHONY: demo test test-docs lint docs benchmark notebooks clean
+.PHONY: demo test test-docs test-notebooks lint docs benchmark notebooks clean
 .PRECIOUS: .venv-%/ready
 
 EXTRAS_demo =
@@ -23,7 +23,10 @@ test: .venv-dev/ready
 	$(PYTEST) --ignore tests/test_docs.py
 
 test-docs: .venv-dev/ready
-	$(PYTEST) tests/test_docs.py
+	$(PYTEST) tests/test_docs.py -k "not test_notebook"
+
+test-notebooks: .venv-dev/ready
+	$(PYTEST) tests/test_docs.py -k test_notebook
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .
