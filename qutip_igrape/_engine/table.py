@@ -13,6 +13,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .simd import LANES
 
@@ -115,13 +116,21 @@ def _diagonals(
     return found
 
 
-def dense(dims: Sequence[int], terms: Terms) -> np.ndarray:
-    matrix = np.zeros((prod(dims),) * 2, complex)
+def full_matrix(dims: Sequence[int], terms: Terms) -> sparse.coo_array:
+    rows = [np.zeros(0, int)]
+    columns = [np.zeros(0, int)]
+    entries = [np.zeros(0, complex)]
     for offset, parts in _diagonals(dims, [terms]).items():
         values = sum((diagonal for _, diagonal in parts), np.zeros(dims)).ravel()
-        rows = np.flatnonzero(values)
-        matrix[rows, rows + offset] = values[rows]
-    return matrix
+        rows.append(np.flatnonzero(values))
+        columns.append(rows[-1] + offset)
+        entries.append(values[rows[-1]])
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sparse.coo_array((np.concatenate(entries), places), shape=(prod(dims),) * 2)
+
+
+def diagonal_of(dims: Sequence[int], terms: Terms) -> np.ndarray:
+    return full_matrix(dims, terms).diagonal().real
 
 
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
