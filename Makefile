@@ -30,7 +30,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxproce
 test: .venv-dev/ready
 	$(PYTEST) -m "not slow" --ignore tests/test_docs.py
 
-test-slow: .venv-dev/ready
+test-slow: .venv-dev/chips
 	$(PYTEST) -m slow
 
 test-lowest: .venv-lowest/ready

@@ -11,7 +11,7 @@ import qutip
 
 import qutip_igrape as ig
 import reference
-from released import cases, cases2
+from released import cases, cases2, cases3
 from systems import ghz, truthful
 
 HERE = Path(__file__).parent
@@ -20,6 +20,8 @@ FACTS = json.loads((DATA / "format1-facts.json").read_text())
 PULSES = dict(np.load(DATA / "format1-pulses.npz"))
 FACTS2 = json.loads((DATA / "format2-facts.json").read_text())
 PULSES2 = dict(np.load(DATA / "format2-pulses.npz"))
+FACTS3 = json.loads((DATA / "format3-facts.json").read_text())
+PULSES3 = dict(np.load(DATA / "format3-pulses.npz"))
 
 
 def steps_of(result):
@@ -33,7 +35,6 @@ def dense(state):
     return state if isinstance(state, qutip.Qobj) else qutip.Qobj(state.to_dense())
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(HERE.glob("examples/*.txt")), ids=lambda path: path.stem)
 def test_the_released_examples_run(path, tmp_path, monkeypatch):
@@ -120,6 +121,42 @@ def test_a_checkpoint_of_format_2_keeps_its_steps(name, tmp_path):
     seen = []
     result = cases2.solve(make(), checkpoint=path, callback=seen.append)
     assert result.goal_achieved
+    assert min((now.stage for now in seen), default=None) == stopped
+    for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
+        assert np.array_equal(step.amps, amps)
+
+
+@pytest.mark.parametrize("name", cases3.RESULTS)
+def test_a_result_of_format_3_opens_whole(name, tmp_path):
+    ig.load_result(DATA / f"format3-{name}.igrape").save(tmp_path / "again")
+    for path in (DATA / f"format3-{name}.igrape", tmp_path / "again"):
+        result, facts = ig.load_result(path), FACTS3[name]
+        assert np.array_equal(result.final_amps, PULSES3[f"result {name} amps"])
+        assert np.array_equal(result.coupler_amps, PULSES3[f"result {name} couplers"])
+        quality = result.fidelity if result.expectation is None else result.expectation
+        assert (quality, result.strategy) == (facts["quality"], facts["strategy"])
+        assert result._quality_at() == pytest.approx(quality, abs=1e-6)
+        assert result.phases.tolist() == facts["phases"]
+        assert result.noisy_fidelity == facts["noisy_fidelity"]
+        assert eval(facts["options"]).items() <= result.options.items()
+        assert facts["steps"] == steps_of(result)
+        assert result.termination_reason in str(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases3.RESULTS)
+def test_a_call_of_the_third_release_still_meets_its_goal(name):
+    assert cases3.solve(cases3.RESULTS[name]()).goal_achieved
+
+
+@pytest.mark.parametrize("name", cases3.CHECKPOINTS)
+def test_a_checkpoint_of_format_3_keeps_its_steps(name, tmp_path):
+    (make, stopped), path = cases3.CHECKPOINTS[name], tmp_path / "checkpoint"
+    shutil.copy(DATA / f"format3-{name}.checkpoint", path)
+    saved = [amps for key, amps in PULSES3.items() if key.startswith(f"checkpoint {name} ")]
+    seen = []
+    result = cases3.solve(make(), checkpoint=path, callback=seen.append)
+    assert saved and result.goal_achieved
     assert min((now.stage for now in seen), default=None) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
