@@ -36,13 +36,16 @@ def properties(count, t1=100.0, t2=80.0):
 
 
 class Chip:
-    """Some qubits of a configuration, with three levels, at the mean frequency of `frame`."""
+    """Some qubits of a configuration, at the mean frequency of `frame`."""
 
-    def __init__(self, content, qubits=None, frame=None):
+    def __init__(self, content, qubits=None, frame=None, levels=3):
         values, qubits = content["hamiltonian"]["vars"], qubits or range(content["n_qubits"])
-        self.count, ladder = len(qubits), sparse.diags(np.sqrt([1, 2]), 1)
+        self.count, self.size = len(qubits), levels
+        ladder = sparse.diags(np.sqrt(np.arange(1, levels)), 1)
         lowering = [
-            reduce(sparse.kron, [ladder if q == own else sparse.eye(3) for q in qubits]).tocsr()
+            reduce(
+                sparse.kron, [ladder if q == own else sparse.eye(levels) for q in qubits]
+            ).tocsr()
             for own in qubits
         ]
         carrier, self.drift = np.mean([values[f"wq{q}"] for q in frame or qubits]), 0
@@ -52,7 +55,7 @@ class Chip:
             for q, b in zip(qubits, lowering):
                 self.drift += values.get(f"jq{p}q{q}", 0) * (a.T @ b + b.T @ a)
         self.controls = [drive / 2 for a in lowering for drive in (a + a.T, 1j * (a.T - a))]
-        self.levels, self._spectra = np.indices([3] * self.count).reshape(self.count, -1), {}
+        self.levels, self._spectra = np.indices([levels] * self.count).reshape(self.count, -1), {}
 
     def dressed(self, ket):
         """Each product state in it is replaced by the eigenstate that overlaps it most."""
@@ -78,13 +81,13 @@ class Chip:
         return np.vdot(self.dressed(np.exp(1j * phases @ self.levels) * target), ket)
 
     def fidelity(self, result, target):
-        ends = np.eye(1, 3**self.count)[0], target.full().ravel()
+        ends = np.eye(1, self.size**self.count)[0], target.full().ravel()
         return abs(self.overlap(result.final_amps, result.dt, *ends, result.phases)) ** 2
 
     def cnot_fidelity(self, result, sites):
         """On the first two of the result's `sites`, with the others in every level 0 or 1."""
         amps = result.final_amps[:, [2 * site + k for site in sites for k in (0, 1)]]
-        kets, overlaps = np.eye(3**self.count).reshape(*[3] * self.count, -1), []
+        kets, overlaps = np.eye(self.size**self.count).reshape(*[self.size] * self.count, -1), []
         for control, flipped, *rest in np.ndindex(*[2] * self.count):
             ends = kets[control, flipped, *rest], kets[control, flipped ^ control, *rest]
             overlaps.append(self.overlap(amps, result.dt, *ends, result.phases[sites]))

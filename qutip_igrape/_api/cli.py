@@ -35,7 +35,7 @@ _SYSTEM_OPTIONS = {
 _RUN_OPTIONS = ("strategy", "dt", "fid_err_targ", "seed", "bandwidth", "max_magnitude",
                 "amp_scales", "freq_offsets", "checkpoint", "max_wall_time",
                 "num_cpus", "evo_time", "c_ops", "subsystem", "free_phases", "basis",
-                "master_equation", "weights")  # fmt: skip
+                "master_equation", "weights", "extra_levels")  # fmt: skip
 
 
 def _number_or_word(text: str) -> float | str:
@@ -128,6 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--master-equation", action="store_const", const=True, help="the goal is under --relaxation"
     )
+    add("--extra-levels", type=int, metavar="K", help="default: as many as transmons need")
     add("--sample-time", type=float, metavar="T", help="the generator's clock, in ns or s")
     add("--cutoff", type=float, metavar="F", help="of Gaussian lines after it, in GHz or Hz")
     add("--checkpoint", metavar="FILE", help="lets the same command go on after a kill")

@@ -42,6 +42,7 @@ class Keywords(TypedDict, total=False):
     free_phases: bool
     basis: str | None
     spectators: Any
+    extra_levels: int | None
     amp_lbound: Any
     amp_ubound: Any
     init_amps: Any
@@ -116,6 +117,9 @@ basis : {"bare", "dressed"}, optional
 spectators : list of int or "neighbours", optional
     For a gate: sites that are not driven, and must keep level 0 or 1 up to a phase of their own.
     The sites beyond them are left out of the model.
+extra_levels : int, optional
+    The pulse must also meet its goal with so many more levels on each oscillator; 0 only checks.
+    By default, as many as our own transmon devices need, and 0 on any other system.
 amp_lbound, amp_ubound : float or list of float, optional
     Bounds for a `system` in QuTiP's form.
 init_amps : array or Result, optional

@@ -10,8 +10,10 @@ import numpy as np
 from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import Checkpoint
-from .._model.convert import ground_state, read_any_state
+from .._model.convert import ground_state, levels_of, read_any_state
+from .._model.network import State
 from .._model.options import Options, checked_time_limit
+from .._model.states import Density
 from .._problem.guess import read_guess
 from .._problem.problem import Problem
 from .._results.result import Result
@@ -40,7 +42,7 @@ class IGrapeOptimizer:
         self._model, self._has_initial = model, initial is not None
         self._options = Options.checked(model, given)
         start = ground_state(model.dims) if initial is None else initial
-        self._initial = read_any_state("initial", start, model.dims)
+        self._initial = self._state("initial", start)
         init_amps, checkpoint, callback = given["init_amps"], given["checkpoint"], given["callback"]
         if init_amps is not None and self._options.shape:
             raise ValueError(
@@ -107,6 +109,15 @@ class IGrapeOptimizer:
         finally:
             monitor.display.close("batch ended")
 
+    def _state(self, name: str, given: object) -> State | Density:
+        model = self._model
+        if model.device.restricted and tuple(levels_of(given, model.dims)) != model.dims:
+            raise ValueError(
+                f"{name} is not of the system's restricted space, of dimension {model.dims[0]}. "
+                "Build it with qutip.enr_fock."
+            )
+        return read_any_state(name, given, model.dims)
+
     def _problem(self, name: str, target: Any) -> Problem:
         model, options, initial = self._model, self._options, self._initial
         if options.spectators is not None:
@@ -114,7 +125,7 @@ class IGrapeOptimizer:
         if options.subsystem and options.subsystem != model.sites:
             ends = read_partial(name, target, initial, model, options)
             return Problem(model, options, *ends, self._guess)
-        state = read_any_state(name, target, model.dims)
+        state = self._state(name, target)
         return Problem(model, replace(options, subsystem=None), initial, state, self._guess)
 
     def _expectation(self, observable: Any, maximize: Any, goal: Any) -> Problem:

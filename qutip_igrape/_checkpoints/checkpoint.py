@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from .._problem.goal import Goal
-from .._problem.problem import Problem
+from .._problem.problem import Defaults, Problem
 from .._results.journal import Journal
+from .._results.schema import VERSION
 from .._results.step import Solution
 from .._search.run import seed_of
 from .._search.solver import Memory
@@ -21,9 +22,10 @@ class Checkpoint(Memory):
         self._journal = journal = Journal(path)
         self._stages: list[dict[str, Any]] = []
         self._taken, given = 0, problem.options.seed
+        self._defaults = problem.defaults
         header, *attempts = journal.read("journal") or [None]
         if header is None:
-            journal.write("journal", 0, [(identity_of(problem), self.seed)])
+            journal.write("journal", 0, [(identity_of(problem), self.seed, VERSION)])
             return
         self._stages = journal.read("stages")
         is_same = belongs(problem, header[0], attempts) and on_same_sites(problem, self._stages)
@@ -33,6 +35,9 @@ class Checkpoint(Memory):
                 "seed differ. Give another path, or delete the file to start afresh."
             )
         self.seed = header[1]
+        if len(header) == 2:  # before format 4, steps were not smooth and had no extra levels
+            self._defaults = Defaults(converge=False, smooth=False)
+            problem = problem.restated(problem.guess, self._defaults)
         if attempts and not self._stages:
             self._stages = migrate(problem, attempts)[0]
             journal.write("stages", 0, self._stages)
@@ -40,7 +45,8 @@ class Checkpoint(Memory):
     def resumed(self, problem: Problem) -> Problem:
         """The problem, with a plan that starts with the finished steps."""
         if not self._stages:
-            return problem
+            is_same = self._defaults == problem.defaults
+            return problem if is_same else problem.restated(problem.guess, self._defaults)
         first = self._stages[0]
         done = tuple(
             (stage["backwards"], tuple(Window(*name) for name in stage["steps"]))
@@ -49,7 +55,7 @@ class Checkpoint(Memory):
         )
         bonds = {stage["backwards"]: stage["bonds"] for stage in reversed(self._stages)}
         resumed = Resumed(first["strategy"], first["reason"], first["dt"], bonds, done)
-        return problem.resuming(resumed)
+        return problem.restated(problem.guess, self._defaults, resumed)
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         """The next stage in the file, if it is the one that these goals make."""

@@ -190,13 +190,16 @@ class Ends:
         _, best, worst = self._observable
         return float(best + cost * (worst - best))
 
+    def cost_of(self, expectation: float) -> float:
+        _, best, worst = self._observable
+        return (expectation - best) / (worst - best)
+
     @property
     def goal(self) -> float:
         """The cost that is allowed."""
         if not isinstance(self.target, Observable):
             return self.options.fid_err_targ
-        _, best, worst = self._observable
-        return 0.0 if self.target.goal is None else (self.target.goal - best) / (worst - best)
+        return 0.0 if self.target.goal is None else self.cost_of(self.target.goal)
 
     @cached_property
     def cost(self) -> costs.Cost:

@@ -10,11 +10,13 @@ import numpy as np
 
 from .._engine.costs import MissedOverlap
 from .._engine.exact import EXACT, HISTORY_BYTES
+from .._engine.kicks import KickPropagator, can_kick
 from .._engine.matrix import MatrixPropagator
 from .._engine.parallel import BatchHalves, TimeHalves
 from .._engine.splitting import SplittingPropagator, can_split
 from .._engine.two_level import TwoLevelPropagator
 from .._model.ensemble import Trajectory
+from .._model.model import norm
 from .._model.terms import support
 from .._runtime.log import log
 from .flow import Defect, Flow, exact_propagator
@@ -29,6 +31,11 @@ _MIN_SINGLE_GOAL = 3e-6
 _MIN_SPLIT_WORK = 1e4
 #: The coarsest splitting, in kicks per radian of the fastest site.
 _KICKS_PER_RADIAN = 0.25
+#: The same for sites of more levels. Their couplings must be at most this share of that rate, and
+#: a segment at most so many radians long: the series crosses a longer one faster.
+_WEAK_KICKS_PER_RADIAN = 0.7
+_WEAK_COUPLING = 0.06
+_MAX_KICKED_ANGLE = 2.5
 #: Radians of the fastest site between two samples of a running cost.
 _SAMPLE_ANGLE = 2.0
 #: A model this much finer stands in for the truth; its error is smaller by the fourth power.
@@ -67,10 +74,23 @@ class Evolution:
         self._may_split = self._may_split and all(
             can_split(dims, b.drift, b.controls) for b in blocks
         )
+        self._may_kick = is_plain and pays and not self.has_jacobian and self._is_weakly_coupled()
         self._is_two_level = first.stacked and touched <= {0, len(dims) - 1} and dims[0] == 2
-        self._is_two_level &= block.dissipator is None
+        self._is_two_level &= block.dissipator is None and not objective.twins
         self._needs_path = False
         self._built: dict[tuple[str, bool], list[Any]] = {}
+
+    def _is_weakly_coupled(self) -> bool:
+        problem = self._problem
+        if problem.rate * abs(self.parameters.taus).max() > _MAX_KICKED_ANGLE:
+            return False
+        if not all(
+            can_kick(t.ket.shape, t.block.drift, t.block.controls) for t in problem.trajectories
+        ):
+            return False
+        drift = problem.trajectories[0].block.drift
+        couplings = {sites: matrix for sites, matrix in drift.items() if len(sites) > 1}
+        return norm(couplings) <= _WEAK_COUPLING * problem.rate
 
     @cached_property
     def _tolerance(self) -> float:
@@ -79,6 +99,9 @@ class Evolution:
 
     def _density(self, parameters: ParameterMap) -> float | None:
         """Kicks per unit time, if they pay: one costs less than half a product of the series."""
+        if self._may_kick:
+            per_radian = parameters.fineness * _WEAK_KICKS_PER_RADIAN
+            return per_radian * self._problem.rate if per_radian < 8 else None
         if not self._may_split:
             return None
         rate, longest = self._problem.rate, abs(parameters.taus).max()
@@ -87,6 +110,8 @@ class Evolution:
 
     def _one(self, kind: str, trajectory: Trajectory) -> Any:
         parts = trajectory.ket.shape, trajectory.block.drift, trajectory.block.controls
+        if kind == "kicks":
+            return KickPropagator(*parts, trajectory.block.absorption, self._pause)
         if kind == "splitting":
             return SplittingPropagator(*parts, self._pause)
         if kind == "two-level":
@@ -94,7 +119,9 @@ class Evolution:
         if kind == "unitary":
             return MatrixPropagator(self._dims, *parts[1:], self._tolerance, self._pause)
         history = HISTORY_BYTES // len(self._problem.trajectories)
-        return exact_propagator(trajectory, self._tolerance, self._pause, history)
+        return exact_propagator(
+            trajectory, self._tolerance, self._pause, history, self.parameters.drive.sign
+        )
 
     def _build(self, kind: str, overlap_only: bool) -> list[Any]:
         """A large lone trajectory is halved, along its batch or else in time, for two cores."""
@@ -128,7 +155,9 @@ class Evolution:
 
     def _flow(self, parameters: ParameterMap, kind: str = "", overlap_only: bool = False) -> Flow:
         density = None if kind else self._density(parameters)
-        kind = "splitting" if density else kind or "series"
+        if density:
+            kind = "kicks" if self._may_kick else "splitting"
+        kind = kind or "series"
         kind = "two-level" if self._is_two_level and not self._needs_path else kind
         propagators = self._propagators(kind, overlap_only)
         for propagator in propagators if density else ():
@@ -151,7 +180,7 @@ class Evolution:
         """The true final states. From now on the model is shifted by its defect on this pulse."""
         is_costly = self._density(self.parameters) and self._problem.work > _MAX_EXACT_WORK
         true = self.finals(variables, _REFERENCE * (2 if is_costly else 1), exact=not is_costly)
-        self._defect = Defect(self.finals(variables), true)
+        self._defect = Defect(self.finals(variables), true, self._problem.objective.readout.is_open)
         return true
 
     def calibrate(self, variables: np.ndarray, tolerance: float) -> None:
@@ -173,7 +202,10 @@ class Evolution:
     def keep_paths(self) -> None:
         if self._is_large and not self._needs_path:
             self._built.clear()
-        self._may_split, self._needs_path, self._defect = False, True, None
+        self._may_split = False
+        self._may_kick = False
+        self._needs_path = True
+        self._defect = None
 
     def flow(self, sampled: bool = False, damped: bool = False, overlap_only: bool = False) -> Flow:
         """`overlap_only` allows final states that are right only in the objective's own cost."""

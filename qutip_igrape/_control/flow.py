@@ -1,25 +1,34 @@
 """All of a problem's trajectories under one pulse, forwards and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._engine.dissipative import DissipativePropagator
-from .._engine.exact import ExactPropagator
+from .._engine.exact import EXACT, HISTORY_BYTES, ExactPropagator
 from .._engine.parallel import TimeHalves, side_by_side
+from .._model import terms as _terms
 from .._model.ensemble import Trajectory
 
 
-def exact_propagator(trajectory: Trajectory, *settings: Any) -> ExactPropagator:
-    """`settings` are the tolerance, the pause and the bytes of history."""
+def exact_propagator(
+    trajectory: Trajectory,
+    tolerance: float = EXACT,
+    pause: Callable[[], None] = lambda: None,
+    history_bytes: int = HISTORY_BYTES,
+    sign: int = 1,
+) -> ExactPropagator:
+    """`sign` is that of time. An absorbing level loses population either way."""
     block = trajectory.block
-    parts = trajectory.ket.shape, block.drift, block.controls
-    if block.dissipator is None:
-        return ExactPropagator(*parts, *settings)
-    return DissipativePropagator(*parts, block.dissipator, *settings)
+    parts = (trajectory.ket.shape, block.drift, block.controls)
+    if block.dissipator is None and not block.absorption:
+        return ExactPropagator(*parts, tolerance, pause, history_bytes)
+    absorbing = {sites: (-0.5j * sign * m).tocoo() for sites, m in block.absorption.items()}
+    losses = _terms.add([block.dissipator or {}, absorbing])
+    return DissipativePropagator(*parts, losses, tolerance, pause, history_bytes)
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -28,19 +37,37 @@ def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Defect:
-    """What a cheap propagator misses on one pulse. On others, it follows the global phase."""
+    """What a cheap propagator misses on one pulse. On others, it follows the global phase.
 
-    def __init__(self, rough: np.ndarray, true: np.ndarray) -> None:
-        self._rough, self._missed = rough, true * np.exp(-1j * np.angle(inner(rough, true))) - rough
+    It keeps the ratio of the norms too, or a search would gain fidelity by gaining norm.
+    """
+
+    def __init__(self, rough: np.ndarray, true: np.ndarray, is_density: bool = False) -> None:
+        self._rough = rough
+        self._missed = true * np.exp(-1j * np.angle(inner(rough, true))) - rough
+        self._gain = None if is_density else _norm(true) / _norm(rough)
 
     def added_to(self, finals: np.ndarray) -> np.ndarray:
         self._overlaps = inner(self._rough, finals)
         self._added = self._missed * np.exp(1j * np.angle(self._overlaps))
-        return finals + self._added
+        self._finals = finals
+        self._sums = finals + self._added
+        if self._gain is None:
+            return self._sums
+        self._scale = self._gain * _norm(finals) / _norm(self._sums)
+        return self._scale * self._sums
 
     def pull_back(self, costates: np.ndarray) -> np.ndarray:
-        slopes = inner(self._added, costates).imag
-        return costates + 1j * slopes / self._overlaps.conj() * self._rough
+        costates = self._scale * costates
+        along = inner(self._sums, costates).real
+        by_sums = costates - along * self._sums / _norm(self._sums) ** 2
+        by_phase = inner(self._added, by_sums).imag
+        by_norm = along * self._finals / _norm(self._finals) ** 2
+        return by_sums + by_norm + 1j * by_phase / self._overlaps.conj() * self._rough
+
+
+def _norm(kets: np.ndarray) -> np.ndarray:
+    return np.sqrt(inner(kets, kets).real) + 1e-150
 
 
 @dataclass(eq=False)
@@ -60,18 +87,33 @@ class Flow:
     def propagate(
         self, amps: np.ndarray, taus: np.ndarray, for_gradient: bool = False
     ) -> np.ndarray:
-        options = {"for_gradient": for_gradient}
         if self.samples:
-            amps, taus = amps.repeat(self.samples, axis=0), taus.repeat(self.samples) / self.samples
-            options["with_path"] = True
-        pairs = list(zip(self.propagators, self.trajectories))
-        calls = [partial(p.propagate, one.ket, amps, taus, **options) for p, one in pairs]
+            amps = amps.repeat(self.samples, axis=0)
+            taus = taus.repeat(self.samples) / self.samples
+        calls = []
+        for propagator, one in zip(self.propagators, self.trajectories):
+            options = {"for_gradient": for_gradient}
+            if self.samples and one.given_shape is None:
+                options["with_path"] = True
+            calls.append(partial(propagator.propagate, one.ket, amps, taus, **options))
         parts = list(map(Trajectory.by_member, self.trajectories, side_by_side(calls, self.cores)))
         finals = np.concatenate(parts) if parts[1:] else parts[0]
         finals = self.defect.added_to(finals) if self.defect else finals
         # A truncated series loses a little norm, which a cost near zero would take for error.
-        self.finals, self._taus = (finals.T * (1 / self._norms(finals))).T, abs(taus)
+        # What a twin loses to its extra levels is error.
+        given = finals[: self.members]
+        normalised = (given.T * (1 / self._norms(given))).T
+        has_twins = len(finals) > self.members
+        self.finals = (
+            np.concatenate([normalised, finals[self.members :]]) if has_twins else normalised
+        )
+        self._taus = abs(taus)
         return self.finals
+
+    @cached_property
+    def members(self) -> int:
+        """Without the twins, which follow them."""
+        return sum(len(one.starts) for one in self.trajectories if one.given_shape is None)
 
     def _norms(self, finals: np.ndarray) -> Any:
         if self.trajectories[0].block.dissipator is not None:
@@ -84,22 +126,20 @@ class Flow:
     def path(self) -> tuple[np.ndarray, np.ndarray]:
         """The states [sample, amplitude, member], and the time before each."""
         size = self.finals[0].size
-        paths = [p.path().reshape(len(self._taus), size, -1) for p in self.propagators]
+        pairs = zip(self.propagators, self.trajectories)
+        recording = [propagator for propagator, one in pairs if one.given_shape is None]
+        paths = [propagator.path().reshape(len(self._taus), size, -1) for propagator in recording]
         return np.concatenate(paths, axis=2), self._taus
 
     def pull_back(self, costates: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
         """[segment, generator]: the gradient, from the derivatives by the conjugate states."""
         if self.defect and self.trajectories[0].block.dissipator is None:
-            # The cost must not see the norm change.
-            costates = costates - self.finals * inner(self.finals, costates).real
             costates = self.defect.pull_back(costates)
         calls, first = [], 0
         for propagator, one in zip(self.propagators, self.trajectories):
             own = slice(first, first := first + len(one.starts))
-            derivatives = [
-                np.moveaxis(costates[own], 0, -1) if one.stacked else costates[own.start]
-            ]
-            if sources is not None:
+            derivatives = [one.from_members(costates[own])]
+            if sources is not None and one.given_shape is None:
                 derivatives.append(sources[..., own].reshape(len(sources), -1))
             calls.append(partial(propagator.gradient, *derivatives))
         first_part, *rest = side_by_side(calls, self.cores)

@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 
 from .._engine import costs
 from .._engine.running import Running, RunningTrace
+from .._model.oscillators import padded
+from .twins import Twins
 
 #: An ensemble's cost is this norm of its members' costs: smooth, and never below the worst.
 _ENSEMBLE_NORM = 4
@@ -66,6 +68,7 @@ class Objective:
     hand_over: float = 0.0  # the error at which the guide ends
     running: Running | RunningTrace | None = None
     power: float = 0.0  # the weight of the integral of u**2
+    twins: Twins | None = None  # given if each member is followed by one with more levels
 
     @property
     def has_losses(self) -> bool:
@@ -78,16 +81,23 @@ class Objective:
         """
         kets = self.readout(finals, phases)
         values, costates = costs.of_members(self.cost, kets)
-        error = float(values.max() if self.weights is None else self.weights @ values)
+        errors = values
+        if self.twins:
+            errors, values, costates = self.twins.judged(kets, values, costates)
+        error = float(errors.max() if self.weights is None else self.weights @ errors)
+        members = len(values)
         if guided and self.guide:
-            extra, more = costs.of_members(self.guide, kets)
-            values, costates = values + extra, costates + more
+            extra, more = costs.of_members(self.guide, kets[:members])
+            values = values + extra
+            costates = costates + padded(more, [len(kets)])
         smooth = float(values[0])
-        if len(values) > 1:
-            if (shares := self.weights) is None:
+        if members > 1:
+            shares = self.weights
+            if shares is None:
                 values = np.maximum(values, 1e-30)
                 shares = (values / np.linalg.norm(values, _ENSEMBLE_NORM)) ** (_ENSEMBLE_NORM - 1)
-            smooth, costates = float(shares @ values), (costates.T * shares).T
+            smooth = float(shares @ values)
+            costates = (costates.T * np.tile(shares, len(kets) // members)).T
         slopes = np.array([2 * np.vdot(costates, n * kets).imag for n in self.readout.numbers])
         return Value(smooth, error, self.readout.back(costates, phases), slopes)
 

@@ -25,7 +25,6 @@ class ControlProblem:
     objective: Objective
     sites: Sites
     buffer: Sites  # those of them that are not driven
-    oscillators: Sites = ()  # the sites whose top level is a cut-off
 
     @property
     def rate(self) -> float:

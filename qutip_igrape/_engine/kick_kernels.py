@@ -42,9 +42,7 @@ class Intervals(NamedTuple):
 
 
 @helper
-def _product(
-    work: np.ndarray, left: int, right: int, out: int, levels: int, factor: float
-) -> None:
+def _product(work: np.ndarray, left: int, right: int, out: int, levels: int, factor: float) -> None:
     """``out = factor * left @ right``."""
     scale = splat(factor)
     for row in range(levels):
@@ -97,7 +95,9 @@ def exponentiate(
             is_diagonal = at % (ENTRY * (levels + 1)) == 0
             store(turns, turn + at, splat(1.0 if is_diagonal else 0.0))
         for segment in range(segments):
-            _generator(work, operators, angles, LANES * len(operators) * (block * segments + segment))
+            _generator(
+                work, operators, angles, LANES * len(operators) * (block * segments + segment)
+            )
             term = size
             for at in range(0, size, LANES):
                 store(work, term + at, load(turns, turn + at))

@@ -103,7 +103,7 @@ class KickPropagator:
         self._size = rows * width
         self._strides = self._size // np.cumprod([site.levels for site in self._sites])
 
-        resting = {key: m for key, m in drift.items() if len(key) == 1 and key[0] in others}
+        resting: Terms = {key: m for key, m in drift.items() if len(key) == 1 and key[0] in others}
         self._energies = np.zeros(self._size)
         self._energies[self._places] = diagonal_of(dims, resting)
         self._rates = np.zeros(self._size)
@@ -118,6 +118,8 @@ class KickPropagator:
         most_levels = max(site.levels for site in self._sites)
         self._matrices = aligned_zeros(5 * kernels.ENTRY * most_levels**2)
         self._known_lengths = np.zeros(0)
+        self._calls: list[tuple[int, int]] = []
+        self._intervals: kernels.Intervals
 
     def propagate(
         self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, *, for_gradient: bool = False
@@ -194,7 +196,9 @@ class KickPropagator:
         while angle ** (order + 2) / math.factorial(order + 1) > _KICK_ERROR:
             order += 2
         distinct, kinds = np.unique(lengths, return_inverse=True)
-        exponents = 1j * np.outer(distinct, self._energies) + np.outer(abs(distinct), self._rates) / 2
+        exponents = (
+            1j * np.outer(distinct, self._energies) + np.outer(abs(distinct), self._rates) / 2
+        )
         factors = np.exp(-exponents)
         rest = np.hstack([factors.real, factors.imag])
         turns = aligned_zeros(edges[-1])

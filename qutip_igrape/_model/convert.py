@@ -3,16 +3,18 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import qutip
 
 from .._runtime import checks, memory
 from .model import Model
-from .network import State
-from .quimb_states import as_quimb, from_quimb
+from .network import Network, State
+from .oscillators import padded
+from .quimb_states import as_quimb, from_quimb, site_levels
 from .states import MPS, Density, Ket
 
 
@@ -20,8 +22,47 @@ def ground_state(dims: Sequence[int]) -> MPS:
     return MPS.product([np.eye(levels)[0] for levels in dims])
 
 
+def padded_state(state: State | Density, dims: Sequence[int]) -> State | Density:
+    """The same state on sites with more levels."""
+    if isinstance(state, Network):
+        nodes = [
+            replace(node, tensor=padded(node.tensor, [dims[site] for site in node.sites]))
+            for node in state.nodes
+        ]
+        return replace(state, nodes=nodes)
+    if isinstance(state, MPS):
+        pairs = zip(state.order, state.tensors)
+        return replace(state, tensors=[padded(own, [len(own), dims[site]]) for site, own in pairs])
+    shape = [dims[site] for site in state.sites or range(len(dims))]
+    if isinstance(state, Density):
+        columns = [*shape, *state.shape[len(shape) :]]
+        return replace(state, tensor=padded(state.tensor, [*columns, *columns]))
+    others = {site: padded(ket, [dims[site]]) for site, ket in (state.others or {}).items()}
+    return Ket(padded(state.tensor, shape), state.sites, others or None)
+
+
+def levels_of(given: object, dims: Sequence[int]) -> Sequence[int]:
+    """The levels of each site that a state or a gate speaks of: `dims`, or the lowest of them."""
+    if isinstance(given, qutip.Qobj):
+        own = checks.site_dims(given)
+    elif isinstance(given, np.ndarray) and given.ndim:
+        is_tensor = given.ndim == len(dims) > 2
+        own = list(given.shape) if is_tensor else [max(given.shape)]
+    else:
+        own = site_levels(given)
+    size = prod(own)
+    if len(own) == 1 and size < prod(dims):
+        own = [round(size ** (1 / len(dims)))] * len(dims)
+    are_lowest = len(own) == len(dims) and all(1 < used <= full for used, full in zip(own, dims))
+    return own if are_lowest and prod(own) == size else dims
+
+
 def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
-    """A checked, normalised copy of `given`."""
+    """A checked, normalised copy of `given`. With fewer levels, it stands on the lowest."""
+    is_tensor = isinstance(given, np.ndarray) and given.shape == tuple(dims)
+    levels = dims if is_tensor else levels_of(given, dims)
+    if list(levels) != list(dims):
+        return cast(State, padded_state(read_state(name, given, levels), dims))
     # A user who holds a quimb state has imported quimb; nobody else should wait for it.
     quimb = sys.modules.get("quimb.tensor")
     state: State
@@ -106,9 +147,11 @@ def _if_pure(density: np.ndarray) -> np.ndarray | None:
 
 def read_any_state(name: str, given: Any, dims: Sequence[int]) -> State | Density:
     """As `read_state`, but it may be mixed."""
-    size = prod(dims)
     if isinstance(given, qutip.Qobj) and given.isoperket:
         given = qutip.vector_to_operator(given)
+    if isinstance(given, qutip.Qobj) and list(levels := levels_of(given, dims)) != list(dims):
+        return padded_state(read_any_state(name, given, levels), dims)
+    size = prod(dims)
     is_square = isinstance(given, qutip.Qobj | np.ndarray) and given.shape == (size, size)
     if not is_square or (
         isinstance(given, qutip.Qobj) and not (given.isoper and checks.dims_fit(given, dims))

@@ -14,6 +14,7 @@ from . import terms as _terms
 from .lindblad import doubled
 from .model import Block, Model
 from .modulation import DRIFT
+from .oscillators import Taller, padded, taller_terms
 from .terms import Sites, Terms
 
 #: From this many members of at most this many amplitudes on, the vector lanes go across members.
@@ -31,9 +32,23 @@ class Trajectory:
     block: Block
     ket: np.ndarray
     stacked: bool = False  # the ket's last axis then counts members
+    #: If it is a twin with more levels: one member's shape on the system as given.
+    given_shape: Sites | None = None
 
     def by_member(self, ket: np.ndarray) -> np.ndarray:
-        return np.moveaxis(ket, -1, 0) if self.stacked else ket[None]
+        """[member, ...], on the levels of the system as given."""
+        kets = np.moveaxis(ket, -1, 0) if self.stacked else ket[None]
+        return kets if self.given_shape is None else kets[:, *map(slice, self.given_shape)]
+
+    def from_members(self, kets: np.ndarray) -> np.ndarray:
+        """The adjoint of `by_member`."""
+        ket = np.moveaxis(kets, 0, -1) if self.stacked else kets[0]
+        return ket if self.given_shape is None else padded(ket, self.ket.shape)
+
+    def twin(self, taller: Taller, sites: Sites) -> "Trajectory":
+        """The same pure state of `sites`, with more levels."""
+        ket = padded(self.ket, taller.shape(self.ket.shape, sites))
+        return Trajectory(taller.block(self.block, sites), ket, given_shape=self.ket.shape)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -72,11 +87,19 @@ class Ensemble:
         couplers: Sequence[int] = (),
         switched: Sequence[int] = (),
         c_ops: Sequence[Terms] | None = None,
+        taller: Taller | None = None,
     ) -> tuple[Trajectory, ...]:
         """All members, from one `ket`; with `c_ops`, that is a density matrix.
 
         The generators are `controls`, the parts that vary in time, and the `switched` couplers.
+        With `taller`, these are the members' twins.
         """
+        given_shape = ket.shape if taller else None
+        is_stacked = self.stacks(ket.size)
+        shape = ket.shape if c_ops is None else ket.shape[: ket.ndim // 2]
+        if taller:
+            shape = taller.shape(shape, sites)
+            ket = padded(ket, shape if c_ops is None else (*shape, *shape))
         nominal, places = self.systems[0], {site: axis for axis, site in enumerate(sites)}
         parts = range(len(nominal.controls), len(nominal.unrolled.controls))
 
@@ -84,14 +107,17 @@ class Ensemble:
             own = model.unrolled.block(sites, [*controls, *parts], couplers, switched=switched)
             more = [_terms.renumber(terms, places) for terms in more]
             own = replace(own, controls=(*own.controls, *more))
+            given_dims = own.dims
+            if taller:
+                own = taller.block(own, sites)
             if c_ops is None:
                 return own
             inside = (c for c in (*model.jumps, *c_ops) if _terms.support(c) <= places.keys())
-            jumps = [_terms.renumber(terms, places) for terms in inside]
-            return doubled(own, jumps, ket.shape[: ket.ndim // 2])
+            jumps = [taller_terms(_terms.renumber(c, places), given_dims, own.dims) for c in inside]
+            return doubled(own, jumps, shape)
 
-        if not self.stacks(ket.size):
-            return tuple(Trajectory(block_of(member), ket) for member in self)
+        if not is_stacked:
+            return tuple(Trajectory(block_of(member), ket, False, given_shape) for member in self)
         blocks = [block_of(model, [*map(nominal.detuning, sites)]) for model in self.systems]
         driven = len(controls) + sum(part.owner != DRIFT for part in nominal.varying)
         scale, offset, system = np.indices((len(self.scales), len(self.offsets), len(blocks)))
@@ -104,10 +130,8 @@ class Ensemble:
         count = -(-len(self) * ket.size // _STACK)
         count = min(count, 2 + len(self) // _SPINS) if ket.size == 2 else count
         groups = np.array_split(np.arange(len(self)), count + count % 2 * (count > 1))
-        return tuple(
-            _stack(blocks, system.ravel()[group], factors[group], len(sites), ket)
-            for group in groups
-        )
+        stacks = (_stack(blocks, system.ravel()[g], factors[g], len(sites), ket) for g in groups)
+        return tuple(replace(stack, given_shape=given_shape) for stack in stacks)
 
 
 def _stack(
@@ -140,7 +164,9 @@ def _stack(
     losses = joined([(block.dissipator or {}, members, 1.0) for block, members in systems])
     controls = tuple(joined(generator(k)) for k in range(columns - shifts))
     is_open = blocks[0].dissipator is not None
-    block = Block((*ket.shape, count), joined(drift), controls, losses if is_open else None)
+    absorption = joined([(block.absorption, members, 1.0) for block, members in systems])
+    dims = (*ket.shape, count)
+    block = Block(dims, joined(drift), controls, losses if is_open else None, absorption)
     return Trajectory(block, ket[..., None].repeat(count, axis=-1), stacked=True)
 
 

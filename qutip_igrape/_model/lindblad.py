@@ -33,7 +33,8 @@ def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block
         both = {own + other: sparse.coo_array(1j * sparse.kron(matrix, matrix.conj(), "csr"))}
         parts += [both, {own: decay.tocoo(), other: -decay.conj().tocoo()}] * bool(sites)
     controls = tuple(map(commutator, block.controls))
-    return Block((*shape, *shape), commutator(block.drift), controls, _terms.add(parts))
+    absorption = block.absorption | _terms.renumber(block.absorption, columns)
+    return Block((*shape, *shape), commutator(block.drift), controls, _terms.add(parts), absorption)
 
 
 def lindblad_form(name: str, generator: Any) -> tuple[Any, list[Any]]:

@@ -42,6 +42,15 @@ class Device:
     #: For one site that is a space with restricted excitations: its modes' dims, and the limit.
     restricted: tuple[tuple[int, ...], int] | None = None
 
+    @property
+    def is_transmon(self) -> bool:
+        """Is it one of our own transmon devices? Besides them, only molecules have carriers."""
+        return bool(self.carriers) and not self.isotopes
+
+    @property
+    def is_calibrated_chip(self) -> bool:
+        return self.is_transmon and self.basis == "dressed"
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -50,9 +59,10 @@ class Block:
     dims: tuple[int, ...]
     drift: Terms
     controls: tuple[Terms, ...]
-    dissipator: Terms | None = (
-        None  # if the ket is a density matrix: the part that is not Hermitian
-    )
+    #: If the ket is a density matrix: the part that is not Hermitian.
+    dissipator: Terms | None = None
+    #: Diagonal terms: the rates at which the top levels of oscillators lose their population.
+    absorption: Terms = field(default_factory=dict)
 
 
 def norm(terms: Terms) -> float:
@@ -202,6 +212,9 @@ class Model:
         modes, most = self.device.restricted
         return np.transpose(list(qutip.state_number_enumerate(list(modes), most)))
 
+    def is_varying(self, control: int) -> bool:
+        return any(part.owner == control for part in self.modulations)
+
     @cached_property
     def varying(self) -> list[Modulation]:
         """The parts that have a function: those of controls, and then those of the drift."""
@@ -241,25 +254,6 @@ class Model:
             if all(_is_ladder((x[sites] + 1j * y[sites]).tocsr()) for sites in x):
                 pairs.append((index, index + 1))
         return tuple(pairs)
-
-    def is_oscillator(self, site: int) -> bool:
-        """Does a term move it up a ladder whose steps grow as an oscillator's do, to a cut-off?"""
-        if (levels := self.dims[site]) < 4 or self.device.restricted:
-            return False  # a transmon's third level is meant to be there
-        operators = [
-            self.idle_on([site]),
-            *(self.controls[a] for a in self.control_index.touching([site])),
-        ]
-        operators += [self.couplers[c] for c in self.coupler_index.touching([site])]
-        for sites, matrix in (
-            item for terms in operators for item in terms.items() if site in item[0]
-        ):
-            stride = self.dim(s for s in sites if s > site)
-            row, col = matrix.row // stride % levels, matrix.col // stride % levels
-            steps = np.bincount(row[col == row + 1], abs(matrix.data[col == row + 1]) ** 2, levels)
-            if steps[0] and np.allclose(steps[:-1] / steps[0], np.arange(1, levels)):
-                return True
-        return False
 
     def block(
         self,

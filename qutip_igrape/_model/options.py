@@ -54,6 +54,7 @@ class Options:
     ensemble: tuple[Model, ...] = ()
     weights: tuple[float, ...] | str | None = None
     master_equation: bool = False
+    extra_levels: int | None = None
 
     @classmethod
     def checked(cls, model: Model, given: Mapping[str, Any]) -> "Options":
@@ -85,6 +86,7 @@ class Options:
             spectators=optional("spectators", _spectators, len(model.dims)),
             ensemble=optional("ensemble", _systems, model) or (),
             master_equation=checks.flag("master_equation", given["master_equation"]),
+            extra_levels=optional("extra_levels", checks.integer, 0),
         )
         if options.wants_shortest and options.num_tslots is not None:
             raise ValueError("evo_time='shortest' leaves the slots free; leave num_tslots out.")

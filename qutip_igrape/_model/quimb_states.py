@@ -14,10 +14,22 @@ from .network import Bond, Network, Node, bond_of
 from .states import MPS
 
 
+def _site_indices(network: Any) -> list[str]:
+    count = len(network.outer_inds())
+    return list(getattr(network, "site_inds", None) or (f"k{k}" for k in range(count)))
+
+
+def site_levels(given: Any) -> list[int]:
+    """Of a tensor network; none for anything else."""
+    if not hasattr(given, "outer_inds") or set(_site_indices(given)) != set(given.outer_inds()):
+        return []
+    return [given.ind_size(index) for index in _site_indices(given)]
+
+
 def from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[MPS | Network, float]:
     """The normalised state, and the logarithm of the norm that it had."""
     opened = set(given.outer_inds())
-    names = list(getattr(given, "site_inds", None) or (f"k{k}" for k in range(len(opened))))
+    names = _site_indices(given)
     if opened != set(names):
         raise ValueError(
             f"{name} must have one open index for each site, named k0, k1, ... or by its "

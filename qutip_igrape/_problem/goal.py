@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,10 @@ from .._model.pulse import change_points
 from .._model.terms import Sites
 from .._strategies.plan import Window
 from .policy import Policy
+
+#: A goal's cost, its number of controls, the places of its subsystem, and the shape of its ket.
+Kind = tuple[str, int, Sites, Sites]
+Pace = tuple[str, int, int, Sites]
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,6 @@ class Goal:
     slots: Slots
     policy: Policy
     buffer: Sites = ()  # the sites among its kets' axes that are not driven
-    oscillators: Sites = ()
     first_size: float = 1.0  # of the first random start
     has_carriers: bool = False  # a stretched pulse would be off resonance
     detunings: tuple[bool, ...] = ()  # for each control, whether it only shifts levels
@@ -58,13 +60,13 @@ class Goal:
         return self.trajectories[0].starts.shape[1:]
 
     @property
-    def kind(self) -> tuple[Any, ...]:
+    def kind(self) -> Kind:
         """Goals of one kind can start from each other's pulse."""
         places = tuple(map(self.window.sites.index, self.window.subsystem))
         return self.window.cost, len(self.drive.sent), places, self._shape
 
     @property
-    def pace(self) -> tuple[Any, ...]:
+    def pace(self) -> Pace:
         """Goals that take about as long: those of one kind, and their mirror images."""
         cost, controls, places, shape = self.kind
         return cost, controls, len(places), shape
@@ -79,8 +81,10 @@ class Goal:
         hold = max(1, min(self.slots.hold, slots // self.policy.min_runs))
         levels = math.prod(self._shape[: len(self.window.sites)])
         kets = min(math.prod(self._shape) // levels, levels)
-        members = sum(len(one.starts) for one in self.trajectories)
+        members = sum(len(one.starts) for one in self.trajectories if one.given_shape is None)
         members = members if members > self.policy.many_members else 1
+        if self.objective.twins:
+            members *= 2
         variables = self.policy.variables_per_freedom * members * kets * (2 * levels - kets)
         ample = int(slots * len(self.drive.sent) / variables)
         needs_all = (self.is_gate and not self.buffer) or members > 1
@@ -98,7 +102,7 @@ class Goal:
             polar = bool(sizes) and bool(np.median(sizes) > 0.95)
         waveform = drive.waveform(slots, self._hold(slots, finer), changes, polar)
         sites = *self.window.sites, *self.window.buffer
-        rest = self.objective, sites, self.buffer, self.oscillators
+        rest = self.objective, sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)
 
     def passages(self, slots: int) -> tuple[np.ndarray, ...]:

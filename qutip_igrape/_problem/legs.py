@@ -10,6 +10,7 @@ from .._engine import costs
 from .._model.ensemble import Trajectory
 from .._model.model import Model
 from .._model.network import Network
+from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.states import Ket
 from .._replay.playback import with_couplers_as_controls
@@ -64,25 +65,32 @@ class Progression:
         if leg.energies and problem.timing.slots is None:
             clock = int(self._busy[[*window.sites, *window.buffer]].max())
         piece = self._seen(window, clock, np.zeros((0, 0)))
-        views = [member.view(window, piece) for member in self._members] or self._whole_views(
-            window
-        )
-        trajectories, cost = [view.trajectory for view in views], views[0].cost
+        taller = problem.extra_levels.taller(window.sites, share[0])
+        views = [member.view(window, piece) for member in self._members]
+        if views:
+            trajectories = [view.trajectory for view in views]
+            if taller:
+                trajectories += [one.twin(taller, window.sites) for one in trajectories]
+        else:
+            trajectories = [*self._from_one_ket(window)]
+            if taller:
+                trajectories += self._from_one_ket(window, taller)
+        cost = views[0].cost if views else None
         if any(view.levels != views[0].levels for view in views):
             cost = None
         shape = trajectories[0].starts.shape[1:]
         own: costs.Cost = cost or window_cost(problem, window, shape)
         return step_goal(problem, window, trajectories, own, share, self._sign, clock)
 
-    def _whole_views(self, window: Window) -> list[View]:
+    def _from_one_ket(self, window: Window, taller: Taller | None = None) -> tuple[Trajectory, ...]:
         """With only one step, all members start from one ket, and may be stacked."""
         problem, ket = self._problem, self._leg.state
         assert isinstance(ket, Ket)
         controls, couplers = problem.driven(window)
         on, switched = ((), couplers) if self._lines else (couplers, ())
-        members: tuple[Trajectory, ...]
-        members = problem.members.trajectories(window.sites, ket.tensor, controls, on, switched)
-        return list(map(View, members))
+        return problem.members.trajectories(
+            window.sites, ket.tensor, controls, on, switched, taller=taller
+        )
 
     def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:
         """The piece that is sent. The state follows it, if a later window `is_needed`."""

@@ -109,6 +109,15 @@ class Policy:
     max_starts: int = 64
     further_work: float = 3e9
 
+    # Extra levels
+    #: A member and its twin must agree. That takes so much longer a pulse, twice the stiff
+    #: directions for L-BFGS-B to remember, and a slower last stretch of the descent.
+    twin_duration: float = 1.4
+    twin_memory: int = 60
+    twin_patience: float = 1500
+    #: The earlier pulses of its kind from which such a window picks its start.
+    max_hints: int = 32
+
     # Durations
     #: Growth for a near miss, for a wider one, and after one that did not help: a flat cost may
     #: only hide a slow scale. A miss by under `narrow` times the goal is a near one.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from .._control.guide import guide_for
 from .._control.objective import Objective
 from .._control.parameters import Drive
+from .._control.twins import Twins
 from .._engine import costs
 from .._engine.running import Running, RunningTrace
 from .._model import terms as _terms
@@ -23,6 +25,9 @@ from .._strategies.plan import Window
 from .crosstalk import headroom
 from .goal import Goal, Slots
 from .problem import Problem
+
+#: Schmidt weights below this are rounding errors.
+_FAINT_BOND = 1e-12
 
 Share = tuple[float, float]  # the cost to aim for, and the most to accept
 
@@ -80,7 +85,12 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     is_switched = ~switches.all(axis=0) | bool(drive.lines)  # the others are cheaper as drift
     on, switched = (np.compress(mask, couplers).tolist() for mask in (~is_switched, is_switched))
     c_ops = problem.options.c_ops if ends.is_open else None
-    trajectories = ends.members.trajectories(sites, ends.start, drive.seen, on, switched, c_ops)
+    of_members = partial(
+        ends.members.trajectories, sites, ends.start, drive.seen, on, switched, c_ops
+    )
+    trajectories = of_members()
+    if taller := problem.extra_levels.taller(ends.driven, share[0]):
+        trajectories += of_members(taller)
     objective = Objective(ends.cost, *share, ends.readout, hand_over=problem.policy.off_plateau)
     if (
         problem.options.guide
@@ -134,6 +144,7 @@ def _goal(
         weights=problem.options.shares(len(problem.members)),
         running=_running(problem, window, trajectories[0].starts.shape[1:]),
         power=problem.options.power_penalty,
+        twins=_twins(problem, window, trajectories, objective.cost),
     )
     rate, has_carriers = timing.scales.rate(sites), timing.scales.needs_carriers(sites)
     are_own = all(model.dims[s] == 2 and len(problem.layout.controls((s,))) > 1 for s in sites)
@@ -145,9 +156,10 @@ def _goal(
     )
     fewest, most = model.device.slot_range
     allowed = fewest if start == 0 else 1, most and max(most - start, 1)
-    slots = Slots(
-        timing.working(window), timing.least(window), hold, timing.quantum, allowed, start
-    )
+    estimate = timing.working(window)
+    if objective.twins:
+        estimate = math.ceil(policy.twin_duration * estimate)
+    slots = Slots(estimate, timing.least(window), hold, timing.quantum, allowed, start)
 
     # Counted slots ask for the paper's method, as fast as it goes.
     is_counted = problem.options.num_tslots is not None and not objective.has_losses
@@ -165,11 +177,30 @@ def _goal(
         slots,
         policy,
         buffer=window.buffer,
-        oscillators=tuple(site for site in sites if model.is_oscillator(site)),
         first_size=math.inf if is_balanced or stays_at_limit else policy.start_sizes[0],
         has_carriers=has_carriers,
         detunings=tuple(_terms.is_diagonal(model.controls[a]) for a in drive.sent),
     )
+
+
+def _twins(
+    problem: Problem, window: Window, trajectories: Sequence[Trajectory], cost: costs.Cost
+) -> Twins | None:
+    if trajectories[-1].given_shape is None:
+        return None
+    is_whole_pulse = problem.is_one_step or window.cost == "polish"
+    # Only an observable's cost is not 1 when nothing is left of the state.
+    is_observable = isinstance(cost, costs.Expectation | costs.Trace)
+    loss_weight = 1 - cost(np.zeros_like(trajectories[0].starts[0]))[0] if is_observable else 0.0
+    twins = Twins(loss_weight, not is_whole_pulse, problem.ends.is_open)
+    if is_whole_pulse or window.rank == 1 or window.buffer:  # no two buffered windows are alike
+        return twins
+    starts = np.concatenate([one.starts for one in trajectories if one.given_shape is None])
+    columns = starts.reshape(len(starts), problem.model.dim(window.sites), -1)
+    weights, vectors = np.linalg.eigh(columns.conj().swapaxes(1, 2) @ columns)
+    scaled = vectors / np.sqrt(np.maximum(weights, _FAINT_BOND))[:, None]
+    windows = sum(map(len, problem.plan.stages))
+    return replace(twins, bond_weight=windows, whitening=scaled @ vectors.conj().swapaxes(1, 2))
 
 
 def _running(problem: Problem, window: Window, dims: Sites) -> Any:

@@ -1,7 +1,7 @@
 """A checked problem: the system, its two ends, and the plan between them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 
@@ -17,14 +17,28 @@ from .._model.network import State
 from .._model.options import Options
 from .._model.pulse import Piece, Pulse
 from .._model.states import Density, Observable
+from .._model.terms import Sites
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import Resumed, Window
 from . import symmetry
+from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .planning import planned
 from .policy import POLICY
-from .timing import Timing
+from .timing import MAX_CHIP_STEP, Timing
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a run on our own transmon devices adds unasked. It may waive that, to meet its goal."""
+
+    converge: bool = True  # with extra levels
+    smooth: bool = True  # on a calibrated chip
+    more_levels: int = 0  # than it first takes
+
+
+_ALL_DEFAULTS = Defaults()
 
 
 class Problem:
@@ -40,7 +54,9 @@ class Problem:
         target: State | Density | Observable,
         guess: Guess | Waveforms | None,
         resumed: Resumed | None = None,
+        defaults: Defaults = _ALL_DEFAULTS,
     ) -> None:
+        self.defaults = defaults
         self.model, self.options, self.initial, self.target = model, options, initial, target
         is_open = is_open_problem(model, options, initial, target)
         self.ends = ends = Ends(model, options, initial, target, is_open)
@@ -50,7 +66,10 @@ class Problem:
         self.layout = Layout(envelope(self.members.systems))
         self.guess = guess if isinstance(guess, Guess) else None
         self.may_be_merged = isinstance(guess, Waveforms) and guess.may_be_merged
-        self.timing = Timing(self.layout, options, self.guess, resumed)
+        self.timing = Timing(self.layout, options, self.guess, resumed, defaults.smooth)
+        self.extra_levels = ExtraLevels(
+            model, options, self.timing.scales.amps, defaults.converge, defaults.more_levels
+        )
         self.plan = planned(ends, self.layout, self.timing, self.policy, self.guess, resumed)
         self.timing.settle(self.plan)
         self._check_sizes()
@@ -70,6 +89,22 @@ class Problem:
         running = self.options.penalties or (self.options.c_ops and not ends.is_open)
         samples = ceil(longest * self.dt * self.timing.scales.rate(largest)) if running else 0
         require_block_fits(ends.model, largest, len(self.members), kets, samples)
+        if self.extra_levels.count:
+            self._check_extra_levels(largest)
+
+    def _check_extra_levels(self, largest: Sites) -> None:
+        """The check has at least one level more than the search."""
+        ends = self.ends
+        count = self.extra_levels.count
+        dims = list(ends.model.dims)
+        for site in set(self.extra_levels.oscillators).intersection(ends.driven):
+            dims[site] += count + 1
+        remedy = f"That is with extra_levels={count}: give fewer, or 0."
+        taller = replace(ends.model, dims=tuple(dims))
+        kets = ends.batch or 1
+        if ends.is_open:
+            kets *= taller.dim(largest) * kets
+        require_block_fits(taller, largest, len(self.members), kets, remedy=remedy)
 
     def replay(self, pulse: Pulse) -> Replay:
         first, last = self.plan.legs[0], self.plan.legs[-1]
@@ -119,14 +154,17 @@ class Problem:
 
     def fallback(self) -> "Problem":
         whole = replace(self.options, strategy="grape")
-        problem = Problem(self.model, whole, self.initial, self.target, None)
+        problem = Problem(self.model, whole, self.initial, self.target, None, None, self.defaults)
         problem.plan = replace(
             problem.plan, reason=f"{self.plan.strategy} was tried and fell short"
         )
         return problem
 
-    def resuming(self, resumed: Resumed) -> "Problem":
-        return Problem(self.model, self.options, self.initial, self.target, self.guess, resumed)
+    def restated(
+        self, guess: Guess | None, defaults: Defaults, resumed: Resumed | None = None
+    ) -> "Problem":
+        ends = (self.initial, self.target)
+        return Problem(self.model, self.options, *ends, guess, resumed, defaults)
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -175,6 +213,7 @@ class Problem:
             pulse.num_tslots % self.timing.quantum
             or not fewest <= pulse.num_tslots <= (most or np.inf),
             any(pulse.amps(controls, *end).any() for end in ends),
+            self.timing.smooths and not self._is_smooth(pulse.amps(controls), controls),
         )
         return not any(refusals) and all(
             self.limits(piece.controls).use(piece.amps) <= 1 + 1e-12
@@ -185,6 +224,11 @@ class Problem:
             )
             for piece in pulse.pieces
         )
+
+    def _is_smooth(self, amps: np.ndarray, controls: Sequence[int]) -> bool:
+        steps = abs(np.diff(amps, axis=0))
+        are_small = (steps <= MAX_CHIP_STEP * self.timing.reach[list(controls)]).all()
+        return bool(are_small) and not amps[[0, -1]].any()
 
     def limits(self, controls: Sequence[int], share: float = 1.0) -> Limits:
         """With a `share` under 1, room is left for more to be added to the pulse."""

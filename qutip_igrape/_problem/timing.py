@@ -14,14 +14,25 @@ from .scales import Scales, round_down
 
 #: The slots that a pulse has at least, if we choose their length; and the shortest pulse.
 _RESOLUTION, _FINE_RESOLUTION = 32, 120
+#: A calibrated chip's pulses rise over so many samples, so that its generator can play them. No
+#: sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
+_CHIP_RAMP = 8
+MAX_CHIP_STEP = 0.8
 
 
 class Timing:
     def __init__(
-        self, layout: Layout, options: Options, guess: Guess | None, resumed: Resumed | None
+        self,
+        layout: Layout,
+        options: Options,
+        guess: Guess | None,
+        resumed: Resumed | None,
+        may_smooth: bool,
     ) -> None:
         model, self._layout, self._options = layout.model, layout, options
         self.reach, self.lines = options.max_amps(model), options.lines(model)
+        is_prescribed = options.bandwidth or options.shape or options.electronics
+        self.smooths = may_smooth and layout.model.device.is_calibrated_chip and not is_prescribed
         self.scales = Scales(model, self.reach)
         self._durations: dict[tuple[Sites, Sites, str], float] = {}
         self.quantum = self.lines.granularity if self.lines else 1
@@ -111,7 +122,9 @@ class Timing:
             self.slots
             and (min(self.slots) if isinstance(self.slots, tuple) else self.slots // count) < least
         ):
-            why = f" to ramp within bandwidth={self._options.bandwidth}" if self.ramp else ""
+            why = " to rise from zero and fall back" if self.ramp else ""
+            if self._options.bandwidth:
+                why = f" to ramp within bandwidth={self._options.bandwidth}"
             raise ValueError(
                 f"{self._asked_by} is too small: each of the {count} steps in a row needs at least "
                 f"{least} slots{why}. Give more, or None."
@@ -123,7 +136,7 @@ class Timing:
 
     @property
     def ramp(self) -> int:
-        return ramp_slots(self._options.bandwidth, self.dt)
+        return _CHIP_RAMP if self.smooths else ramp_slots(self._options.bandwidth, self.dt)
 
     def overhead(self, padded: bool = True) -> int:
         """The slots of a step in which it does no work."""

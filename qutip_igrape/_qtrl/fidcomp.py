@@ -174,8 +174,8 @@ class FidCompObjective(FidelityComputer):
             self._slope = slope if self._slope is None else self._slope + slope
             if objective.running:
                 loss, sources = objective.running(*flow.path())
-                self.loss = self.loss + loss / len(flow.finals)
-                self._sources = sources / len(flow.finals)
+                self.loss = self.loss + loss / flow.members
+                self._sources = sources / flow.members
         self.error = self.value.error + barrier
         self.fid_err = self._weight * self.value.smooth + self.loss + barrier
         self.fidelity_current = True

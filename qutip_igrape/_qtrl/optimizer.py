@@ -26,6 +26,7 @@ class BestPointOptimizer(Optimizer):
 
     limits: tuple[np.ndarray, np.ndarray]
     variables: Any = None
+    memory = 20  # the steps from which L-BFGS-B estimates the curvature
 
     def __init__(self, dynamics: DynamicsMatrixFree, fid_err_targ: float) -> None:
         super().__init__(dynamics.config, dynamics)
@@ -49,7 +50,7 @@ class BestPointOptimizer(Optimizer):
 
     def _build_method_options(self) -> None:
         limit = int(min(self.termination_conditions.max_iterations, 2**30))
-        defaults = {"maxcor": 20, "ftol": 0.0, "gtol": 1e-12, "maxfun": 2**30}
+        defaults = {"maxcor": self.memory, "ftol": 0.0, "gtol": 1e-12, "maxfun": 2**30}
         given = getattr(self, "method_options", None) or {}
         self.method_options: Any = (
             (defaults if self.method == "L-BFGS-B" else {}) | {"maxiter": limit} | given

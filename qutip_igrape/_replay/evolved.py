@@ -9,7 +9,7 @@ dressed basis is expanded in the same way.
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -22,7 +22,7 @@ from .._model.contraction import tensors_of
 from .._model.dressing import eigenbasis
 from .._model.model import Model, norm
 from .._model.network import Network, bond_of
-from .._model.pulse import Pulse, change_points
+from .._model.pulse import Piece, Pulse, change_points
 from .._model.terms import Sites, Terms
 from .overlap import Overlap
 from .simple_update import SimpleUpdate
@@ -31,6 +31,8 @@ from .simple_update import SimpleUpdate
 _QUICK, _CAREFUL = 2e8, 2e10
 #: The error is taken for so many times the distance between two accuracies, plus what was dropped.
 _SAFETY = 2.0
+#: A site that is not driven keeps its extra levels while its highest resting one is this full.
+_FILLED = 1e-3
 #: Both accuracies leave the same clusters out of the dressed basis, which costs up to this a site.
 _PER_SITE = 1e-5
 #: A stray amplitude that meets the pulse's own error moves the fidelity either way, so the two
@@ -51,6 +53,10 @@ class Accuracy:
 FINE, COARSE = Accuracy(0.15, 1e-9, 14, 1), Accuracy(0.3, 1e-8, 10, -1)
 
 
+#: A path of sites, and their levels.
+_Cluster = tuple[Sites, Sites]
+
+
 class Clusters:
     """Sites, edges and paths of two edges, for a model whose couplers are controls."""
 
@@ -68,12 +74,17 @@ class Clusters:
             for site in model.sites
         ]
         self.paths = [(a, s, b) for s in model.sites for a, b in itertools.combinations(near[s], 2)]
-        self._blocks: dict[Sites, tuple[Terms, dict[int, Terms]]] = {}
-        self._engines: dict[Sites, ExactPropagator] = {}
-        self._resting: dict[tuple[Sites, float], np.ndarray] = {}
+        self.levels = list(model.dims)  # of each site, for now
+        self._blocks: dict[_Cluster, tuple[Terms, dict[int, Terms]]] = {}
+        self._engines: dict[_Cluster, ExactPropagator] = {}
+        self._resting: dict[tuple[_Cluster, float], np.ndarray] = {}
+
+    def _cluster(self, path: Sites) -> _Cluster:
+        return path, tuple(self._dims(path))
 
     def _block(self, path: Sites) -> tuple[Terms, dict[int, Terms]]:
-        if path not in self._blocks:
+        cluster = self._cluster(path)
+        if cluster not in self._blocks:
             model, axes = self._model, {site: axis for axis, site in enumerate(path)}
             keys = [*zip(path), *itertools.starmap(bond_of, itertools.pairwise(path))]
 
@@ -82,14 +93,14 @@ class Clusters:
                 return _terms.rearranged(kept, model.dims, axes, self._dims(path))
 
             controls = {a: own(model.controls[a]) for a in model.control_index.touching(path)}
-            self._blocks[path] = (
+            self._blocks[cluster] = (
                 own(model.idle),
                 {a: terms for a, terms in controls.items() if terms},
             )
-        return self._blocks[path]
+        return self._blocks[cluster]
 
     def _dims(self, path: Sites) -> list[int]:
-        return [self._model.dims[site] for site in path]
+        return [self.levels[site] for site in path]
 
     def _drift(self, path: Sites) -> np.ndarray:
         return _terms.embed(self._block(path)[0], self._dims(path)).toarray()
@@ -139,23 +150,28 @@ class Clusters:
             if driven.isdisjoint(controls):
                 energies, vectors = np.linalg.eigh(self._drift(path))
                 return vectors * np.exp(-1j * time * energies) @ vectors.conj().T
-            if path not in self._engines:
+            cluster = self._cluster(path)
+            if cluster not in self._engines:
                 shape = *dims, math.prod(dims)
-                self._engines[path] = ExactPropagator(shape, drift, list(controls.values()), 1e-12)
+                self._engines[cluster] = ExactPropagator(shape, drift, [*controls.values()], 1e-10)
             edges = change_points(amps := now.amps(list(controls), first, stop))
             identity = np.eye(math.prod(dims))
-            return self._engines[path].propagate(
+            return self._engines[cluster].propagate(
                 identity, amps[edges[:-1]], np.diff(edges) * pulse.dt
             )
 
+        # A site's levels change with its drive, and the old engines would fill the memory.
+        for cluster in [key for key in self._engines if key != self._cluster(key[0])]:
+            del self._engines[cluster]
         gate = self._gates(whole)
         for path in self._all():
             if not driven.isdisjoint(self._block(path)[1]):
                 yield path, gate(path)
                 continue
-            if (path, time) not in self._resting:
-                self._resting[path, time] = gate(path)
-            yield path, self._resting[path, time]
+            key = (self._cluster(path), time)
+            if key not in self._resting:
+                self._resting[key] = gate(path)
+            yield path, self._resting[key]
 
     def dressing(self) -> list[tuple[Sites, np.ndarray]]:
         """The gates that take each product state to its dressed state."""
@@ -178,11 +194,15 @@ class Evolved:
         initial: Network,
         is_dressed: bool,
         accuracy: Accuracy,
+        resting_dims: Sites,
         c_ops: Sequence[Terms] = (),
         pause: Callable[[], None] = lambda: None,
         marks: Sequence[int] = (),
     ) -> None:
-        """The state is kept in `snapshots` at each of the slots `marks`."""
+        """The state is kept in `snapshots` at each of the slots `marks`.
+
+        A site has all its levels while it is driven or high up, and else its `resting_dims`.
+        """
         clusters, self.loss = Clusters(model, accuracy.order), 0.0
         self.snapshots: dict[int, SimpleUpdate] = {}
         self.state = SimpleUpdate(initial, clusters.edges, accuracy.cutoff, accuracy.max_rank)
@@ -190,15 +210,32 @@ class Evolved:
         jumps = [
             (s[0], _terms.on_support(c, model.dims, s).toarray()) for s, c in zip(sites, c_ops) if s
         ]
-        dressing = clusters.dressing() if is_dressed else []
-        undressing = [(path, gate.conj().T) for path, gate in reversed(dressing)]
-        self.state.play(dressing)
+
+        def fit_levels(pieces: Iterable[Piece]) -> None:
+            supports = model.control_index.supports
+            driven = {site for piece in pieces for a in piece.controls for site in supports[a]}
+            for site, resting in enumerate(resting_dims):
+                if resting < model.dims[site]:
+                    high = self.state.density(site).diagonal()[resting - 1 :].real.sum()
+                    needs_all = site in driven or high > _FILLED
+                    clusters.levels[site] = model.dims[site] if needs_all else resting
+            self.state.resize(clusters.levels)
+
+        def undressed(state: SimpleUpdate) -> SimpleUpdate:
+            dressing = clusters.dressing() if is_dressed else []
+            state.play((path, gate.conj().T) for path, gate in reversed(dressing))
+            state.resize(model.dims)
+            return state
+
+        fit_levels(())
+        self.state.play(clusters.dressing() if is_dressed else [])
         edges = sorted({*_stretches(model, pulse, accuracy.angle), *marks})
         for first, stop in itertools.pairwise([0, *edges]):
             pause()
+            fit_levels(pulse.between(first, stop))
             self.state.play(clusters.stretch(pulse, first, stop) if stop else ())
             if stop in marks:
-                self.snapshots[stop] = copy.deepcopy(self.state).play(undressing)
+                self.snapshots[stop] = undressed(copy.deepcopy(self.state))
             densities = {site: self.state.density(site) for site in {site for site, _ in jumps}}
             for site, jump in jumps:
                 jumped = jump @ densities[site]
@@ -207,7 +244,8 @@ class Evolved:
                     * pulse.dt
                     * (np.vdot(jump, jumped).real - abs(jumped.trace()) ** 2)
                 )
-        self.state.play(undressing)
+        fit_levels(())
+        undressed(self.state)
 
 
 def overlap_of(state: SimpleUpdate, target: Network, cost: float = _QUICK) -> tuple[Overlap, float]:

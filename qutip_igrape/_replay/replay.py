@@ -54,6 +54,7 @@ class Replay:
     bonds: tuple[Bond, ...] | None  # of a sweep, whose pieces are small
     options: Options
     known_ends: Ends | None = None
+    resting_dims: Sites | None = None  # the levels that a site needs while it is not driven
 
     @cached_property
     def ends(self) -> Ends:
@@ -176,7 +177,15 @@ class Replay:
     def evolved(self, model: Model, accuracy: Any, *losses: Any) -> Evolved:
         whole = playback.with_couplers_as_controls(model)
         is_dressed = self.options.basis == "dressed"
-        return Evolved(whole, self.seen, self.networks[0], is_dressed, accuracy, *losses)
+        return Evolved(
+            whole,
+            self.seen,
+            self.networks[0],
+            is_dressed,
+            accuracy,
+            self.resting_dims or model.dims,
+            *losses,
+        )
 
     def check(
         self,
@@ -189,7 +198,7 @@ class Replay:
         ends, zeros = self.ends, np.zeros(len(self.model.dims))
         phases = phases if ends.free else zeros
         if self.is_large:
-            return self._contracted(members, phases)
+            return self._contracted(members, phases, cores)
         is_overlap = ends.aim is not None and ends.judged == ends.sites and not ends.free
         if is_overlap and ends.size >= _MIN_HALVED and not (ends.is_open or self.model.modulations):
             return Check(np.array([self._met_halfway(model, cores) for model in members]), zeros)
@@ -217,12 +226,13 @@ class Replay:
         ket, bra = side_by_side([forwards, backwards], cores)
         return min(abs(bra.overlap(ket)) ** 2, 1.0)
 
-    def _contracted(self, members: Ensemble, phases: np.ndarray | None) -> Check:
+    def _contracted(self, members: Ensemble, phases: np.ndarray | None, cores: int) -> Check:
         """The phases are those that suit the middle member."""
         models, found = list(members), {}
         for index in dict.fromkeys([len(models) // 2, *range(len(models))]):
             if self.is_tied:
-                runs = [self.evolved(models[index], accuracy) for accuracy in (FINE, COARSE)]
+                calls = [partial(self.evolved, models[index], own) for own in (FINE, COARSE)]
+                runs = side_by_side(calls, cores)
                 *found[index], phases = fidelity_of(runs, self.networks[1], phases)
             else:
                 overlap = Circuit(*self.played_on(models[index]), self.networks[0]).overlap(

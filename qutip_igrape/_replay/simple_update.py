@@ -1,6 +1,6 @@
 """A tensor network along every coupling, to which gates on paths of sites are applied."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from math import prod
 
@@ -9,6 +9,7 @@ import scipy.linalg
 
 from .._model.model import components
 from .._model.network import Bond, Network, Node, bond_of
+from .._model.oscillators import padded
 from .._model.terms import Sites
 
 
@@ -29,7 +30,7 @@ class SimpleUpdate:
             node.tensor.reshape(*node.tensor.shape, *[1] * (len(bonds) - len(node.bonds))) + 0j
             for node, bonds in zip(state.nodes, self._bonds)
         ]
-        self.dropped = 0.0  # the weight of all that was
+        self.dropped = 0.0  # the total discarded Schmidt weight
         parts = components(range(len(state.nodes)), self._weights)
         self.has_loops = len(self._weights) > len(state.nodes) - len(parts)
 
@@ -49,6 +50,18 @@ class SimpleUpdate:
         tensor, weights, _ = self._weighted(site, ())
         rows = tensor * weights.reshape(-1, 1)
         return rows.T @ rows.conj()
+
+    def resize(self, levels: Sequence[int]) -> None:
+        """Give each site so many levels. What was above them counts as lost, and as dropped."""
+        for site, tensor in enumerate(self._tensors):
+            if levels[site] > len(tensor):
+                self._tensors[site] = padded(tensor, [levels[site]])
+            elif levels[site] < len(tensor):
+                populations = self.density(site).diagonal().real
+                kept = populations[: levels[site]].sum() / populations.sum()
+                self._tensors[site] = tensor[: levels[site]] / kept**0.5
+                self._scale *= kept**0.5
+                self.dropped += 1 - kept
 
     def play(self, gates: Iterable[tuple[Sites, np.ndarray]]) -> "SimpleUpdate":
         for path, gate in gates:

@@ -20,6 +20,7 @@ from .._model.shape import Shape
 from .._model.states import MPS, Density, Ket, Observable
 from .._model.system import ControlSystem
 from .._model.varying import as_qobjevo
+from .._replay.extended import Extension
 from .._replay.replay import Replay
 from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
@@ -75,6 +76,13 @@ class Result:
     _phases: np.ndarray | None = None
     _error: float = np.nan  # which is held against the goal
     _is_estimate: bool = False  # of `noisy_fidelity`
+    _extension: Extension | None = None
+
+    @property
+    def extended_fidelity(self) -> float | None:
+        """That of the same pulse and phases, with more levels on each oscillator than the search
+        had. None if there is no oscillator, or if the printed result says why it was skipped."""
+        return self._extension.fidelity if self._extension else None
 
     @property
     def fid_err(self) -> float:
@@ -228,7 +236,7 @@ RECORDS = {
     "Result": Result, "Step": Step, "Model": Model, "Device": Device, "Options": Options,
     "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": MPS, "Network": Network,
     "Node": Node, "Density": Density, "Observable": Observable, "Electronics": Electronics,
-    "Shape": Shape, "Modulation": Modulation, "Samples": Samples,
+    "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
 }  # fmt: skip
 
 

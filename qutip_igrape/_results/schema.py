@@ -7,23 +7,24 @@ add a field, append it here, raise `VERSION`, and give in `ADDED` what older fil
 import math
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 
 _RECORDS = {
     "Result": """fidelity member_fidelities goal_achieved termination_reason wall_time strategy
         strategy_reason seed steps model=_model initial=_initial target=_target order=_order
         options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
-        is_estimate=_is_estimate""",
+        is_estimate=_is_estimate extension=_extension""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
-        cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record
-        peaks=_peaks""",
+        cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
     "Model": "dims drift controls couplers lower upper device jumps modulations",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
-        electronics shape free_phases basis spectators ensemble weights master_equation""",
+        electronics shape free_phases basis spectators ensemble weights master_equation
+        extra_levels""",
+    "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites others",
@@ -36,8 +37,7 @@ _RECORDS = {
     "Train": "order tensors schmidt",
     "Network": "nodes weights scale",
     "Node": "sites bonds tensor",
-    "Outcome": """amps cost history guide_iterations final record parameters phases running_cost
-        peaks""",
+    "Outcome": """amps cost history guide_iterations final record parameters phases running_cost""",
     "Guess": "pulse strategy order stage_slots bandwidth steps",
 }
 
@@ -58,14 +58,17 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     3: {
         "Result": dict.fromkeys(("parameters", "expectation", "phases"))
         | {"fidelity_uncertainty": 0.0, "error": math.nan, "is_estimate": False},
-        "Step": {"peaks": None},
-        "Outcome": dict.fromkeys(("parameters", "phases", "peaks")) | {"running_cost": math.inf},
+        "Outcome": dict.fromkeys(("parameters", "phases")) | {"running_cost": math.inf},
         "Model": {"jumps": (), "modulations": ()},
         "Device": dict.fromkeys(("electronics", "restricted"))
         | {"basis": "bare", "slot_range": (1, None), "margin": 0, "pulser": ()},
         "Options": dict.fromkeys(("electronics", "shape", "spectators", "weights"))
         | {"free_phases": False, "basis": "bare", "ensemble": (), "master_equation": False},
         "Ket": {"others": None},
+    },
+    4: {
+        "Result": {"extension": None},
+        "Options": {"extra_levels": None},
     },
 }
 

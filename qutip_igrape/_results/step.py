@@ -25,7 +25,6 @@ class Solution:
     parameters: np.ndarray | None = None  # of a shape
     phases: np.ndarray | None = None  # that are free
     running_cost: float = math.inf  # known once it has been lowered
-    peaks: dict[int, float] | None = None  # of the population of each oscillator's top level
 
     def continued_by(self, later: "Solution") -> "Solution":
         totals = ("num_iter", "num_fid_func_calls", "wall_time")
@@ -61,7 +60,6 @@ class Step:
     _backwards: bool
     _final: Any
     _record: dict[str, Any]
-    _peaks: dict[int, float] | None = None
 
     @property
     def num_tslots(self) -> int:

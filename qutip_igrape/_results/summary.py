@@ -1,13 +1,17 @@
 """What a printed result says."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
+from .._model.oscillators import oscillators_of
 from .._runtime.tables import site_ranges
+
+if TYPE_CHECKING:
+    from .result import Result
 
 _MAX_ROWS, _MAX_NAMES = 24, 12
 
 
-def summary(result: Any) -> tuple[list[tuple[str, str]], list[list[str]]]:
+def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
     """Named facts, and a table of the steps."""
     model, options = result._model, result._options
     duration = f"{result.evo_time:.6g} {model.device.time_unit}".strip()
@@ -16,6 +20,7 @@ def summary(result: Any) -> tuple[list[tuple[str, str]], list[list[str]]]:
     facts = {
         "Outcome": result.termination_reason,
         **_quality(result),
+        "More levels": _on_more_levels(result),
         "With c_ops": noisy is not None
         and f"{noisy:.6f}" + ", a first-order estimate" * result._is_estimate,
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
@@ -38,7 +43,7 @@ def summary(result: Any) -> tuple[list[tuple[str, str]], list[list[str]]]:
     return [(name, text) for name, text in facts.items() if text], rows
 
 
-def _quality(result: Any) -> dict[str, str]:
+def _quality(result: "Result") -> dict[str, str]:
     members, is_weighted = result.member_fidelities, result._options.weights is not None
     if result.expectation is not None:
         facts = {"Expectation": f"{result.expectation:.6g}"}
@@ -52,6 +57,24 @@ def _quality(result: Any) -> dict[str, str]:
     if list(members) != [(1.0, 0.0)]:
         facts["Mean member" if is_weighted else "Worst member"] = f"{judged} of {len(members)}"
     return facts
+
+
+def _on_more_levels(result: "Result") -> str:
+    extension = result._extension
+    if extension is None:
+        return (
+            "not checked, by an older release"
+            if oscillators_of(result._model) and not result._options.subsystem
+            else ""
+        )
+    if extension.fidelity is None:
+        return f"extended_fidelity was skipped, since {extension.why_skipped}"
+    figure = f"{extension.fidelity:.6f}"
+    if result.expectation is not None:
+        figure = f"{result._replay.ends.expectation(extension.error):.6g}"
+    elif extension.uncertainty:
+        figure += f" +- {extension.uncertainty:.1e}"
+    return f"{figure} (extended_fidelity, with {extension.extra_levels} more on each oscillator)"
 
 
 def _listed(names: tuple[str, ...]) -> str:

@@ -107,8 +107,8 @@ class Monitor:
     def stop(self, reason: str) -> None:
         self._reason = self._reason or reason
 
-    def branch(self) -> "Monitor":
-        return Monitor(parent=self)
+    def branch(self, max_wall_time: float | None = None) -> "Monitor":
+        return Monitor(max_wall_time, parent=self)
 
     def report(self, progress: Progress) -> str | None:
         if self._parent:

@@ -63,6 +63,11 @@ class Workers:
     def __init__(self, num_cpus: int, executor: Any, monitor: Monitor) -> None:
         self.num_cpus, self._executor, self.monitor = num_cpus, executor, monitor
 
+    def hurried(self, share: float) -> "Workers":
+        """The same, with only a share of the time that is left."""
+        seconds = max(share * self.monitor.time_left, 1e-9)
+        return Workers(self.num_cpus, self._executor, self.monitor.branch(seconds))
+
     def run(self, groups: Sequence[Sequence[Job[_T]]]) -> list[list[_T]]:
         """For each group, its jobs' results up to the first that suffices."""
         jobs = [job for group in groups for job in group]

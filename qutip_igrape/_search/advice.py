@@ -28,6 +28,9 @@ def advice(problem: Problem, result: Result) -> str:
 
 
 def _diagnosis(problem: Problem, result: Result) -> str:
+    extension = result._extension
+    if extension and extension.is_required and extension.why_skipped:
+        return f"it must hold on more levels too, and that check failed: {extension.why_skipped}"
     if not (steps := result.steps):
         return f"no step improved on the start. {_remedies(problem)}"
     step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
@@ -61,6 +64,8 @@ def _beyond_the_steps(problem: Problem, result: Result) -> str:
     doubt = f" +- {result.fidelity_uncertainty:.1e}" * bool(result.fidelity_uncertainty)
     listed = " or ".join(remedy for remedy, helps in remedies.items() if helps)
     error = f"{result._error:.2e}{doubt}"
+    if (extension := result._extension) and extension.is_required:
+        error += f", and {extension.error + extension.uncertainty:.2e} at most on more levels"
     return f"every step met its own goal, but the whole pulse has the error {error}. Give {listed}."
 
 
@@ -77,6 +82,7 @@ def _remedies(problem: Problem) -> str:
         "a far longer evo_time": is_free and not most,
         "wider bounds": np.isfinite(timing.reach).any() and not problem.model.device.pulser,
         "a higher bandwidth": options.bandwidth,
+        "extra_levels=0, which drops the goal on more levels": problem.extra_levels.count,
         "a richer shape or another start": options.shape,
         "a smaller dt": is_free and not timing.lines,
         "strategy='grape'": plan.strategy != "grape"

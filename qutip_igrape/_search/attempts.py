@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._model.limits import pulse_fits
-from .._problem.goal import Goal
+from .._problem.goal import Goal, Kind
 from .._problem.policy import Policy
 from .._results.step import Solution
 from .._runtime.log import log
@@ -17,6 +17,8 @@ from .._runtime.workers import Workers
 from .descent import Descent
 
 Found = list[Solution]
+#: Earlier windows' pulses, by their kind.
+Hints = dict[Kind, tuple[np.ndarray, ...]]
 
 
 def slots_of(found: Found) -> int:
@@ -29,7 +31,7 @@ class Attempts:
     goals: Sequence[Goal]
     seed: tuple[int, ...]
     stage: tuple[int, int]
-    hints: Mapping[tuple[Any, ...], np.ndarray] = field(default_factory=dict)  # by kind
+    hints: Hints = field(default_factory=dict)
     is_fixed: bool = False  # no more time is to be had, so restarts get finer runs
     spent: float = 0.0
     costs: list[float] = field(default_factory=list)  # at which each descent ended
@@ -74,6 +76,8 @@ class Attempts:
         )
         problem, policy = goal.problem(slots, amps, finer, size), self.policy
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
+        if goal.objective.twins:
+            patience = max(patience, policy.twin_patience)
         start = {"size": size, "start": amps, "parameters": parameters}
         return Descent(problem, policy, patience, self.stage, refinable=policy.near, **start)
 
@@ -85,15 +89,15 @@ class Attempts:
                 replace(like, amps=goal.resized(like.amps, slots)) if like else np.zeros((slots, 0))
             )
             return self.descent(goal, slots, patience, start)
-        hint = like.amps if like else self.hints.get(goal.kind)
-        hint = None if hint is None else goal.resized(hint, slots)
+        earlier = (like.amps,) if like else self.hints.get(goal.kind, ())
+        hints = tuple(goal.resized(amps, slots) for amps in earlier)
         if like and goal.has_carriers and slots > len(like.amps):  # waiting does no harm
-            return self.descent(goal, slots, patience, hint)
+            return self.descent(goal, slots, patience, hints[0])
         size = goal.first_size if self.is_fixed or goal.drive.limits.discs else 1.0
         descent = self.descent(goal, slots, patience, guess, size=size)
-        if hint is None and guess is None:
+        if not hints and guess is None:
             return replace(descent, hints=goal.passages(slots), knots=self.policy.knots)
-        return replace(descent, hints=() if hint is None else (hint,))
+        return replace(descent, hints=hints)
 
     def _restart(self, goal: Goal, slots: int, patience: float, number: int) -> Descent:
         sizes = self.policy.start_sizes

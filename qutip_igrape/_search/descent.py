@@ -54,8 +54,6 @@ class Descent:
             run.reach()
             if self.regularise and run.is_good:
                 run.regularise()
-            if self.problem.oscillators and run.is_good:
-                run.watch_cut_offs()
         return run.solution()
 
 
@@ -223,22 +221,6 @@ class _Run:
             computer.get_fid_err()
             self._facts["running_cost"] = computer.loss
 
-    def watch_cut_offs(self) -> None:
-        """Note how far the first member fills the top level of each truncated oscillator."""
-        self._evolution.keep_paths()
-        flow, parameters = self._evolution.flow(), self._evolution.parameters
-        flow.samples = 1
-        flow.propagate(parameters.coefficients(self._waveform.values(self._pulse)), parameters.taus)
-        states, shape = flow.path()[0][..., 0], self._finals.shape[1:]
-        if self._is_open:
-            shape = shape[: len(shape) // 2]
-        filled = abs(states[:, :: math.prod(shape) + 1]) if self._is_open else abs(states) ** 2
-        axes = {site: 1 + self._problem.sites.index(site) for site in self._problem.oscillators}
-        tops = {site: filled.reshape(-1, *shape).take(-1, axis) for site, axis in axes.items()}
-        self._facts["peaks"] = {
-            s: float(top.reshape(len(top), -1).sum(axis=1).max()) for s, top in tops.items()
-        }
-
     @property
     def _is_open(self) -> bool:
         return self._objective.readout.is_open
@@ -315,8 +297,10 @@ class _Run:
 
         kind = DampedOptimizer if damped else StepOptimizer
         optimizer = kind(computer.parent, np.append(self._pulse, self._phases), is_met, watch)
-        is_infidelity = phase == "cost" and len(self._finals) == 1 and not drive.shape
+        is_infidelity = phase == "cost" and computer.parent.flow.members == 1 and not drive.shape
         optimizer.takes_logarithm = is_infidelity and not damped
+        if self._objective.twins:
+            optimizer.memory = policy.twin_memory
         optimizer.termination_conditions.max_iterations = policy.max_iterations
         self._results.append(result := optimizer.run_optimization())
         self._history += optimizer.costs[result.num_iter :]

@@ -48,9 +48,7 @@ def igrape(problem: Problem, solver: Solver) -> Result:
         steps = [*(replace(s, start=s.start + clock) for s in steps), *_played(own_steps, clock)]
     # The steps' costs only estimate the error, so propagate the whole pulse exactly.
     last = found[0] if problem.is_one_step and found else None
-    return verify(
-        problem, as_sent(problem, pulse), steps, budget.slots, solver.seed, last, solver.cores
-    )
+    return verify(problem, solver, as_sent(problem, pulse), steps, budget.slots, last)
 
 
 def _played(steps: list[Step], slots: int) -> list[Step]:
@@ -76,5 +74,4 @@ def step_of(problem: Problem, stage: int, goal: Goal, found: Solution, piece: Pi
         _backwards=goal.drive.sign < 0,
         _final=found.final,
         _record=found.record,
-        _peaks=found.peaks,
     )

@@ -12,21 +12,24 @@ from .._model.pulse import Pulse
 from .._model.states import Observable
 from .._problem.guess import read_guess
 from .._problem.posing import whole_goal
-from .._problem.problem import Problem
+from .._problem.problem import Defaults, Problem
 from .._results.experiment import relaxed
 from .._results.result import Result
 from .._runtime.log import log
 from .._runtime.monitor import Monitor
-from .._runtime.tables import site_ranges
 from .._runtime.workers import Workers
 from .._strategies.plan import Window
 from .advice import advice
 from .igrape import igrape, step_of
 from .solver import Memory, Solver
-from .verify import verify
+from .verify import verify, with_more_levels
 
-#: The population of an oscillator's top level that is worth a warning.
-_TOP_LEVEL = 3e-3
+#: Of a time limit, the share for a converged pulse where a plain one may have to serve.
+_CONVERGING_SHARE = 0.7
+#: Errors below this are not worth a warning; nor is an expectation that moves by under this share
+#: of its range.
+_NEGLIGIBLE = 1e-9
+_SHIFTED = 1e-2
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
 
@@ -36,12 +39,9 @@ def seed_of(problem: Problem) -> int:
 
 
 def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
-    monitor, tried = workers.monitor, []
-    for result in _candidates(problem, workers, memory):
-        tried.append(result)
-        if result.goal_achieved or monitor.stop_reason:
-            break
-    best = min(tried, key=_error)
+    monitor = workers.monitor
+    best = _best_or_plain(problem, workers, memory)
+    best = with_more_levels(problem, best, workers.num_cpus, bool(monitor.stop_reason))
     if isinstance(problem.target, Observable) and problem.target.goal is None:
         best = replace(best, goal_achieved=not monitor.stop_reason)
         reason = monitor.stop_reason or "Converged: this is the best found"
@@ -51,9 +51,45 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
         )
     if problem.guess and best._pulse.pieces is problem.guess.pulse.pieces:
         reason += " (the pulse is that of init_amps)"
-    _warn_of_cut_offs(best)
+    _warn_of_cut_offs(problem, best)
     best = _with_losses(replace(best, termination_reason=reason), monitor)
     return replace(best, wall_time=monitor.elapsed)
+
+
+def _best(problem: Problem, workers: Workers, memory: Memory) -> Result:
+    tried = []
+    for result in _candidates(problem, workers, memory):
+        tried.append(result)
+        if result.goal_achieved or workers.monitor.stop_reason:
+            break
+    return min(tried, key=_error)
+
+
+def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result:
+    """In a duration that the user fixed, the goal comes before what we add unasked."""
+    levels = problem.extra_levels
+    waivers = []
+    if levels.is_chosen and levels.count:
+        waivers.append(Defaults(converge=False))
+    if problem.timing.smooths:
+        waivers.append(Defaults(converge=False, smooth=False))
+    if not waivers or problem.timing.slots is None or problem.ends.goal <= 0:
+        return _best(problem, workers, memory)
+    best = _best(problem, workers.hurried(_CONVERGING_SHARE), memory)
+    for defaults in waivers:
+        if best.goal_achieved or workers.monitor.stop_reason:
+            break
+        log.info("fallback: %s, since the duration is fixed", defaults)
+        plain = _best(problem.restated(problem.guess, defaults), workers, Memory(memory.seed))
+        if plain.goal_achieved:
+            if not defaults.smooth:
+                warnings.warn(
+                    "no smooth pulse met the goal in this duration, so this one jumps from sample "
+                    "to sample, and a generator will distort it. Give a longer duration, or none.",
+                    stacklevel=8,
+                )
+            return plain
+    return best
 
 
 def _with_losses(result: Result, monitor: Monitor) -> Result:
@@ -82,27 +118,30 @@ def _with_losses(result: Result, monitor: Monitor) -> Result:
     return replace(result, noisy_fidelity=figures.fidelity, _is_estimate=figures.is_estimate)
 
 
-def _warn_of_cut_offs(result: Result) -> None:
-    # After a polish, the other steps no longer describe the pulse.
-    steps = [step for step in result.steps if step.cost_name == "polish"] or result.steps
-    peaks = {
-        site: peak
-        for step in steps
-        for site, peak in (step._peaks or {}).items()
-        if peak > _TOP_LEVEL
-    }
-    if peaks:
-        site = max(peaks, key=peaks.__getitem__)
-        levels = result._model.dims[site]
-        top = " + ".join(f"qutip.fock_dm({levels}, {levels - k})" for k in (1, 2))
-        first = f"penalties=[({top}, {site})]"
-        other = "a heavier penalty on the top two" if result._options.penalties else first
-        warnings.warn(
-            f"the pulse puts up to {peaks[site]:.2g} of the population in the top level of the "
-            f"oscillator on site {site_ranges(sorted(peaks))}, so it may rely on the cut-off. Give "
-            f"more levels, or {other}.",
-            stacklevel=7,
-        )
+def _warn_of_cut_offs(problem: Problem, result: Result) -> None:
+    extension = result._extension
+    if extension is None or extension.fidelity is None:
+        return
+    is_worse = extension.error > 2 * max(problem.ends.goal, result._error, _NEGLIGIBLE)
+    if result.expectation is not None:
+        is_worse = abs(extension.error - result._error) > _SHIFTED
+    if not is_worse:
+        return
+    levels = problem.extra_levels
+    remedy = f"extra_levels={extension.extra_levels}"
+    if levels.count and levels.is_chosen and problem.timing.slots is not None:
+        remedy = "a longer duration, or none"
+    if result.expectation is None:
+        change = f"its fidelity is {1 - extension.error:.4f}, not {1 - result._error:.4f}"
+    else:
+        values = [problem.ends.expectation(own) for own in (extension.error, result._error)]
+        change = f"its expectation is {values[0]:.4g}, not {values[1]:.4g}"
+    warnings.warn(
+        f"the pulse relies on the cut-off: with {extension.extra_levels} more levels on each "
+        f"oscillator, {change} (see extended_fidelity). Give {remedy}; "
+        "a system with more levels alone is exploited in turn.",
+        stacklevel=7,
+    )
 
 
 class BatchRun:
@@ -121,7 +160,12 @@ class BatchRun:
 
 
 def _error(result: Result) -> float:
-    return result._error + result.fidelity_uncertainty
+    """The most that it may be, on all the levels that count."""
+    error = result._error + result.fidelity_uncertainty
+    extension = result._extension
+    if extension and extension.is_required and extension.fidelity is not None:
+        return max(error, extension.error + extension.uncertainty)
+    return error
 
 
 def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[Result]:
@@ -129,13 +173,14 @@ def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[
     if (guess := problem.guess) and problem.admits(guess):
         pulse = replace(guess.pulse, dt=problem.dt)
         try:
-            tried.append(verify(problem, pulse, guess.steps, guess.stage_slots, memory.seed))
+            tried.append(verify(problem, solver, pulse, guess.steps, guess.stage_slots))
         except ValueError as error:
             log.info("fallback: init_amps only starts the steps, since its check fails: %s", error)
         yield from tried
     tried.append(igrape(problem, solver))
     yield tried[-1]
     best = min(tried, key=_error)
+    yield from _on_more_levels(problem, workers, memory.seed, best)
     if problem.plan.legs[0].bonds or not problem.is_small:
         yield from _tightened(problem, workers, memory.seed, best)
     # A single step that stalled has nothing to gain from a polish.
@@ -150,6 +195,28 @@ def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[
         log.info("fallback: grape, since %s fell short", problem.plan.strategy)
         whole = problem.fallback()
         yield igrape(whole, Solver(whole, workers, memory))
+
+
+def _on_more_levels(
+    problem: Problem, workers: Workers, seed: int, last: Result
+) -> Iterator[Result]:
+    """Where the levels that we chose proved too few, go on from the pulse with more."""
+    for more in (1, 2):
+        extension = last._extension
+        if not (problem.extra_levels.is_chosen and extension):
+            return
+        is_cut_off = extension.error > last._error + (
+            0 if problem.is_one_step else problem.ends.goal / 3
+        )
+        if not is_cut_off or not all(step.converged for step in last.steps):
+            return
+        log.info("fallback: %d more levels in the search, since the check found too few", more)
+        defaults = replace(problem.defaults, more_levels=more)
+        again = copy.copy(problem)
+        again.guess = read_guess(problem.model, last)
+        again.extra_levels = problem.restated(None, defaults).extra_levels
+        last = igrape(again, Solver(again, workers, Memory(seed)))
+        yield last
 
 
 def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> Iterator[Result]:
@@ -176,6 +243,4 @@ def _polished(problem: Problem, solver: Solver, rough: Result) -> Iterator[Resul
             switches = rough._pulse.switches(problem.model)
             pulse = Pulse.from_arrays(problem.dt, piece.controls, found.amps, switches)
             step = step_of(problem, len(rough._stage_slots), goal, found, piece)
-            yield verify(
-                problem, pulse, [*rough.steps, step], rough._stage_slots, solver.seed, found
-            )
+            yield verify(problem, solver, pulse, [*rough.steps, step], rough._stage_slots, found)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._model.pulse import Pulse
-from .._problem.goal import Goal
+from .._problem.goal import Goal, Pace
 from .._problem.problem import Problem
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.workers import Workers
-from .attempts import Attempts, Found, slots_of
+from .attempts import Attempts, Found, Hints, slots_of
 from .budget import Budget
 from .duration import OwnDuration, Search, find_duration, growing
 
@@ -47,9 +47,9 @@ class Solver:
         self.seed, self.budget, self._recalled = memory.seed, Budget(problem, tightening), False
         self._is_sweep = problem.plan.legs[0].bonds is not None
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
-        self._stretch: dict[tuple[Any, ...], float] = {}
-        self._late: set[tuple[Any, ...]] = set()
-        self._hints: dict[tuple[Any, ...], np.ndarray] = {}
+        self._stretch: dict[Pace, float] = {}
+        self._late: set[Pace] = set()
+        self._hints: Hints = {}
 
     @property
     def cores(self) -> int:
@@ -90,12 +90,19 @@ class Solver:
         if self._is_sweep and all(
             one.cost <= g.most and not g.has_carriers for g, one in zip(goals, found)
         ):
-            self._hints |= {goal.kind: one.amps for goal, one in zip(goals, found)}
+            for goal, one in zip(goals, found):
+                self._keep_hint(goal, one)
         shortest = timing.rounded(self._problem.model.device.slot_range[0])
         idle = budget.fixed_slots() or shortest * (self.stopped and not any(budget.slots))
         stops = [goal.slots.start + len(one.amps) for goal, one in zip(goals, found)]
         budget.slots.append(max(*stops, clock) - clock if found else idle)
         return clock + budget.slots[-1]
+
+    def _keep_hint(self, goal: Goal, found: Solution) -> None:
+        """Where iterations are dear, it pays to choose among many earlier pulses."""
+        earlier = self._hints.get(goal.kind, ()) if goal.objective.twins else ()
+        if not earlier or len(found.history) > self._policy.easy:
+            self._hints[goal.kind] = (found.amps, *earlier[: self._policy.max_hints - 1])
 
     def polish(self, goal: Goal, pulse: Pulse) -> Solution:
         attempts, policy = self._attempts([goal], 2), self._policy
@@ -208,7 +215,7 @@ class Solver:
                 alone, search = self._attempts([goal], 3 + number), self._search(goal)
                 found = find_duration(alone, search(alone))
                 if alone.excess(found) <= 1:
-                    hints[goal.kind] = found[0].amps
+                    hints[goal.kind] = (found[0].amps,)
                     self._learn(goal, slots_of(found), search.effort.margin)
                 if len(goals) == 1:
                     return found

@@ -1,73 +1,148 @@
-"""From a pulse to a result: its exact fidelity."""
+"""From a pulse to a result: its exact fidelity, on the system as given and on more levels."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._model.ensemble import Ensemble
 from .._model.pulse import Pulse
 from .._model.states import Observable
 from .._problem.crosstalk import compensated
 from .._problem.problem import Problem
+from .._replay import extended
+from .._replay.extended import Extension
+from .._replay.replay import Replay
 from .._results.result import Result
 from .._results.step import Solution, Step
 from .._runtime.log import log
+from .solver import Solver
 
 
 def as_sent(problem: Problem, pulse: Pulse) -> Pulse:
     """Steps are designed with no crosstalk, so the lines must cancel it."""
-    lines, model = problem.timing.lines, problem.model
+    lines = problem.timing.lines
+    model = problem.model
     if problem.is_one_step or not (lines and lines._has_crosstalk):
         return pulse
     limits = problem.limits(range(len(model.controls)))
-    return compensated(
-        pulse, model, lines, limits, bool(problem.timing.ramp or model.device.margin)
-    )
+    exact_ends = bool(problem.timing.ramp or model.device.margin)
+    return compensated(pulse, model, lines, limits, exact_ends)
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    members: dict[tuple[object, ...], float]  # each one's fidelity
+    fidelity: float  # on the unperturbed system
+    error: float  # of the worst member, or the weighted mean
+    uncertainty: float
+    phases: np.ndarray
+
+
+def _judged(
+    replay: Replay, cores: int, phases: np.ndarray | None = None, hint: np.ndarray | None = None
+) -> _Verdict:
+    ends = replay.ends
+    keys = ends.members.keys()
+    check = replay.check(ends.members, phases, hint, cores)
+    weights = replay.options.shares(len(keys))
+    error = 1 - float(check.fidelities.min() if weights is None else weights @ check.fidelities)
+    members = dict(zip(keys, check.fidelities.tolist()))
+    nominal = (1.0, 0.0, 0)[: len(keys[0])]
+    if nominal in members:
+        return _Verdict(members, members[nominal], error, check.uncertainty, check.phases)
+    own = replay.check(Ensemble((ends.model,)), check.phases)
+    uncertainty = max(check.uncertainty, own.uncertainty)
+    return _Verdict(members, float(own.fidelities[0]), error, uncertainty, check.phases)
 
 
 def verify(
     problem: Problem,
+    solver: Solver,
     pulse: Pulse,
     steps: Sequence[Step],
     stage_slots: Sequence[int],
-    seed: int,
     whole: Solution | None = None,
-    cores: int = 1,
 ) -> Result:
     """`whole` is the solution that made all of the pulse, if one did."""
-    options, plan, ends, replay = problem.options, problem.plan, problem.ends, problem.replay(pulse)
-    keys, hint = problem.members.keys(), whole.phases if whole else None
-    check = replay.check(problem.members, None, hint, cores)
-    weights, nominal = options.shares(len(keys)), (1.0, 0.0, 0)[: len(keys[0])]
-    error = 1 - float(check.fidelities.min() if weights is None else weights @ check.fidelities)
-    members = dict(zip(keys, check.fidelities.tolist()))
-    own = check if nominal in members else replay.check(Ensemble((ends.model,)), check.phases)
-    fidelity, expectation = members.get(nominal, float(own.fidelities[0])), None
-    uncertainty = max(check.uncertainty, own.uncertainty)
-    log.info("check: the whole pulse has the error %.3g +- %.1g", error, uncertainty)
-    if isinstance(problem.target, Observable):
-        expectation, fidelity = ends.expectation(1 - fidelity), math.nan
-        members = dict.fromkeys(keys, math.nan)
-    return Result(
-        fidelity=fidelity,
-        member_fidelities=members,
-        goal_achieved=error + uncertainty <= ends.goal,
+    plan = problem.plan
+    ends = problem.ends
+    verdict = _judged(problem.replay(pulse), solver.cores, hint=whole.phases if whole else None)
+    log.info(
+        "check: the whole pulse has the error %.3g +- %.1g", verdict.error, verdict.uncertainty
+    )
+    result = Result(
+        fidelity=verdict.fidelity,
+        member_fidelities=verdict.members,
+        goal_achieved=verdict.error + verdict.uncertainty <= ends.goal,
         termination_reason="",
         wall_time=0.0,
         strategy=plan.strategy,
         strategy_reason=plan.reason,
-        seed=seed,
+        seed=solver.seed,
         steps=list(steps),
-        fidelity_uncertainty=uncertainty,
+        fidelity_uncertainty=verdict.uncertainty,
         parameters=whole.parameters if whole else None,
-        expectation=expectation,
-        _phases=check.phases if ends.free else None,
-        _error=error,
+        _phases=verdict.phases if ends.free else None,
+        _error=verdict.error,
         _model=problem.model,
         _initial=problem.initial,
         _target=problem.target,
         _order=plan.order,
         _bonds=plan.legs[0].bonds,
-        _options=options,
+        _options=problem.options,
         _pulse=pulse,
         _stage_slots=tuple(stage_slots),
     )
+    if isinstance(problem.target, Observable):
+        result = replace(
+            result,
+            expectation=ends.expectation(1 - verdict.fidelity),
+            fidelity=math.nan,
+            member_fidelities=dict.fromkeys(verdict.members, math.nan),
+        )
+    if not problem.extra_levels.count:
+        return result
+    extension = _extension(problem, result, solver.cores, solver.stopped, is_required=True)
+    is_met = extension.error + extension.uncertainty <= ends.goal
+    return replace(result, _extension=extension, goal_achieved=result.goal_achieved and is_met)
+
+
+def with_more_levels(problem: Problem, result: Result, cores: int, is_stopped: bool) -> Result:
+    """With its `extended_fidelity`, on more levels than the search used."""
+    levels = problem.extra_levels
+    if set(levels.oscillators).isdisjoint(problem.ends.driven):
+        return result
+    if result._extension and levels.is_chosen:
+        return result
+    return replace(result, _extension=_extension(problem, result, cores, is_stopped, False))
+
+
+def _extension(
+    problem: Problem, result: Result, cores: int, is_stopped: bool, is_required: bool
+) -> Extension:
+    """The user's own `extra_levels` are required as they are. Ours must hold on more still."""
+    levels = problem.extra_levels
+    replay = problem.replay(result._pulse)
+    extra = levels.count
+    if levels.is_chosen or not is_required:
+        extra = extended.levels_to_check(replay, levels.oscillators, levels.count)
+    dims = extended.taller_dims(replay, levels.oscillators, extra)
+    is_optional = is_stopped or not is_required
+    if is_optional and not extended.is_affordable(replay, dims, is_stopped):
+        why = "the run was stopped" if is_stopped else "it would take minutes"
+        return Extension(is_required=is_required, why_skipped=why)
+    try:
+        extended.require_fits(replay, dims)
+        taller = extended.taller_replay(replay, dims)
+        verdict = _judged(taller, cores, result.phases)
+    except ValueError as error:  # a finished pulse must not be lost
+        return Extension(is_required=is_required, why_skipped=str(error))
+    fidelity = verdict.fidelity
+    error_there = verdict.error
+    if result.expectation is not None:
+        fidelity = math.nan
+        error_there = problem.ends.cost_of(taller.ends.expectation(verdict.error))
+    log.info("check: on %d more levels, %.3g +- %.1g", extra, error_there, verdict.uncertainty)
+    return Extension(extra, fidelity, error_there, verdict.uncertainty, is_required)
