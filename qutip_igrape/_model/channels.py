@@ -64,6 +64,8 @@ def field_factors(model: Model, channel: Channel, ladder: str) -> np.ndarray | N
     """
     factors, transitions = [], set()
     for control in channel.controls:
+        if model.is_varying(control):
+            return None
         found = []
         for sites, matrix in model.controls[control].items():
             if len(sites) > 1:

@@ -1,95 +1,139 @@
 """The pulse as an OpenQASM 3 program with an OpenPulse calibration."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._model.channels import (
-    Channel,
-    channels_of,
-    field_factors,
-    nutation_factors,
-    seconds_per_unit,
-)
+from .._model.channels import seconds_per_unit
 from .._model.model import Model
 from .._results.result import Result, result_of
-from .._runtime import files, memory
+from .._runtime import checks, files, memory
+from .._runtime.workers import one_blas_thread
 from ._names import comment, identifiers
+from ._ports import Port, frame_shifts, one_for_each, played_quality, ports_of
 
 
-def write_openpulse(result: Result, path: files.PathLike, *, time_unit: str | None = None) -> Path:
+@checks.spelling
+def write_openpulse(
+    result: Result,
+    path: files.PathLike,
+    carriers: Sequence[float] | str | None = None,
+    full_scale: Sequence[float] | float | None = None,
+    *,
+    time_unit: str | None = None,
+) -> Path:
     """One port, frame and waveform for each channel and each coupler, played at once.
 
     A sample times its ``full_scale`` is the z that drives ``z a + conj(z) a^+``; spins differ, and
-    the program says so at each port. A coupler's samples are 0 or 1. The program
-    declares each ``full_scale`` and the ``sample_time`` at which all ports must run. `time_unit`
-    ("s", "ms", "us", "ns" or "ps") is needed only for a system that you built from Qobjs.
+    the program says so at each port. A coupler's samples are 0 or 1. Free phases follow the pulse
+    as frame shifts. The heading has the fidelity of the file as it is played.
+
+    Parameters
+    ----------
+    carriers : list of float or "sites", optional
+        Each channel's frequency in Hz, or each site's own. By default that of the model's frame.
+    full_scale : list of float, optional
+        For each channel, the z of a sample of magnitude 1. By default the pulse's own peak.
+    time_unit : {"s", "ms", "us", "ns", "ps"}, optional
+        Needed only for a system that you built from Qobjs.
     """
-    path, model = files.as_path("path", path), result_of(result)._model
-    seconds, channels = seconds_per_unit(model, time_unit), channels_of(model)
-    samples = result.num_tslots * (len(channels) + len(model.couplers))
-    memory.fits("the OpenPulse program", 200 * samples, "Write result.steps one by one instead.")
+    path = files.as_path("path", path)
+    model = result_of(result)._model
+    seconds = seconds_per_unit(model, time_unit)
+    ports = ports_of(result, carriers, seconds)
+    count = result.num_tslots * (len(ports) + len(model.couplers))
+    memory.fits("the OpenPulse program", 200 * count, "Write result.steps one by one instead.")
+    waves = [port.samples(result.final_amps, result.dt) for port in ports]
+    scales = _scales(ports, waves, full_scale)
+    shifts, phases = frame_shifts(result, ports)
 
     constants = [f"const duration sample_time = {result.dt * seconds * 1e9:.15g}ns;"]
-    declarations, plays = [], []
+    declarations = []
+    plays = []
+    turns = []
 
     def declare(name: str, note: str, frequency: float, values: Iterable[str]) -> None:
-        declarations.extend([
-            f"// {note}",
-            f"port {name};",
-            f"frame {name}_frame = newframe({name}, {frequency!r}, 0);",
-            f"waveform {name}_waveform = {{{', '.join(values)}}};",
-        ])  # fmt: skip
+        declarations.append(f"// {note}")
+        declarations.append(f"port {name};")
+        declarations.append(f"frame {name}_frame = newframe({name}, {frequency!r}, 0);")
+        declarations.append(f"waveform {name}_waveform = {{{', '.join(values)}}};")
         plays.append(f"play({name}_frame, {name}_waveform);")
 
-    for name, channel in zip(identifiers(channels), channels):
-        factors, drives = _convention(model, channel)
-        wave = result.final_amps[:, channel.controls] @ factors
-        peak = float(abs(wave).max()) or 1.0
-        constants.append(f"const float full_scale_{name} = {peak!r};")
-        sites = sorted(model.control_index.supports[channel.controls[0]])
-        note = f"{comment(channel.name)}: z drives {drives} on sites {sites}"
-        values = (
-            f"{z.real:.12g} {'-' if z.imag < 0 else '+'} {abs(z.imag):.12g}im" for z in wave / peak
-        )
-        declare(f"drive{len(plays)}_{name}", note, channel.carrier or 0.0, values)
+    names = identifiers([port.channel for port in ports])
+    for index, port in enumerate(ports):
+        name = f"drive{index}_{names[index]}"
+        constants.append(f"const float full_scale_{names[index]} = {scales[index]!r};")
+        note = f"{comment(port.channel.name)}: z drives {port.drives} on sites {list(port.sites)}"
+        declare(name, note, port.carrier, map(_complex, waves[index] / scales[index]))
+        if shifts[index]:
+            turns.append(f"shift_phase({name}_frame, {shifts[index]!r});")
     for index, ends in enumerate(model.coupler_index.supports):
         switches = map("{:.1f}".format, result.coupler_amps[:, index])
         declare(f"coupler{index}", f"1 is fully on, between sites {sorted(ends)}", 0.0, switches)
 
-    qubits = ", ".join(f"${site}" for site in model.sites)
+    qubits = ", ".join(f"${number}" for number in _qubit_numbers(model))
     unit = time_unit or model.device.time_unit.replace("\u00b5", "u").replace("\u03bc", "u")
     lines = [
         "OPENQASM 3.0;",
         'defcalgrammar "openpulse";',
-        f"// Written by qutip-igrape. Closed-system fidelity {result.fidelity:.6f}.",
+        *(f"// {line}" for line in _heading(result, ports, phases)),
         f"// A sample times its full scale is z. What z drives is in rad/{unit}.",
         *constants,
         "cal {",
         *(f"    {line}" for line in declarations),
         "}",
         f"defcal prepare_state {qubits} {{",
-        *(f"    {line}" for line in plays),
+        *(f"    {line}" for line in (*plays, *turns)),
         "}",
         f"prepare_state {qubits};",
     ]
     return files.write_text(path, "\n".join(lines) + "\n")
 
 
-def _convention(model: Model, channel: Channel) -> tuple[np.ndarray, str]:
-    """Each control's share of z, and what z drives."""
-    if not model.device.isotopes and (factors := field_factors(model, channel, "a")) is not None:
-        return factors, "z a + conj(z) a^+"
-    if (factors := nutation_factors(model, channel)) is not None:
-        return factors, "2 pi (Re(z) Ix + Im(z) Iy)"
-    if (factors := field_factors(model, channel, "|i><j|")) is not None:
-        matrix = next(m for sites, m in model.controls[channel.controls[0]].items() if sites)
-        i, j = sorted(matrix.row)
-        return factors, f"z |{i}><{j}| + conj(z) |{j}><{i}|"
-    if len(channel.controls) == 1:
-        return np.ones(1), f"z times control {channel.controls[0]}"
-    raise ValueError(
-        f"result's controls {list(channel.controls)} are a pair of quadratures, but not those of "
-        "an oscillator, a spin or one transition, so no port plays them. Use write_csv."
-    )
+def _complex(sample: complex) -> str:
+    return f"{sample.real:.12g} {'-' if sample.imag < 0 else '+'} {abs(sample.imag):.12g}im"
+
+
+def _qubit_numbers(model: Model) -> Sequence[int]:
+    if model.device.is_calibrated_chip:
+        return [int(name.removeprefix("q")) for name in model.device.site_names]
+    return model.sites
+
+
+def _scales(ports: list[Port], waves: list[np.ndarray], full_scale: object) -> list[float]:
+    peaks = [float(abs(wave).max()) for wave in waves]
+    if full_scale is None:
+        return [peak or 1.0 for peak in peaks]
+    scales = one_for_each("full_scale", full_scale, ports).tolist()
+    for port, peak, scale in zip(ports, peaks, scales):
+        if peak > checks.positive("each of full_scale", scale) * (1 + 1e-13):
+            raise ValueError(
+                f"full_scale is {scale:.6g} for channel {port.channel.name!r}, but the pulse "
+                f"reaches {peak:.6g} there. Design it with a lower max_magnitude."
+            )
+    return scales
+
+
+def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]:
+    with one_blas_thread():
+        quality = played_quality(result, ports, phases)
+    figure = f"Closed-system fidelity {quality:.6f}"
+    if result.expectation is not None:
+        figure = f"Expectation {quality:.6g}"
+    elif result._replay.ends.is_open:
+        figure = f"Under the master equation, fidelity {quality:.6f}"
+    if result.fidelity_uncertainty > 5e-7:
+        figure += f" +- {result.fidelity_uncertainty:.1e}"
+    heading = [f"Written by qutip-igrape. {figure}."]
+    lines = result._options.lines(result._model)
+    if lines and lines._filters:
+        heading.append(
+            "That is through the lines of the result's electronics, once they ring down."
+        )
+    for site in np.flatnonzero(phases != result.phases):
+        heading.append(
+            f"No frame can turn site {site} alone, so that leaves out its phase, "
+            f"exp(-1j * {result.phases[site]:.9g} * n)."
+        )
+    return heading

@@ -1,0 +1,195 @@
+"""What each port of a generator plays: its samples, on its own carrier."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._model.channels import Channel, channels_of, field_factors, nutation_factors
+from .._model.model import Model, norm
+from .._model.pulse import Pulse
+from .._results.result import Result
+from .._runtime import checks
+
+#: A carrier may be so many radians a sample from the model's frame.
+_MAX_TURN = np.pi / 2
+#: The radians by which a site or a carrier turns in one Magnus step of the replay.
+_STEP_ANGLE = 0.5
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Port:
+    channel: Channel
+    sites: tuple[int, ...]
+    factors: np.ndarray  # each control's share of z
+    drives: str  # what z drives, in words
+    #: The levels that z joins, to which and from which it leads; None if it just scales a control.
+    transition: tuple[int, int] | None
+    carrier: float  # in Hz
+    detuning: float = 0.0  # of the carrier from the model's frame, in radians per unit time
+
+    def samples(self, amps: np.ndarray, dt: float) -> np.ndarray:
+        """The z for these amplitudes [slot, control].
+
+        Holding a sample weakens a tone by ``sinc(its distance from the carrier * dt / 2)``. On
+        another carrier that differs, which is made up for here to second order.
+        """
+        wave = amps[:, self.channel.controls] @ self.factors
+        if not self.detuning:
+            return wave
+        turn = self.detuning * dt
+        padded = np.pad(wave, 1)
+        slope = (padded[2:] - padded[:-2]) / 2
+        corrected = wave + (turn**2 * wave + 2j * turn * slope) / 24
+        return (wave != 0) * corrected * np.exp(-1j * turn * (np.arange(len(wave)) + 0.5))
+
+    def arriving(self, amps: np.ndarray, dt: float, steps: int) -> np.ndarray:
+        """[segment, its controls]: those samples in the model's frame, by the commutator-free
+        Magnus rule of fourth order, with so many steps to a sample."""
+        samples = self.samples(amps, dt).repeat(steps)
+        times = dt / steps * (np.arange(len(samples))[:, None] + (_NODES + 1) / 2)
+        halves = np.transpose([1 - 2 * _NODES, 1 + 2 * _NODES]) * _WEIGHTS[:, None] / 2
+        wave = (samples[:, None] * np.exp(1j * self.detuning * times) @ halves).ravel()
+        shares = np.array([self.factors.real, self.factors.imag])
+        return np.linalg.solve(shares, [wave.real, wave.imag]).T
+
+
+def ports_of(result: Result, carriers: object, seconds: float) -> list[Port]:
+    model = result._model
+    ports = [_port(model, channel) for channel in channels_of(model)]
+    if carriers is None:
+        return ports
+    if isinstance(carriers, str):
+        checks.choice("carriers", carriers, ["sites"])
+        frequencies = [port.carrier + _own_offset(model, port) / seconds for port in ports]
+    else:
+        frequencies = one_for_each("carriers", carriers, ports).tolist()
+    return [_retuned(result, port, hertz, seconds) for port, hertz in zip(ports, frequencies)]
+
+
+def one_for_each(name: str, given: object, ports: list[Port]) -> np.ndarray:
+    values = checks.reals(name, given)
+    if values.shape not in ((), (len(ports),)):
+        names = checks.brief([port.channel.name for port in ports])
+        raise ValueError(
+            f"{name} must hold one number for each of the {len(ports)} channels, {names}."
+        )
+    return np.broadcast_to(values, len(ports))
+
+
+def _port(model: Model, channel: Channel) -> Port:
+    first = channel.controls[0]
+    sites = tuple(sorted(model.control_index.supports[first]))
+    carrier = channel.carrier or 0.0
+    if not model.device.isotopes and (factors := field_factors(model, channel, "a")) is not None:
+        return Port(channel, sites, factors, "z a + conj(z) a^+", (0, 1), carrier)
+    if (factors := nutation_factors(model, channel)) is not None:
+        return Port(channel, sites, factors, "2 pi (Re(z) Ix + Im(z) Iy)", (1, 0), carrier)
+    if (factors := field_factors(model, channel, "|i><j|")) is not None:
+        matrix = next(m for key, m in model.controls[first].items() if key)
+        i, j = sorted(matrix.row.tolist())
+        return Port(channel, sites, factors, f"z |{i}><{j}| + conj(z) |{j}><{i}|", (i, j), carrier)
+    if len(channel.controls) == 1:
+        how = ", with its own dependence on time," if model.is_varying(first) else ""
+        return Port(channel, sites, np.ones(1), f"z times control {first}{how}", None, carrier)
+    raise ValueError(
+        f"result's controls {list(channel.controls)} are a pair of quadratures, but not constant "
+        "ones of an oscillator, a spin or one transition, so no port plays them. Use write_csv."
+    )
+
+
+def _own_offset(model: Model, port: Port) -> float:
+    """The frequency of its transition in the model's frame, in cycles per unit time."""
+    if port.transition is None:
+        return 0.0
+    offsets = []
+    for site in port.sites:
+        own = model.idle.get((site,))
+        energies = np.zeros(model.dims[site]) if own is None else own.diagonal().real
+        lower, upper = port.transition
+        offsets.append(float(energies[upper] - energies[lower]) / (2 * np.pi))
+    if not np.allclose(offsets, offsets[0], rtol=1e-9, atol=0):
+        raise ValueError(
+            f"carriers='sites' needs one frequency for channel {port.channel.name!r}, but its "
+            f"sites {list(port.sites)} differ. Give one number in Hz for each channel."
+        )
+    return offsets[0]
+
+
+def _retuned(result: Result, port: Port, hertz: float, seconds: float) -> Port:
+    detuning = 2 * np.pi * (hertz - port.carrier) * seconds
+    if abs(detuning) * result.evo_time < 1e-9:
+        return replace(port, carrier=hertz)
+    lines = result._options.lines(result._model)
+    fault = ""
+    if abs(detuning) * result.dt > _MAX_TURN:
+        reach = _MAX_TURN / (2 * np.pi * result.dt * seconds)
+        fault = f"its samples reach only {reach:.6g} Hz from there"
+    elif len(port.channel.controls) < 2:
+        fault = "it has only one quadrature"
+    elif lines and lines._filters:
+        fault = "the response of its electronics holds for that carrier alone"
+    elif result._model.modulations:
+        fault = "the system depends on time in that frame"
+    if fault:
+        raise ValueError(
+            f"carriers moves channel {port.channel.name!r} to {hertz:.9g} Hz, but it was designed "
+            f"in a frame at {port.carrier:.9g} Hz, and {fault}. Leave carriers out."
+        )
+    return replace(port, carrier=hertz, detuning=detuning)
+
+
+def frame_shifts(result: Result, ports: list[Port]) -> tuple[list[float], np.ndarray]:
+    """For each port, the angle that makes its frame the target's. And the phases that these give.
+
+    After ``exp(-1j * phase * n)``, a drive z acts as ``z * exp(-1j * phase)`` would before it. A
+    frame that serves several sites can give them only one phase.
+    """
+    phases = result.phases
+    drives = [port for port in ports if port.transition]
+    given = np.zeros(len(phases))
+    for port in drives:
+        given[list(port.sites)] = phases[list(port.sites)]
+    while unequal := [port for port in drives if np.ptp(given[list(port.sites)]) > 1e-6]:
+        given[list(unequal[0].sites)] = 0
+    shifts = []
+    for port in ports:
+        lower, upper = port.transition or (0, 0)
+        angle = (lower - upper) * given[port.sites[0]] if port.sites else 0.0
+        shifts.append(math.remainder(angle - port.detuning * result.evo_time, 2 * np.pi))
+    return shifts, given
+
+
+def played_quality(result: Result, ports: list[Port], phases: np.ndarray) -> float:
+    """The fidelity or the expectation that these ports give."""
+    replay = result._replay
+    if any(port.detuning for port in ports):
+        options = replace(replay.options, electronics=None)
+        replay = replace(replay, pulse=_as_played(result, ports), options=options)
+    elif np.array_equal(phases, result.phases):
+        return result.fidelity if result.expectation is None else result.expectation
+    fidelity = replay.fidelity(None, phases)
+    return fidelity if result.expectation is None else replay.ends.expectation(1 - fidelity)
+
+
+def _as_played(result: Result, ports: list[Port]) -> Pulse:
+    model = result._model
+    rate = max(2 * norm(model.idle), *(abs(port.detuning) for port in ports))
+    steps = math.ceil(rate * result.dt / _STEP_ANGLE / 2)
+    parts = 2 * steps
+    amps = result.final_amps.repeat(parts, axis=0)
+    for port in ports:
+        if port.detuning:
+            amps[:, port.channel.controls] = port.arriving(result.final_amps, result.dt, steps)
+    amps -= model.rest
+    pulse = result._pulse
+    controls = tuple(range(len(model.controls)))
+    if not result._replay.is_large:
+        switches = result.coupler_amps.repeat(parts, axis=0)
+        return Pulse.from_arrays(pulse.dt / parts, controls, amps, switches)
+    pieces = []
+    for piece in pulse.pieces:
+        own = amps[parts * piece.start : parts * piece.stop, piece.controls]
+        pieces.append(replace(piece, start=parts * piece.start, amps=own))
+    return Pulse(pulse.dt / parts, parts * pulse.num_tslots, tuple(pieces))
