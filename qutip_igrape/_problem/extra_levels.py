@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from .._control.ends import Ends
 from .._model.model import Model
-from .._model.options import Options
 from .._model.oscillators import Taller, oscillators_of, taller_model
 from .._model.terms import Sites
 
-#: The levels that a driven transmon needs; and one more, where a site's share of the goal is tiny.
+#: The levels that a driven transmon needs; and one more if the goal, over the square of the number
+#: of sites, is tiny: the phases that like sites miss add up before they are squared.
 _TRANSMON_LEVELS = 5
-_TINY_ERROR = 1e-5
+_TINY_ERROR = 1e-6
 #: Scales the absorption. A tenth of it lets the search lean on the top level, and far more makes
 #: even the virtual population there a cost that no pulse escapes.
 _FIRMNESS = 15.0
@@ -21,9 +22,9 @@ _FIRMNESS = 15.0
 class ExtraLevels:
     """`count` is 0 where the search runs on the system as given."""
 
-    def __init__(
-        self, model: Model, options: Options, drives: np.ndarray, may_choose: bool, more: int = 0
-    ) -> None:
+    def __init__(self, ends: Ends, drives: np.ndarray, may_choose: bool, more: int = 0) -> None:
+        model = ends.given
+        options = ends.options
         self._model = model
         self._drives = drives
         self.oscillators = oscillators_of(model)
@@ -35,8 +36,14 @@ class ExtraLevels:
                 "or more levels whose terms are all polynomials in a and a.dag(). Leave it out."
             )
         if self.is_chosen and may_choose and model.device.is_transmon and self.oscillators:
-            is_fine = options.fid_err_targ / len(model.dims) < _TINY_ERROR
+            is_fine = options.fid_err_targ / len(ends.driven) ** 2 < _TINY_ERROR
             self.count = max(_TRANSMON_LEVELS + int(is_fine) - min(model.dims), 1) + more
+
+    def dims(self, sites: Sites, more: int = 0) -> Sites:
+        """Of the whole register, with the extra levels and `more` on the oscillators of `sites`."""
+        growing = set(self.oscillators).intersection(sites)
+        given = enumerate(self._model.dims)
+        return tuple(levels + self.count + more if s in growing else levels for s, levels in given)
 
     def taller(self, sites: Sites, wanted: float) -> Taller | None:
         """For a window on `sites` that aims at the error `wanted`."""
@@ -56,10 +63,7 @@ class ExtraLevels:
 
     @cached_property
     def _past_the_top(self) -> Model:
-        dims = list(self._model.dims)
-        for site in self.oscillators:
-            dims[site] += self.count + 1
-        return taller_model(self._model, tuple(dims))
+        return taller_model(self._model, self.dims(self.oscillators, 1))
 
     def _step_past_the_top(self, site: int) -> tuple[float, float]:
         """The strongest coupling that the search leaves out, and how anharmonicity detunes it."""

@@ -1,5 +1,6 @@
 """Which plan a problem gets: one step forwards, a sweep with buffers, or the planner's choice."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._strategies.layout import Layout
 from .._strategies.plan import Leg, Plan, Resumed, Window
 from .._strategies.schedule import MAX_WINDOW
 from .crosstalk import headroom
+from .extra_levels import ExtraLevels
 from .guess import Guess
 from .policy import Policy
 from .timing import Timing
@@ -27,6 +29,7 @@ def planned(
     ends: Ends,
     layout: Layout,
     timing: Timing,
+    extra_levels: ExtraLevels,
     policy: Policy,
     guess: Guess | None,
     resumed: Resumed | None,
@@ -46,14 +49,14 @@ def planned(
         strategy, reason = resumed.strategy, resumed.reason
     elif strategy == "auto" and options.partition is None:
         largest = policy.joint_dim_shortest if options.wants_shortest else policy.joint_dim
-        is_cheap = not stages and model.dim(model.sites) <= largest
+        # A duration that the user fixed may be too short for steps in a row.
+        dims = model.dims if timing.total else extra_levels.dims(model.sites)
+        is_cheap = not stages and math.prod(dims) <= largest
         if guess and guess.strategy:
             strategy = guess.strategy
         elif is_cheap and layout.count_parts(model.sites) == 1:
             strategy = "grape"
-            reason = (
-                "the whole register is cheap, so it gets one joint pulse, which is the shortest"
-            )
+            reason = "the whole register is cheap, so it gets one joint pulse"
     if strategy == "grape" and not is_prescribed and _must_aim_forwards(ends):
         return _forwards(ends, reason)
 

@@ -12,7 +12,7 @@ class Effort:
     """What is spent on shortening a pulse that meets its goal."""
 
     precision: float  # it ends once the bracket of durations is this narrow
-    starts: int  # random ones at each duration
+    starts: int  # random ones at each duration; with none, only an easy pulse is shortened
     patience: float  # see `Policy.patience`
     work: float
     margin: float = 1.0  # on the duration, for the windows that take it over
@@ -112,7 +112,8 @@ class Policy:
     # Extra levels
     #: A member and its twin must agree. That takes so much longer a pulse, twice the stiff
     #: directions for L-BFGS-B to remember, and a slower last stretch of the descent.
-    twin_duration: float = 1.4
+    twin_duration: float = 1.3
+    twin_duration_carriers: float = 1.4
     twin_memory: int = 60
     twin_patience: float = 1500
     #: The earlier pulses of its kind from which such a window picks its start.
@@ -140,6 +141,8 @@ class Policy:
     hasty: Effort = Effort(1.4, 0, 400, 3e7, 1.13)
     shared: Effort = Effort(1.07, 2, 500, 3e7, 1.11)
     many_windows: int = 40
+    #: With extra levels, a window near its shortest takes ten times the iterations.
+    converging: Effort = Effort(1.4, 0, 400, 3e7)
     #: A window that took more iterations is near its shortest, and a hasty search leaves it there.
     easy: int = 20
 

@@ -158,7 +158,8 @@ def _goal(
     allowed = fewest if start == 0 else 1, most and max(most - start, 1)
     estimate = timing.working(window)
     if objective.twins:
-        estimate = math.ceil(policy.twin_duration * estimate)
+        stretch = policy.twin_duration_carriers if has_carriers else policy.twin_duration
+        estimate = math.ceil(stretch * estimate)
     slots = Slots(estimate, timing.least(window), hold, timing.quantum, allowed, start)
 
     # Counted slots ask for the paper's method, as fast as it goes.

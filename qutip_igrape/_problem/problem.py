@@ -68,9 +68,11 @@ class Problem:
         self.may_be_merged = isinstance(guess, Waveforms) and guess.may_be_merged
         self.timing = Timing(self.layout, options, self.guess, resumed, defaults.smooth)
         self.extra_levels = ExtraLevels(
-            model, options, self.timing.scales.amps, defaults.converge, defaults.more_levels
+            ends, self.timing.scales.amps, defaults.converge, defaults.more_levels
         )
-        self.plan = planned(ends, self.layout, self.timing, self.policy, self.guess, resumed)
+        self.plan = planned(
+            ends, self.layout, self.timing, self.extra_levels, self.policy, self.guess, resumed
+        )
         self.timing.settle(self.plan)
         self._check_sizes()
         if isinstance(guess, Waveforms) and not options.shape:
@@ -96,11 +98,8 @@ class Problem:
         """The check has at least one level more than the search."""
         ends = self.ends
         count = self.extra_levels.count
-        dims = list(ends.model.dims)
-        for site in set(self.extra_levels.oscillators).intersection(ends.driven):
-            dims[site] += count + 1
         remedy = f"That is with extra_levels={count}: give fewer, or 0."
-        taller = replace(ends.model, dims=tuple(dims))
+        taller = replace(ends.model, dims=self.extra_levels.dims(ends.driven, 1))
         kets = ends.batch or 1
         if ends.is_open:
             kets *= taller.dim(largest) * kets

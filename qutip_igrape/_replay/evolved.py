@@ -32,7 +32,7 @@ _QUICK, _CAREFUL = 2e8, 2e10
 #: The error is taken for so many times the distance between two accuracies, plus what was dropped.
 _SAFETY = 2.0
 #: A site that is not driven keeps its extra levels while its highest resting one is this full.
-_FILLED = 1e-3
+_FILLED = 2e-2
 #: Both accuracies leave the same clusters out of the dressed basis, which costs up to this a site.
 _PER_SITE = 1e-5
 #: A stray amplitude that meets the pulse's own error moves the fidelity either way, so the two
@@ -60,8 +60,12 @@ _Cluster = tuple[Sites, Sites]
 class Clusters:
     """Sites, edges and paths of two edges, for a model whose couplers are controls."""
 
-    def __init__(self, model: Model, order: int) -> None:
-        self._model, self._order = model, order
+    def __init__(self, model: Model, order: int, path_dims: Sites | None = None) -> None:
+        """What a path adds to its edges is small, so it may be found on fewer levels."""
+        self._model = model
+        self._order = order
+        self._path_dims = path_dims or model.dims
+        self._of_paths = self if self._path_dims == model.dims else Clusters(model, order)
         keys = {key for terms in (model.idle, *model.controls) for key in terms}
         if wide := next((key for key in keys if len(key) > 2), None):
             raise ValueError(
@@ -141,6 +145,18 @@ class Clusters:
 
     def stretch(self, pulse: Pulse, first: int, stop: int) -> Iterator[tuple[Sites, np.ndarray]]:
         """The gates for these slots, in the order of application."""
+        gate = self._during(pulse, first, stop)
+        path_gate = gate
+        if self._of_paths is not self:
+            self._of_paths.levels = list(map(min, self.levels, self._path_dims))
+            path_gate = self._of_paths._during(pulse, first, stop)
+        for path in self._all():
+            if len(path) < 3:
+                yield path, gate(path)
+            else:
+                yield path, _widened(path_gate(path), self._of_paths._dims(path), self._dims(path))
+
+    def _during(self, pulse: Pulse, first: int, stop: int) -> Callable[[Sites], np.ndarray]:
         now = Pulse(pulse.dt, stop, tuple(pulse.between(first, stop)))
         driven = {a for piece in now.pieces for a in piece.controls}
         time = (stop - first) * pulse.dt
@@ -164,19 +180,31 @@ class Clusters:
         for cluster in [key for key in self._engines if key != self._cluster(key[0])]:
             del self._engines[cluster]
         gate = self._gates(whole)
-        for path in self._all():
+
+        def remembered(path: Sites) -> np.ndarray:
             if not driven.isdisjoint(self._block(path)[1]):
-                yield path, gate(path)
-                continue
+                return gate(path)
             key = (self._cluster(path), time)
             if key not in self._resting:
                 self._resting[key] = gate(path)
-            yield path, self._resting[key]
+            return self._resting[key]
+
+        return remembered
 
     def dressing(self) -> list[tuple[Sites, np.ndarray]]:
         """The gates that take each product state to its dressed state."""
         gate = self._gates(lambda path: eigenbasis(self._drift(path))[1])
         return [(path, gate(path)) for path in self._all()]
+
+
+def _widened(gate: np.ndarray, dims: list[int], new_dims: list[int]) -> np.ndarray:
+    """The identity wherever a site is above `dims`."""
+    if dims == new_dims:
+        return gate
+    places = np.arange(math.prod(new_dims)).reshape(new_dims)[*map(slice, dims)].ravel()
+    whole = np.eye(math.prod(new_dims), dtype=complex)
+    whole[np.ix_(places, places)] = gate
+    return whole
 
 
 def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -203,7 +231,9 @@ class Evolved:
 
         A site has all its levels while it is driven or high up, and else its `resting_dims`.
         """
-        clusters, self.loss = Clusters(model, accuracy.order), 0.0
+        path_dims = tuple(min(all_, resting + 1) for all_, resting in zip(model.dims, resting_dims))
+        clusters = Clusters(model, accuracy.order, path_dims)
+        self.loss = 0.0
         self.snapshots: dict[int, SimpleUpdate] = {}
         self.state = SimpleUpdate(initial, clusters.edges, accuracy.cutoff, accuracy.max_rank)
         sites = [sorted(_terms.support(terms)) for terms in c_ops]

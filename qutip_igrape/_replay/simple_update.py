@@ -60,8 +60,8 @@ class SimpleUpdate:
                 populations = self.density(site).diagonal().real
                 kept = populations[: levels[site]].sum() / populations.sum()
                 self._tensors[site] = tensor[: levels[site]] / kept**0.5
-                self._scale *= kept**0.5
-                self.dropped += 1 - kept
+                self._scale *= float(kept) ** 0.5
+                self.dropped += 1 - float(kept)
 
     def play(self, gates: Iterable[tuple[Sites, np.ndarray]]) -> "SimpleUpdate":
         for path, gate in gates:

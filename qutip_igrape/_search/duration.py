@@ -167,7 +167,7 @@ class Search:
         if attempts.excess(best) > 1:
             return best
         was_easy = slots_of(best) == first and len(best[0].history) < policy.easy
-        if self.effort is not policy.hasty or was_easy:
+        if self.effort.starts or was_easy:
             best = yield from shrinking(attempts, best, self.effort)
         if goals[0].objective.running and self.lengthens_for_losses:
             return (yield from losing_less(attempts, best, self.decays))

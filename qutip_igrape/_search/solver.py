@@ -252,6 +252,8 @@ class Solver:
         effort = policy.hasty if self._is_sweep else policy.usual
         if options.wants_shortest:
             effort = policy.thorough
+        elif goal.objective.twins:
+            effort = policy.converging
         elif (wastes_time or are_many) and not goal.buffer:
             effort = policy.shared
         decays = bool(options.c_ops) and not problem.ends.is_open
