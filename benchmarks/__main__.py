@@ -5,6 +5,7 @@ import fnmatch
 import platform
 import time
 from importlib.metadata import version
+from importlib.util import find_spec
 
 from llvmlite.binding import get_host_cpu_name
 
@@ -35,6 +36,10 @@ def _lines(name: str, quick: bool) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _is_installed(package: str) -> bool:
+    return find_spec(package.replace("-", "_")) is not None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("patterns", nargs="*", default=["*"], help=f"of {', '.join(TABLES)}")
@@ -50,7 +55,9 @@ def main() -> None:
         (figures / f"{name}.md").write_text(in_new_process(_lines, name, arguments.quick))
         print(f"{name}: {time.perf_counter() - began:.0f} s\n", flush=True)
     packages = ("numpy", "scipy", "numba", "qutip", "qutip-qtrl", "jax", "dynamiqs")
-    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    versions = ", ".join(
+        f"{package} {version(package)}" for package in packages if _is_installed(package)
+    )
     software = f"Python {platform.python_version()}, {versions}, compiled for {get_host_cpu_name()}"
     (figures / "software.md").write_text(f"Software: {software}.\n")
 

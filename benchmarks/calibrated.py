@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import replace
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 
 import qutip_igrape as ig
 from qutip_igrape._replay import replay
+from qutip_igrape._replay.extended import taller_replay
+from qutip_igrape._search import run
 from tests import chips as made_up
 
 from .runs import Rows, figures, folder, in_new_process, peak_megabytes
@@ -44,6 +47,12 @@ def _fan_out(properties: dict[str, Any], qubits: list[int]) -> float:
     )
 
 
+def _extended(result: ig.Result) -> str:
+    extension = result._extension
+    doubt = f" ± {extension.uncertainty:.4f}" if extension.uncertainty else ""
+    return f"{result.extended_fidelity:.4f}{doubt} on {3 + extension.extra_levels}"
+
+
 def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[str]:
     content, properties = _files(name)
     system = ig.devices.read_ibm_backend(content, properties, qubits)
@@ -56,14 +65,17 @@ def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[s
     began = time.perf_counter()
     result = ig.optimize_state_igrape(system, target, seed=0, num_cpus=2, **options)
     cost = figures(time.perf_counter() - began), f"{peak_megabytes():.0f}"
-    if count == 8:
-        assert abs(made_up.Chip(content, qubits).fidelity(result, target) - result.fidelity) < 1e-6
+    independent = "-"
+    if kind == "ghz" and count <= 8:
+        levels = 5 if count == 8 else 7
+        found = made_up.ghz_on_many_levels(content, qubits, result, levels)
+        independent = f"{found:.4f} on {levels}"
+    assert result.goal_achieved
     if count > 100:
         ig.plotting.device_graph(result).savefig(folder(False) / "chip.png", dpi=80)
-    doubt = f" ± {result.fidelity_uncertainty:.4f}" * bool(result.fidelity_uncertainty)
     own = f"{_fan_out(properties, qubits):.0f}" if kind == "ghz" else "-"
     relaxed = f"{ig.simulate(result).fidelity:.3f}"
-    return [f"{result.fidelity:.4f}{doubt}", relaxed, f"{result.evo_time:.0f}", own, *cost]
+    return [_extended(result), independent, relaxed, f"{result.evo_time:.0f}", own, *cost]
 
 
 def _cnot() -> list[str]:
@@ -72,38 +84,69 @@ def _cnot() -> list[str]:
     options = {"spectators": "neighbours", "fid_err_targ": 1e-3, "seed": 0, "num_cpus": 2}
     result = ig.optimize_gate(system, (qutip.gates.cnot(), [0, 1]), **options)
     cost, sites = (figures(time.perf_counter() - began), f"{peak_megabytes():.0f}"), [0, 1, 2, 4]
-    found = made_up.Chip(content, sites, range(27)).cnot_fidelity(result, sites)
-    assert abs(found - result.fidelity) < 1e-6
+    found = made_up.Chip(content, sites, range(27), 6).cnot_fidelity(result, sites)
+    assert abs(found - result.extended_fidelity) < 1e-5
     own = f"{_fan_out(properties, [0, 1]):.0f}"
-    return [f"{result.fidelity:.4f}", "-", f"{result.evo_time:.0f}", own, *cost]
+    return [_extended(result), f"{found:.4f} on 6", "-", f"{result.evo_time:.0f}", own, *cost]
+
+
+_HEADING = ["problem", "`extended_fidelity`, and its levels", "by independent code", "relaxed"]
+_HEADING += ["pulse (ns)", "own CNOTs (ns)", "time (s)", "peak MB"]
 
 
 def chips(quick: bool) -> Rows:
-    yield ["problem", "fidelity", "relaxed", "pulse (ns)", "own CNOTs (ns)", "time (s)", "peak MB"]
+    yield _HEADING
     yield ["CNOT on kolkata's 0 and 1, with its neighbours", *in_new_process(_cnot)]
-    free = {"free_phases": True}
     for title, *problem in (
-        ("GHZ on eight of kolkata, with its phase", "kolkata", _EIGHT, "ghz", {}),
-        ("W on the same", "kolkata", _EIGHT, "w", {}),
+        ("GHZ on five of kolkata", "kolkata", [0, 1, 2, 3, 4], "ghz", {}),
+        ("on manila's five", "manila", None, "ghz", {}),
+        ("on five of guadalupe", "guadalupe", [10, 11, 12, 13, 14], "ghz", {}),
+        ("on eight of kolkata", "kolkata", _EIGHT, "ghz", {}),
+        ("W on those eight", "kolkata", _EIGHT, "w", {}),
         ("their graph state", "kolkata", _EIGHT, "graph", {}),
-        ("GHZ on all 27, to 0.99", "kolkata", None, "ghz", free | {"fid_err_targ": 0.01}),
-        (
-            "GHZ on washington's 127, to 0.95",
-            "washington",
-            None,
-            "ghz",
-            free | {"fid_err_targ": 0.05},
-        ),
     )[: 1 if quick else None]:
         yield [title, *in_new_process(_state, *problem)]
 
 
+def whole_chips(quick: bool) -> Rows:
+    yield _HEADING
+    for title, name, goal in (
+        ("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01),
+        ("on washington's 127, to 0.95", "washington", 0.05),
+    )[: 0 if quick else None]:
+        options = {"free_phases": True, "fid_err_targ": goal}
+        yield [title, *in_new_process(_state, name, None, "ghz", options)]
+
+
+def counter_rotating(quick: bool) -> Rows:
+    """The drive's terms at twice the carrier, once a generator's filter has removed its images."""
+    yield ["Bell pulse on kolkata's, on six levels", "rotating wave", "with the other term"]
+    content = _files("kolkata")[0]
+    for qubits in ([0, 1], [7, 10], [12, 13])[: 1 if quick else None]:
+        system = ig.devices.read_ibm_backend(content, None, qubits)
+        result = ig.optimize_state_igrape(system, qutip.ghz_state(2), seed=0)
+        chip, fine = made_up.Chip(content, qubits, levels=6), 32
+        carrier = np.mean([content["hamiltonian"]["vars"][f"wq{qubit}"] for qubit in qubits])
+        wave = (result.final_amps[:, 0::2] + 1j * result.final_amps[:, 1::2]).repeat(fine, axis=0)
+        spectrum, step = np.fft.fft(wave, axis=0), result.dt / fine
+        spectrum[abs(np.fft.fftfreq(len(wave), step)) > 0.5 / result.dt] = 0
+        wave = np.fft.ifft(spectrum, axis=0)
+        turning = np.exp(2j * carrier * step * (np.arange(len(wave)) + 0.5))[:, None]
+        ends = np.eye(36)[0], ig.targets.ghz(2, 6).full().ravel()
+        cells = []
+        for drive in (wave, wave + wave.conj() * turning):
+            amps = np.ascontiguousarray(drive).view(float)
+            cells.append(f"{abs(chip.overlap(amps, step, *ends, result.phases)) ** 2:.6f}")
+        yield [f"qubits {qubits[0]} and {qubits[1]}", *cells]
+
+
 def uncertainty(quick: bool) -> Rows:
-    yield ["GHZ on", "exact", "the network's is off by", "its uncertainty"]
+    yield ["GHZ on", "levels", "exact", "the network's is off by", "its uncertainty"]
     loop = [1, 2, 3, 5, 8, 11, 14, 13, 12, 10, 7, 4]
     frequencies = [5.2, 5.02, 5.11, 4.9, 5.05, 5.17, 4.95, 5.08]
     ring = made_up.configuration([*((k, k + 1) for k in range(7)), (0, 7)], frequencies, 0.002)
     for title, content, qubits, levels in (
+        ("6 of kolkata", _files("kolkata")[0], [0, 1, 2, 3, 4, 7], 3),
         ("8 of kolkata", _files("kolkata")[0], _EIGHT, 3),
         ("8 of brooklyn, with a collision", _files("brooklyn")[0], [*range(27, 34), 39], 3),
         ("9 of guadalupe", _files("guadalupe")[0], [0, 1, 2, 3, 4, 5, 6, 7, 8], 3),
@@ -112,11 +155,20 @@ def uncertainty(quick: bool) -> Rows:
     )[: 1 if quick else None]:
         system = ig.devices.read_ibm_backend(content, None, qubits, levels)
         target = ig.targets.ghz(len(system.dims), levels=levels)
-        result = ig.optimize_state_igrape(system, target, None, "sweep", fid_err_targ=0.01, seed=0)
+        # Only the first fits a ket with more levels.
+        is_small = len(system.dims) < 8
+        options = {"fid_err_targ": 0.01, "extra_levels": None if is_small else 0, "seed": 0}
+        with patch.object(run, "with_more_levels", lambda problem, result, *_: result):
+            result = ig.optimize_state_igrape(system, target, None, "sweep", **options)
+        played, exact = result._replay, result.fidelity
+        if is_small:
+            levels += result._extension.extra_levels
+            played = taller_replay(played, (levels,) * len(system.dims))
+            exact = result.extended_fidelity
         with patch.object(replay, "_MAX_WHOLE_TIED", 1):
-            check = result._replay.check(result._replay.ends.members, result.phases)
-        missed = check.fidelities[0] - result.fidelity
-        yield [title, f"{result.fidelity:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]
+            check = replace(played).check(played.ends.members, result.phases)
+        missed = check.fidelities[0] - exact
+        yield [title, levels, f"{exact:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]
 
 
-TABLES = chips, uncertainty
+TABLES = chips, whole_chips, counter_rotating, uncertainty

@@ -61,11 +61,8 @@ def cut_off(quick: bool) -> Rows:
     yield ["Fock 4, designed at cut-off 12", "pulse (ns)", "time (s)", "lowest at cut-off 30"]
     roomy, vacuum = problems.fock(4, 30), qutip.basis([30, 2], [0, 0])
     system = roomy["system"]
-    for name, penalties in (
-        ("default", None),
-        ("top two levels penalised", problems.top_levels(12)),
-    ):
-        (runs,) = in_turns(3, partial(ours, **problems.fock(4, 12), penalties=penalties))
+    for name, extra in (("default, which warns", None), ("`extra_levels=4`", 4)):
+        (runs,) = in_turns(3, partial(ours, **problems.fock(4, 12), extra_levels=extra))
         finals = (
             reference.play(system.drift, system.controls, r.result.final_amps, r.result.dt, vacuum)
             for r in runs

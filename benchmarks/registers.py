@@ -11,7 +11,7 @@ import qutip_igrape as ig
 from tests import lattices, problems, reference
 from tests.lattices import grid, on_transmons
 
-from .problems import CHAIN_SLOTS
+from .problems import CHAIN_SLOTS, GOAL
 from .runs import Rows, Run, folder, in_new_process, in_turns, lasts, ours, plot_times, timed
 
 _T1, _T2 = 40e3, 20e3
@@ -22,7 +22,10 @@ def _on_lattice(edges: Any, levels: int, state: str, seed: int, zz: float = 0.0)
     played = partial(on_transmons, edges=edges, levels=levels, zz=zz)
     if state == "ghz":
         target = ig.targets.ghz(n, levels=levels, mps=True)
-        return ours(system, target, lambda r, _: played(r).ghz_fidelity(), seed=seed)
+        run = ours(system, target, lambda r, _: played(r).ghz_fidelity(), seed=seed)
+        if run.success and levels > 2:
+            assert played(run.result, levels=8).ghz_fidelity() > 1 - GOAL
+        return run
     if state == "graph":
         target = ig.targets.graph_state(edges, network=True)
         return ours(system, target, lambda r, _: played(r).graph_fidelity(), seed=seed)

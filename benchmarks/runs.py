@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import qutip_igrape as ig
-from tests import reference
+from tests import chips, reference
 
 from .problems import GOAL
 
@@ -68,6 +68,9 @@ def warm_up() -> None:
     """One BLAS thread, and every kernel compiled."""
     threadpool_limits(1)
     warnings.simplefilter("ignore")
+    ig.optimize_state_igrape(
+        ig.devices.read_ibm_backend(chips.configuration([(0, 1)])), ig.targets.ghz(2), seed=0
+    )
     for n, strategy in ((3, "bisect"), (6, "sweep"), (8, "grape")):
         system, target = ig.devices.transmon_chain(n), ig.targets.ghz(n, mps=strategy == "sweep")
         ig.optimize_state_igrape(system, target, strategy=strategy, num_tslots=1000, seed=0)
