@@ -132,7 +132,7 @@ def counter_rotating(quick: bool) -> Rows:
         spectrum[abs(np.fft.fftfreq(len(wave), step)) > 0.5 / result.dt] = 0
         wave = np.fft.ifft(spectrum, axis=0)
         turning = np.exp(2j * carrier * step * (np.arange(len(wave)) + 0.5))[:, None]
-        ends = np.eye(36)[0], ig.targets.ghz(2, 6).full().ravel()
+        ends = np.eye(36)[0], ig.targets.ghz(2, levels=6).full().ravel()
         cells = []
         for drive in (wave, wave + wave.conj() * turning):
             amps = np.ascontiguousarray(drive).view(float)
@@ -167,7 +167,7 @@ def uncertainty(quick: bool) -> Rows:
             exact = result.extended_fidelity
         with patch.object(replay, "_MAX_WHOLE_TIED", 1):
             check = replace(played).check(played.ends.members, result.phases)
-        missed = check.fidelities[0] - exact
+        missed = 1 - check.errors[0] - exact
         yield [title, levels, f"{exact:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]
 
 

@@ -28,7 +28,9 @@ def imports():
     for path in PACKAGE.rglob("*.py"):
         *package, name = path.relative_to(PACKAGE.parent).with_suffix("").parts
         found = graph[".".join(package if name == "__init__" else [*package, name])] = set()
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        tree = ast.parse(path.read_text("utf-8"))
+        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom):
                 base = "." * node.level + (node.module or "")
                 base = importlib.util.resolve_name(base, ".".join(package))
@@ -38,8 +40,8 @@ def imports():
     return graph
 
 
-LAYERS = """_version _runtime _engine _model _strategies _control _replay _qtrl _results _problem
-    _search _checkpoints targets devices io plotting _api"""
+LAYERS = """_version _runtime _engine _model _strategies _control _targets _replay _qtrl _results
+    _problem _search _checkpoints targets devices io plotting _api"""
 
 
 def layer(module):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._control.ends import is_open_problem
 from .._model.convert import as_array, read_any_state, read_state
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits
@@ -18,6 +17,7 @@ from .._model.states import Density, Ket, Observable, product_ket
 from .._model.terms import Sites, add, support
 from .._runtime import checks
 from .._strategies.layout import Layout
+from .._targets.choice import is_open_problem
 
 #: In a register this small every site takes part, since any of them may be of help.
 _MAX_WHOLE = 64
@@ -66,11 +66,6 @@ def _taking_part(model: Model, options: Options, listed: Sites, is_open: bool) -
 def read_observable(
     given: Any, maximize: Any, goal: Any, model: Model, options: Options
 ) -> Observable:
-    if options.subsystem or options.spectators is not None or options.free_phases:
-        raise ValueError(
-            "subsystem, spectators and free_phases are for a target. Leave them out; an observable "
-            "on some sites is a term, (Qobj, sites)."
-        )
     terms = add(read_list("observable", given, model))
     peak = max((abs(matrix).max() for matrix in terms.values()), default=0)
     if any(abs(matrix - matrix.conj().T).max() > 1e-12 * peak for matrix in terms.values()):
@@ -88,10 +83,6 @@ def _watched(model: Model, options: Options, listed: Sites) -> tuple[Sites, Site
     """The sites that a gate drives, and its spectators."""
     if options.spectators is None:
         return _taking_part(model, options, listed, is_open_problem(model, options, None)), None
-    if model.modulations:
-        raise ValueError(
-            "spectators needs a constant system. Build one of just the sites that matter."
-        )
     whole = _layout(model, options)
     sites = Layout(whole.model.uncoupled).hull(listed, whole.links(model.sites))
     if isinstance(options.spectators, str):

@@ -232,4 +232,4 @@ def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float
         seconds = time.perf_counter() - began
         all_on = np.ones((slots, len(model.couplers)))
         pulse = Pulse.from_arrays(like.dt, tuple(range(len(reach))), amps - model.rest, all_on)
-        return seconds, replace(like._replay, pulse=pulse, bonds=None).fidelity()
+        return seconds, replace(like._replay, pulse=pulse, bonds=None).value()

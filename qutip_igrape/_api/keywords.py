@@ -1,155 +1,356 @@
-"""The keywords that all entry points share, declared and documented once."""
+"""The keywords that all entry points share. Each is declared, documented and translated once."""
 
 import inspect
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, TypedDict, TypeVar
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar, get_args
+
+from numpy.typing import ArrayLike
 
 from .._model.electronics import Electronics
+from .._model.ensemble import Key
+from .._model.model import Model
+from .._model.operators import Operators, read_collapse, read_penalties
+from .._model.option_checks import (
+    checked_duration,
+    checked_goal,
+    checked_instance,
+    checked_offsets,
+    checked_pairs,
+    checked_partition,
+    checked_scales,
+    checked_slots,
+    checked_spectators,
+    checked_systems,
+    checked_weight,
+    checked_weights,
+    require_consistent,
+)
+from .._model.options import Options
 from .._model.shape import Shape
 from .._model.system import ControlSystem
+from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.monitor import Progress
+from .._strategies import PLANNERS
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+#: From a keyword's name and value, and the system, to a field of `Options`.
+_Reader = Callable[[str, object, Model], object]
+
+
+@dataclass(frozen=True)
+class Keyword:
+    help: str
+    read: _Reader | None = None  # None if it says how to run, and not which pulse to find
+    default: object = None
+    unset: object = None  # the option's value if the keyword is None
+
+
+def _alone(check: Callable[[str, object], object]) -> _Reader:
+    return lambda name, given, model: check(name, given)
+
+
+def _for_sites(check: Callable[[str, object, int], object]) -> _Reader:
+    return lambda name, given, model: check(name, given, len(model.dims))
+
+
+def _instance_of(kind: type) -> _Reader:
+    return lambda name, given, model: checked_instance(name, given, kind)
+
+
+def _count(name: str, given: object, model: Model) -> int:
+    return checks.integer(name, given, 0)
+
+
+def _basis(name: str, given: object, model: Model) -> str:
+    return checks.choice(name, given, ("bare", "dressed"))
 
 
 class Keywords(TypedDict, total=False):
-    """What editors show. Each is None unless `DEFAULTS` has it."""
+    partition: Annotated[
+        Sequence[object] | None,
+        Keyword(
+            'For "bisect", the cuts as nested lists, ``[[0, 1], [2, 3]]``. For "freeze", groups '
+            'of sites in the order of freezing. For "sweep", the sites along a path to follow.',
+            _for_sites(checked_partition),
+        ),
+    ]
+    dt: Annotated[
+        float | None,
+        Keyword(
+            "The slot length. By default the device's, or one derived from the Hamiltonian.",
+            _alone(checks.positive),
+        ),
+    ]
+    num_tslots: Annotated[
+        int | Sequence[int] | None,
+        Keyword(
+            "Slots for each step in a row, in the order of optimisation, or their total; kept "
+            "exactly. By default each step's duration is searched.",
+            _alone(checked_slots),
+        ),
+    ]
+    fid_err_targ: Annotated[
+        float,
+        Keyword(
+            "The allowed error of the whole pulse, for every member of an ensemble.",
+            _alone(checked_goal),
+            default=3e-3,
+        ),
+    ]
+    seed: Annotated[
+        int | None, Keyword("Decides the pulse, however many cores or workers find it.", _count)
+    ]
+    guide: Annotated[
+        bool,
+        Keyword(
+            "First lower the mean excitation per site, which gets past the plateau of the "
+            "paper's costs.",
+            _alone(checks.flag),
+            default=True,
+        ),
+    ]
+    polish: Annotated[
+        bool,
+        Keyword(
+            "If the assembled pulse misses the goal, optimise all of it at once (to dimension "
+            "4096).",
+            _alone(checks.flag),
+            default=True,
+        ),
+    ]
+    bandwidth: Annotated[
+        float | None,
+        Keyword(
+            "The highest frequency in the amplitudes, in cycles per unit time. Steps then ramp "
+            "from zero.",
+            _alone(checks.positive),
+        ),
+    ]
+    max_magnitude: Annotated[
+        float | Mapping[tuple[int, int], float] | None,
+        Keyword(
+            "A bound on ``hypot(x, y)`` for every x/y pair of controls, or ``{(x, y): bound}``.",
+            checked_pairs,
+            unset=(),
+        ),
+    ]
+    amp_scales: Annotated[
+        Sequence[float] | None,
+        Keyword(
+            "Make the pulse work for each of these factors on all drives.",
+            _alone(checked_scales),
+            unset=(1.0,),
+        ),
+    ]
+    freq_offsets: Annotated[
+        Sequence[float | Sequence[float]] | None,
+        Keyword(
+            "Make it work for each of these detunings too, in cycles per unit time, at every "
+            "scale. An offset is one number, or one for each site.",
+            checked_offsets,
+            unset=(0.0,),
+        ),
+    ]
+    ensemble: Annotated[
+        Sequence[ControlSystem] | None,
+        Keyword(
+            "Further systems with the same sites and as many controls, on which the pulse must "
+            "work too.",
+            checked_systems,
+            unset=(),
+        ),
+    ]
+    weights: Annotated[
+        ArrayLike | Mapping[Key, float] | None,
+        Keyword(
+            '"equal", or one for each key of ``result.member_fidelities``. The goal is then for '
+            "the weighted mean."
+        ),
+    ]
+    evo_time: Annotated[
+        float | str | None,
+        Keyword(
+            'Exactly this duration; or "shortest", for a longer search for the shortest one.',
+            _alone(checked_duration),
+        ),
+    ]
+    c_ops: Annotated[
+        Operators | str | None,
+        Keyword(
+            'Collapse operators or dissipators, or "device" for the device\'s T1 and T2. Among '
+            "the pulses that meet the goal, the run seeks the least loss. "
+            "``result.noisy_fidelity`` is that of the master equation.",
+            read_collapse,
+            unset=(),
+        ),
+    ]
+    master_equation: Annotated[
+        bool,
+        Keyword(
+            "The search, the goal and `fidelity` follow the Lindblad equation. A mixed state "
+            "implies it.",
+            _alone(checks.flag),
+            default=False,
+        ),
+    ]
+    penalties: Annotated[
+        Operators | None,
+        Keyword(
+            "Positive operators, the time average of whose expectation is added to the cost. "
+            "Like a collapse operator, each is a full-space Qobj, a term ``(Qobj, sites)`` or a "
+            "list of terms.",
+            read_penalties,
+            unset=(),
+        ),
+    ]
+    power_penalty: Annotated[
+        float,
+        Keyword(
+            "This times the integral of ``sum(u**2) dt`` is added to the cost.",
+            _alone(checked_weight),
+            default=0.0,
+            unset=0.0,
+        ),
+    ]
+    subsystem: Annotated[
+        Sequence[int] | int | None,
+        Keyword(
+            "The target is a state of these sites, in this order. The others may end anywhere.",
+            _for_sites(checks.sites),
+        ),
+    ]
+    electronics: Annotated[
+        Electronics | None,
+        Keyword(
+            "The sample clock and the lines, through which the pulse is designed. By default "
+            "the device's.",
+            _instance_of(Electronics),
+        ),
+    ]
+    shape: Annotated[
+        Shape | None,
+        Keyword("A family of pulses, optimised over its own parameters.", _instance_of(Shape)),
+    ]
+    free_phases: Annotated[
+        bool,
+        Keyword(
+            "The target counts up to virtual Z rotations after the pulse, which "
+            "``result.phases`` gives.",
+            _alone(checks.flag),
+            default=False,
+        ),
+    ]
+    basis: Annotated[
+        str | None,
+        Keyword(
+            '"bare" or "dressed". If dressed, each product state stands for the drift\'s '
+            "eigenstate that grows out of it, and free phases act on those. That is the default "
+            "on calibrated chips only.",
+            _basis,
+        ),
+    ]
+    spectators: Annotated[
+        Sequence[int] | str | None,
+        Keyword(
+            'For a gate: "neighbours", or a list of sites that are not driven, and must keep '
+            "level 0 or 1 up to a phase of their own. The sites beyond them are left out of the "
+            "model.",
+            _for_sites(checked_spectators),
+        ),
+    ]
+    extra_levels: Annotated[
+        int | None,
+        Keyword(
+            "The pulse must also meet its goal with so many more levels on each oscillator; 0 "
+            "only checks. By default, as many as our own transmon devices need, and 0 on any "
+            "other system.",
+            _count,
+        ),
+    ]
+    amp_lbound: Annotated[ArrayLike | None, Keyword("Lower bounds for a `system` in QuTiP's form.")]
+    amp_ubound: Annotated[ArrayLike | None, Keyword("Upper bounds for the same.")]
+    init_amps: Annotated[
+        ArrayLike | Result | None,
+        Keyword(
+            "A pulse [slot, control] in playing order to start from, or an earlier result to "
+            "continue."
+        ),
+    ]
+    checkpoint: Annotated[
+        files.PathLike | None,
+        Keyword("A file that records finished steps. The same call again goes on from there."),
+    ]
+    max_wall_time: Annotated[float | None, Keyword("In seconds. By default there is no limit.")]
+    callback: Annotated[
+        Callable[[Progress], object] | None,
+        Keyword(
+            "Gets a `Progress` after each iteration done in this process. Return True to stop."
+        ),
+    ]
+    progress_bar: Annotated[
+        str | bool | None,
+        Keyword(
+            'True, "text", "enhanced" or "tqdm": as in QuTiP, with the current cost.', default=False
+        ),
+    ]
+    num_cpus: Annotated[int | None, Keyword("Local cores to use; by default all that QuTiP would.")]
+    executor: Annotated[
+        Executor | None,
+        Keyword(
+            "Runs sibling blocks and restarts in place of local threads. A Dask client also works."
+        ),
+    ]
 
-    partition: Any
-    dt: float | None
-    num_tslots: int | Sequence[int] | None
-    fid_err_targ: float
-    seed: int | None
-    guide: bool
-    polish: bool
-    bandwidth: float | None
-    max_magnitude: Any
-    amp_scales: Sequence[float] | None
-    freq_offsets: Sequence[Any] | None
-    ensemble: Sequence[ControlSystem] | None
-    weights: Any
-    evo_time: float | str | None
-    c_ops: Any
-    master_equation: bool
-    penalties: Any
-    power_penalty: float
-    subsystem: Any
-    electronics: Electronics | None
-    shape: Shape | None
-    free_phases: bool
-    basis: str | None
-    spectators: Any
-    extra_levels: int | None
-    amp_lbound: Any
-    amp_ubound: Any
-    init_amps: Any
-    checkpoint: files.PathLike | None
-    max_wall_time: float | None
-    callback: Callable[[Progress], Any] | None
-    progress_bar: str | bool | None
-    num_cpus: int | None
-    executor: Executor | None
+
+_TYPES = {name: get_args(declared)[0] for name, declared in Keywords.__annotations__.items()}
+_KEYWORDS: dict[str, Keyword] = {
+    name: get_args(declared)[1] for name, declared in Keywords.__annotations__.items()
+}
+DEFAULTS = {name: keyword.default for name, keyword in _KEYWORDS.items()}
 
 
-DEFAULTS: dict[str, Any] = (
-    dict.fromkeys(Keywords.__annotations__)
-    | dict.fromkeys(("guide", "polish"), True)
-    | dict.fromkeys(("master_equation", "free_phases", "progress_bar"), False)
-    | {"fid_err_targ": 3e-3, "power_penalty": 0.0}
-)
-
-_HELP = """
-Other Parameters
-----------------
-partition : list, optional
-    For "bisect", the cuts as nested lists, ``[[0, 1], [2, 3]]``. For "freeze", groups of sites
-    in the order of freezing. For "sweep", the sites along a path to follow.
-dt : float, optional
-    The slot length. By default the device's, or one derived from the Hamiltonian.
-num_tslots : list of int or int, optional
-    Slots for each step in a row, in the order of optimisation, or their total; kept exactly.
-    By default each step's duration is searched.
-fid_err_targ : float
-    The allowed error of the whole pulse, for every member of an ensemble.
-seed : int, optional
-    Decides the pulse, however many cores or workers find it.
-guide : bool
-    First lower the mean excitation per site, which gets past the plateau of the paper's costs.
-polish : bool
-    If the assembled pulse misses the goal, optimise all of it at once (to dimension 4096).
-bandwidth : float, optional
-    The highest frequency in the amplitudes, in cycles per unit time. Steps then ramp from zero.
-max_magnitude : float or dict, optional
-    A bound on ``hypot(x, y)`` for every x/y pair of controls, or ``{(x, y): bound}``.
-amp_scales, freq_offsets : list, optional
-    Make the pulse work for every combination of these factors on all drives and detunings of
-    the sites, in cycles per unit time. An offset is one number, or one for each site.
-ensemble : list of ControlSystem, optional
-    Further systems with the same sites and as many controls, on which the pulse must work too.
-weights : "equal", list or dict, optional
-    One for each key of ``result.member_fidelities``. The goal is then for the weighted mean.
-evo_time : float or "shortest", optional
-    Exactly this duration, or a longer search for the shortest one.
-c_ops : list or "device", optional
-    Collapse operators or dissipators, or the device's T1 and T2. Among the pulses that meet the
-    goal, the run seeks the least loss. ``result.noisy_fidelity`` is that of the master equation.
-master_equation : bool
-    The search, the goal and `fidelity` follow the Lindblad equation. A mixed state implies it.
-penalties : list, optional
-    Positive operators, the time average of whose expectation is added to the cost. Like a
-    collapse operator, each is a full-space Qobj, a term ``(Qobj, sites)`` or a list of terms.
-power_penalty : float
-    This times the integral of ``sum(u**2) dt`` is added to the cost.
-subsystem : list of int, optional
-    The target is a state of these sites, in this order. The others may end anywhere.
-electronics : Electronics, optional
-    The sample clock and the lines, through which the pulse is designed. By default the device's.
-shape : Shape, optional
-    A family of pulses, optimised over its own parameters.
-free_phases : bool
-    The target counts up to virtual Z rotations after the pulse, which ``result.phases`` gives.
-basis : {"bare", "dressed"}, optional
-    If dressed, each product state stands for the drift's eigenstate that grows out of it, and free
-    phases act on those. That is the default on calibrated chips only.
-spectators : list of int or "neighbours", optional
-    For a gate: sites that are not driven, and must keep level 0 or 1 up to a phase of their own.
-    The sites beyond them are left out of the model.
-extra_levels : int, optional
-    The pulse must also meet its goal with so many more levels on each oscillator; 0 only checks.
-    By default, as many as our own transmon devices need, and 0 on any other system.
-amp_lbound, amp_ubound : float or list of float, optional
-    Bounds for a `system` in QuTiP's form.
-init_amps : array or Result, optional
-    A pulse [slot, control] in playing order to start from, or an earlier result to continue.
-checkpoint : path, optional
-    A file that records finished steps. The same call again goes on from there.
-max_wall_time : float, optional
-    In seconds. By default there is no limit.
-callback : callable, optional
-    Gets a `Progress` after each iteration done in this process. Return True to stop.
-progress_bar : {False, True, "", "text", "enhanced", "tqdm"}
-    As in QuTiP, with the current cost.
-num_cpus : int, optional
-    Local cores to use; by default all that QuTiP would.
-executor : concurrent.futures.Executor, optional
-    Runs sibling blocks and restarts in place of local threads. A Dask client also works.
-"""
+def read_options(model: Model, given: Mapping[str, object]) -> Options:
+    fields: dict[str, Any] = {
+        "strategy": checks.choice("strategy", given["strategy"], ("auto", *PLANNERS))
+    }
+    for name, keyword in _KEYWORDS.items():
+        if keyword.read is None:
+            continue
+        may_be_none = keyword.default is None or keyword.unset is not None
+        is_unset = given[name] is None and may_be_none
+        fields[name] = keyword.unset if is_unset else keyword.read(name, given[name], model)
+    fields["basis"] = fields["basis"] or model.device.basis
+    options = Options(**fields)
+    require_consistent(model, options)
+    if given["weights"] is None:  # they are read last, since they go with the members
+        return options
+    members = options.members(model)
+    return replace(options, weights=checked_weights("weights", given["weights"], members))
 
 
-def with_keywords(function: _Function) -> _Function:
+def _help() -> str:
+    entries = []
+    for name, keyword in _KEYWORDS.items():
+        entries += [name, textwrap.indent(textwrap.fill(keyword.help, 92), "    ")]
+    return "\n".join(["", "Other Parameters", "----------------", *entries, ""])
+
+
+def with_keywords(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
     """Spell its ``**keywords`` out for `help`, and answer a misspelt one with the nearest."""
     signature = inspect.signature(function)
     shared = [
         inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name], annotation=kind
         )
-        for name, kind in Keywords.__annotations__.items()
+        for name, kind in _TYPES.items()
     ]
     parameters = [*list(signature.parameters.values())[:-1], *shared]
     function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     if function.__doc__:
-        function.__doc__ = inspect.cleandoc(function.__doc__) + "\n" + textwrap.dedent(_HELP)
-    return checks.spelling(function)  # type: ignore[return-value]
+        function.__doc__ = inspect.cleandoc(function.__doc__) + "\n" + _help()
+    return checks.spelling(function)

@@ -12,7 +12,7 @@ from qutip.settings import available_cpu_count
 from .._checkpoints.checkpoint import Checkpoint
 from .._model.convert import ground_state, levels_of, read_any_state
 from .._model.network import State
-from .._model.options import Options, checked_time_limit
+from .._model.option_checks import checked_time_limit
 from .._model.states import Density
 from .._problem.guess import read_guess
 from .._problem.problem import Problem
@@ -22,9 +22,14 @@ from .._runtime.monitor import PROGRESS_BARS, Monitor
 from .._runtime.workers import Workers, one_blas_thread
 from .._search.run import BatchRun, run, seed_of
 from .._search.solver import Memory
+from .._targets import support
+from .._targets.choice import AnyEnds
+from .._targets.gate import GateEnds
+from .._targets.observable import ObservableEnds
+from .._targets.state import StateEnds
 from .aims import read_gate, read_observable, read_partial
 from .hamiltonians import read_system
-from .keywords import DEFAULTS, Keywords, with_keywords
+from .keywords import DEFAULTS, Keywords, read_options, with_keywords
 
 
 class IGrapeOptimizer:
@@ -40,7 +45,8 @@ class IGrapeOptimizer:
         given: dict[str, Any] = DEFAULTS | dict(keywords, strategy=strategy)
         model, waveforms = read_system(system, given["amp_lbound"], given["amp_ubound"])
         self._model, self._has_initial = model, initial is not None
-        self._options = Options.checked(model, given)
+        self._options = read_options(model, given)
+        support.require_compatible(model, self._options)
         start = ground_state(model.dims) if initial is None else initial
         self._initial = self._state("initial", start)
         init_amps, checkpoint, callback = given["init_amps"], given["checkpoint"], given["callback"]
@@ -67,9 +73,13 @@ class IGrapeOptimizer:
         """The pulse for one gate, as `optimize_gate` takes it."""
         if self._has_initial:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
+        self._require(GateEnds)
         initial, target, spectators = read_gate(gate, self._model, self._options)
         options = replace(self._options, subsystem=None, spectators=spectators)
         return self._run(partial(Problem, self._model, options, initial, target, self._guess))
+
+    def _require(self, kind: type[AnyEnds]) -> None:
+        support.require_supported(kind.noun, kind.refusals, self._model, self._options)
 
     def _run(self, pose: Callable[[], Problem]) -> Result:
         monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
@@ -82,12 +92,7 @@ class IGrapeOptimizer:
                     memory = Checkpoint(self._checkpoint, problem)
                     problem = memory.resumed(problem)
                 result = run(problem, workers, memory)
-            is_state = result.expectation is None
-            figure = (
-                f"fidelity {result.fidelity:.6f}"
-                if is_state
-                else f"expectation {result.expectation:.6g}"
-            )
+            figure = f"{problem.ends.figure} {result._value:.6g}"
             summary = f"{result.strategy}: {figure} in {result.wall_time:.3g} s"
             return result
         finally:
@@ -120,8 +125,7 @@ class IGrapeOptimizer:
 
     def _problem(self, name: str, target: Any) -> Problem:
         model, options, initial = self._model, self._options, self._initial
-        if options.spectators is not None:
-            raise ValueError("spectators is for a gate. For a state of some sites, give subsystem.")
+        self._require(StateEnds)
         if options.subsystem and options.subsystem != model.sites:
             ends = read_partial(name, target, initial, model, options)
             return Problem(model, options, *ends, self._guess)
@@ -130,6 +134,7 @@ class IGrapeOptimizer:
 
     def _expectation(self, observable: Any, maximize: Any, goal: Any) -> Problem:
         model, options = self._model, self._options
+        self._require(ObservableEnds)
         aim = read_observable(observable, maximize, goal, model, options)
         return Problem(model, options, self._initial, aim, self._guess)
 

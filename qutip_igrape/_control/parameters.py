@@ -195,8 +195,8 @@ class ParameterMap:
         whole[:, : values.shape[1]] += values
         return whole
 
-    def pull_back(self, slopes: np.ndarray) -> np.ndarray:
-        """Derivatives [run, control, k] by the values, from those [segment, generator, k]."""
+    def pull_back(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Derivatives [run, control, k] at these `values`, from those [segment, generator, k]."""
         slopes = slopes[:, : len(self.drive.seen) + len(self.drive.varying)]
         if self._is_direct:
             return slopes

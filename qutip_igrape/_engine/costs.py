@@ -7,12 +7,17 @@ Near zero a step's cost is a sum of squares, ``norm(cost.missed(ket) @ ket.ravel
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _MAX_PHASE_STEPS = 100
+
+
+class SumOfSquares(Protocol):
+    def missed(self, ket: np.ndarray) -> np.ndarray:
+        """The bras whose overlaps with a ket near this one are the cost's residuals."""
 
 
 class _OnSubsystem:

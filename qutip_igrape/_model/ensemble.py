@@ -24,6 +24,11 @@ _STACK = 2048
 #: Two-level members never leave the registers, so two stacks serve until there are this many more.
 _SPINS = 2**14
 
+#: One number, or one for each site.
+Offset = float | tuple[float, ...]
+#: A member's scale and offset; and the number of its system, if there are several.
+Key = tuple[Offset, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -62,7 +67,7 @@ class Ensemble:
 
     systems: tuple[Model, ...]
     scales: tuple[float, ...] = (1.0,)
-    offsets: tuple[Any, ...] = (0.0,)
+    offsets: tuple[Offset, ...] = (0.0,)
 
     def __len__(self) -> int:
         return len(self.scales) * len(self.offsets) * len(self.systems)
@@ -71,9 +76,10 @@ class Ensemble:
         for scale, offset, system in itertools.product(self.scales, self.offsets, self.systems):
             yield system.perturbed(scale, offset)
 
-    def keys(self) -> list[tuple[Any, ...]]:
-        numbers = [range(len(self.systems))] * (len(self.systems) > 1)
-        return list(itertools.product(self.scales, self.offsets, *numbers))
+    def keys(self) -> list[Key]:
+        if len(self.systems) == 1:
+            return list(itertools.product(self.scales, self.offsets))
+        return list(itertools.product(self.scales, self.offsets, range(len(self.systems))))
 
     def stacks(self, size: int) -> bool:
         """Do members with kets of this size go into stacks?"""

@@ -282,7 +282,7 @@ class Model:
         sign, number = -1 if self.device.isotopes else 1, self.levels(site).sum(axis=0)
         return {(site,): sparse.coo_array(np.diag(sign * 2 * np.pi * (number - number.mean())))}
 
-    def perturbed(self, amp_scale: float, freq_offset: np.ndarray | float) -> "Model":
+    def perturbed(self, amp_scale: float, freq_offset: Sequence[float] | float) -> "Model":
         """The same system with miscalibrated drives and detuned sites."""
         if amp_scale == 1 and not np.any(freq_offset):
             return self

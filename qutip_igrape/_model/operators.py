@@ -1,6 +1,7 @@
 """Users' operators, full-space or local, to terms and back."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import qutip
@@ -13,6 +14,11 @@ from .model import Model
 from .terms import Terms
 
 _MAX_CHECKED = 512
+
+#: As users give them: a Qobj on some sites; a full-space Qobj, a term or a list of terms; a list.
+Term: TypeAlias = tuple[qutip.Qobj, int | Sequence[int]]
+Operator: TypeAlias = qutip.Qobj | Term | Sequence[Term]
+Operators: TypeAlias = Operator | Sequence[Operator]
 
 
 def require_operator(name: str, operator: Any) -> None:

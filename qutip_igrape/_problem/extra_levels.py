@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._control.ends import Ends
 from .._model.model import Model
 from .._model.oscillators import Taller, oscillators_of, taller_model
 from .._model.terms import Sites
+from .._targets.choice import AnyEnds
 
 #: The levels that a driven transmon needs; and one more if the goal, over the square of the number
 #: of sites, is tiny: the phases that like sites miss add up before they are squared.
@@ -22,7 +22,7 @@ _FIRMNESS = 15.0
 class ExtraLevels:
     """`count` is 0 where the search runs on the system as given."""
 
-    def __init__(self, ends: Ends, drives: np.ndarray, may_choose: bool, more: int = 0) -> None:
+    def __init__(self, ends: AnyEnds, drives: np.ndarray, may_choose: bool, more: int = 0) -> None:
         model = ends.given
         options = ends.options
         self._model = model

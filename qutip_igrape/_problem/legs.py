@@ -1,5 +1,6 @@
 """A leg on its way: it poses each window's goal, and plays the pulse that was found for it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -9,7 +10,6 @@ from .._control.parameters import ParameterMap
 from .._engine import costs
 from .._model.ensemble import Trajectory
 from .._model.model import Model
-from .._model.network import Network
 from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.states import Ket
@@ -20,6 +20,7 @@ from .goal import Goal
 from .posing import Share, step_goal, whole_goal, window_cost
 from .problem import Problem
 from .states import NetworkState, View, WholeState
+from .windows import BufferedWindows, Durations, NetworkWindows, WholeWindows
 
 
 class MemberState(Protocol):
@@ -31,20 +32,26 @@ class MemberState(Protocol):
     def advance(self, window: Window, piece: Piece) -> None: ...
 
 
+_STATES: dict[type, Callable[[Problem, Model, Leg, float], MemberState]] = {
+    WholeWindows: WholeState,
+    NetworkWindows: NetworkState,
+    BufferedWindows: BufferedState,
+}
+
+
 class Progression:
     def __init__(self, problem: Problem, leg: Leg) -> None:
         self._problem, self._leg, lines = problem, leg, problem.timing.lines
         self._lines = lines if lines and lines._filters else None
         self._sign, self._busy = -1 if leg.backwards else 1, np.zeros(len(problem.model.dims), int)
         self._members: list[MemberState] = []
-        if not problem.is_one_step or isinstance(leg.state, Network):
+        if not problem.is_one_step or problem.windows.is_sweep:
             self._members = [self._state_of(member) for member in problem.members]
 
     def _state_of(self, model: Model) -> MemberState:
         model = with_couplers_as_controls(model) if self._lines else model
         dt = self._sign * self._problem.dt / (self._lines._fine if self._lines else 1)
-        kind = NetworkState if isinstance(self._leg.state, Network) else WholeState
-        return (BufferedState if self._leg.energies else kind)(self._problem, model, self._leg, dt)
+        return _STATES[type(self._problem.windows)](self._problem, model, self._leg, dt)
 
     def _seen(self, window: Window, start: int, amps: np.ndarray) -> Piece:
         """Backwards, the register first sees the tail that follows the whole pulse."""
@@ -62,7 +69,7 @@ class Progression:
         problem, leg = self._problem, self._leg
         if problem.plan.home is None and not leg.backwards:
             return whole_goal(problem, window, share)
-        if leg.energies and problem.timing.slots is None:
+        if problem.windows.durations is Durations.BY_WINDOW and problem.timing.slots is None:
             clock = int(self._busy[[*window.sites, *window.buffer]].max())
         piece = self._seen(window, clock, np.zeros((0, 0)))
         taller = problem.extra_levels.taller(window.sites, share[0])

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._control.ends import Ends
 from .._model import terms as _terms
 from .._model.dressing import DressedEnergies, dressing
-from .._model.states import Ket, Observable
+from .._model.states import Ket
 from .._runtime import memory
 from .._runtime.tables import site_ranges
 from .._strategies.choice import Planner
 from .._strategies.layout import Layout
 from .._strategies.plan import Leg, Plan, Resumed, Window
 from .._strategies.schedule import MAX_WINDOW
+from .._targets import support
+from .._targets.choice import AnyEnds
 from .crosstalk import headroom
 from .extra_levels import ExtraLevels
 from .guess import Guess
@@ -26,7 +27,7 @@ _MAX_DRESSED_KET = 2**16
 
 
 def planned(
-    ends: Ends,
+    ends: AnyEnds,
     layout: Layout,
     timing: Timing,
     extra_levels: ExtraLevels,
@@ -38,19 +39,17 @@ def planned(
     stages = len(timing.slots) if isinstance(timing.slots, tuple) else None
     is_prescribed = options.partition is not None or (stages or 1) > 1
     if why := _why_not_split(ends):
-        if strategy not in ("auto", "grape") or is_prescribed:
-            raise ValueError(
-                f"strategy, partition and a list for num_tslots ask for steps, but {why} is "
-                "solved in one, by 'grape'. Leave them out."
-            )
+        if support.asks_for_steps(options):
+            raise support.refusal(why, support.STEPS, support.ONE_STEP[support.STEPS])
         return _forwards(ends, f"{why} is not split")
     reason = "as asked"
+    searched = extra_levels.dims(model.sites)
     if resumed:
         strategy, reason = resumed.strategy, resumed.reason
     elif strategy == "auto" and options.partition is None:
         largest = policy.joint_dim_shortest if options.wants_shortest else policy.joint_dim
         # A duration that the user fixed may be too short for steps in a row.
-        dims = model.dims if timing.total else extra_levels.dims(model.sites)
+        dims = model.dims if timing.total else searched
         is_cheap = not stages and math.prod(dims) <= largest
         if guess and guess.strategy:
             strategy = guess.strategy
@@ -76,35 +75,32 @@ def planned(
             if model.dim(model.sites) > _MAX_DRESSED_KET and not _has_small_islands(layout):
                 raise ValueError(f"no sweep can take this problem: {error}") from None
     own = planner([_in_basis(ends, state) for state in (ends.initial, ends.target)])
-    plan = own.automatic(timing.has_time) if strategy == "auto" else own.as_asked(strategy)
+    plan = (
+        own.automatic(timing.has_time, searched) if strategy == "auto" else own.as_asked(strategy)
+    )
     if plan.strategy == "grape" and _must_aim_forwards(ends):
         return _forwards(ends, plan.reason)
     return plan if reason == "as asked" else replace(plan, reason=reason)
 
 
-def _why_not_split(ends: Ends) -> str | None:
+def _why_not_split(ends: AnyEnds) -> str | None:
     """A goal that cannot be run backwards and taken apart."""
-    options, lines = ends.options, ends.options.lines(ends.given)
-    is_partial = isinstance(ends.initial, Ket) and ends.initial.sites
-    reasons = {
-        "an expectation": isinstance(ends.target, Observable),
-        "a gate": ends.batch,
-        "a goal on a subsystem": is_partial,
-        "a goal under the master equation": ends.is_open,
-        "a shape": options.shape,
-        "a system that depends on time": ends.given.modulations,
-        "a pulse through crosstalk this strong": not headroom(lines),
-    }
-    return next((why for why, holds in reasons.items() if holds), None)
+    if support.STEPS in ends.refusals:
+        return ends.noun
+    if ends.is_open:
+        return "a goal under the master equation"
+    if not headroom(ends.options.lines(ends.given)):
+        return "a pulse through crosstalk this strong"
+    return support.feature_against_steps(ends.given, ends.options)
 
 
-def _must_aim_forwards(ends: Ends) -> bool:
+def _must_aim_forwards(ends: AnyEnds) -> bool:
     """Free phases and a change of basis are read off the final state."""
     is_dressed = ends.options.basis == "dressed" and not _terms.is_diagonal(ends.given.idle)
     return ends.options.free_phases or is_dressed
 
 
-def _forwards(ends: Ends, reason: str) -> Plan:
+def _forwards(ends: AnyEnds, reason: str) -> Plan:
     if ends.sites != ends.given.sites:
         others = "just drift" if ends.options.spectators is None else "are left out of the model"
         reason += f"; only sites {site_ranges(ends.sites)} take part, and the others {others}"
@@ -129,7 +125,7 @@ def _has_small_islands(layout: Layout) -> bool:
     return max(map(layout.model.dim, layout.model.island_of.values())) <= MAX_WINDOW
 
 
-def _in_basis(ends: Ends, state: Any) -> Any:
+def _in_basis(ends: AnyEnds, state: Any) -> Any:
     """The state that the user's labels stand for."""
     model = ends.given
     if ends.options.basis == "bare" or _terms.is_diagonal(model.idle):

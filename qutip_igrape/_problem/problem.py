@@ -7,7 +7,6 @@ from math import ceil
 
 import numpy as np
 
-from .._control.ends import Ends, is_open_problem
 from .._control.waveforms import Limits
 from .._model import terms as _terms
 from .._model.ensemble import envelope
@@ -16,17 +15,19 @@ from .._model.model import BySite, Model
 from .._model.network import State
 from .._model.options import Options
 from .._model.pulse import Piece, Pulse
-from .._model.states import Density, Observable
+from .._model.states import Density
 from .._model.terms import Sites
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import Resumed, Window
+from .._targets.choice import AnyTarget, ends_of
 from . import symmetry
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .planning import planned
 from .policy import POLICY
 from .timing import MAX_CHIP_STEP, Timing
+from .windows import windows_of
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,15 @@ class Problem:
         model: Model,
         options: Options,
         initial: State | Density,
-        target: State | Density | Observable,
+        target: AnyTarget,
         guess: Guess | Waveforms | None,
         resumed: Resumed | None = None,
         defaults: Defaults = _ALL_DEFAULTS,
     ) -> None:
         self.defaults = defaults
         self.model, self.options, self.initial, self.target = model, options, initial, target
-        is_open = is_open_problem(model, options, initial, target)
-        self.ends = ends = Ends(model, options, initial, target, is_open)
-        if is_open:
+        self.ends = ends = ends_of(model, options, initial, target)
+        if ends.is_open:
             require_open_fits(ends.size)
         self.sites, self.members = ends.sites, ends.members
         self.layout = Layout(envelope(self.members.systems))
@@ -73,12 +73,13 @@ class Problem:
         self.plan = planned(
             ends, self.layout, self.timing, self.extra_levels, self.policy, self.guess, resumed
         )
+        self.windows = windows_of(self.plan.legs[0])
         self.timing.settle(self.plan)
         self._check_sizes()
         if isinstance(guess, Waveforms) and not options.shape:
             self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
-        if self.plan.legs[0].bonds:
-            self.replay(self._sketch()).require_affordable()
+        if self.windows.is_sweep:
+            self.replay(self._sketch()).checker.require_affordable()
 
     def _check_sizes(self) -> None:
         stages, longest, ends = self.plan.stages, self.timing.longest(self.plan), self.ends
@@ -108,7 +109,7 @@ class Problem:
     def replay(self, pulse: Pulse) -> Replay:
         first, last = self.plan.legs[0], self.plan.legs[-1]
         initial, target = self.initial, self.target
-        if first.bonds and (first.energies or self.options.basis == "bare"):  # as networks already
+        if self.windows.holds_labels(self.options.basis):
             initial, target = initial if last.backwards else last.state, first.state
         return Replay(self.model, pulse, initial, target, first.bonds, self.options, self.ends)
 
@@ -148,7 +149,7 @@ class Problem:
         """GRAPE is one, if the split was our own choice and nothing else was prescribed."""
         options = self.options
         is_free = options.strategy == "auto" and not options.partition and not options.num_tslots
-        is_split = self.plan.strategy != "grape" and not self.plan.legs[0].energies
+        is_split = self.plan.strategy != "grape" and self.windows.may_fall_back
         return is_free and is_split and self.is_small and self.layout.count_parts(self.sites) == 1
 
     def fallback(self) -> "Problem":

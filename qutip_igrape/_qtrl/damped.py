@@ -27,7 +27,7 @@ class DampedOptimizer(StepOptimizer):
     ) -> OptimizeResult:
         x, cost, damping = x0, fun(x0), _FIRST_DAMPING
         while self.num_iter < options["maxiter"] and damping < _MAX_DAMPING:
-            residual, jacobian = self.dynamics.fid_computer.linearised()
+            residual, jacobian = self.dynamics.fid_computer.total.linearised()
             growth, squares, room = 2, residual @ residual, (bounds.lb - x, bounds.ub - x)
             while damping < _MAX_DAMPING:
                 step = bounded_step(residual, jacobian, damping * squares**0.5 + 1e-15, *room)

@@ -8,8 +8,7 @@ import numpy as np
 import qutip
 from qutip_qtrl.fidcomp import FidelityComputer
 
-from .._control.objective import Objective
-from .._control.parameters import ParameterMap
+from .._control.total import TotalCost
 from .._engine import costs
 from .._model.convert import read_state
 from .._runtime import checks
@@ -133,74 +132,25 @@ class FidCompPartialOverlap(_FidCompSubsystem):
 
 
 class FidCompObjective(FidelityComputer):
-    """A control problem's objective, as a function of the waveform's variables and the phases.
+    """A control problem's `total` cost, as qtrl's fidelity error."""
 
-    It is ``weight * cost + running cost + integral(power * u**2 dt)``. Only with `power` are the
-    last two counted.
-    """
-
-    def __init__(
-        self,
-        dynamics: DynamicsMatrixFree,
-        parameters: ParameterMap,
-        objective: Objective,
-        guided: bool = False,
-        power: np.ndarray | None = None,
-        weight: float = 1.0,
-    ) -> None:
+    def __init__(self, dynamics: DynamicsMatrixFree, total: TotalCost) -> None:
         super().__init__(dynamics)
-        self.parameters, self.objective = parameters, objective
-        self._guided, self._power, self._weight = guided, power, weight
+        self.total = total
 
     def amps(self, variables: np.ndarray) -> np.ndarray:
         """Move to these variables, and give the generators' coefficients there."""
-        count = len(variables) - len(self.objective.readout.numbers)
-        self._variables, self._phases = variables[:count], variables[count:]
-        self._values = self.parameters.waveform.values(self._variables)
         self.flag_system_changed()
-        return self.parameters.coefficients(self._values)
+        return self.total.move_to(variables)
 
     def get_fid_err(self) -> float:
-        if self.fidelity_current:  # type: ignore[has-type]
-            return self.fid_err  # type: ignore[has-type]
-        self.parent.compute_evolution()
-        flow, objective = self.parent.flow, self.objective
-        self.value = objective(flow.finals, self._phases, self._guided)
-        barrier, self._slope = self.parameters.waveform.barrier(self._values)
-        self.loss, self._sources = 0.0, None
-        if self._power is not None:
-            held = not objective.has_losses
-            self.loss, slope = self.parameters.power(self._values, self._power, held)
-            self._slope = slope if self._slope is None else self._slope + slope
-            if objective.running:
-                loss, sources = objective.running(*flow.path())
-                self.loss = self.loss + loss / flow.members
-                self._sources = sources / flow.members
-        self.error = self.value.error + barrier
-        self.fid_err = self._weight * self.value.smooth + self.loss + barrier
-        self.fidelity_current = True
+        if not self.fidelity_current:  # type: ignore[has-type]
+            self.parent.compute_evolution()
+            self.fid_err = self.total.evaluate()
+            self.fidelity_current = True
         return self.fid_err
 
     def gradient(self) -> np.ndarray:
         """By the variables."""
         self.get_fid_err()
-        value, weight = self.value, self._weight
-        slopes = self.parent.flow.pull_back(weight * value.costates, self._sources)
-        slopes = self.parameters.pull_back(slopes[..., None])
-        slopes = slopes if self._slope is None else slopes + self._slope[..., None]
-        slopes = self.parameters.waveform.pull_back(self._variables, slopes)[:, 0]
-        return np.append(slopes, weight * value.phase_slopes) if len(self._phases) else slopes
-
-    def linearised(self) -> tuple[np.ndarray, np.ndarray]:
-        """The real residuals whose squares make the cost, and their slopes [variable, residual]."""
-        flow, readout = self.parent.flow, self.objective.readout
-        (ket,) = readout(flow.finals, self._phases)
-        bras = before = self.objective.cost.missed(ket)  # type: ignore[attr-defined]
-        if readout.numbers or readout.frame is not None:
-            before = readout.back(bras.conj().reshape(-1, *ket.shape), self._phases).conj()
-        slopes = flow.propagators[0].jacobian(before.reshape(bras.shape)).view(float)
-        slopes = self.parameters.waveform.pull_back(
-            self._variables, self.parameters.pull_back(slopes)
-        )
-        by_phase = [(-1j * bras @ (number * ket).ravel()).view(float) for number in readout.numbers]
-        return (bras @ ket.ravel()).view(float), np.vstack([slopes, *by_phase])
+        return self.total.gradient()

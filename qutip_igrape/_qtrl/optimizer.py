@@ -87,7 +87,7 @@ class StepOptimizer(BestPointOptimizer):
         super().__init__(dynamics, -math.inf)
         self.variables, self._is_met, self._watch = variables, is_met, watch
         self.costs: list[float] = []
-        lower, upper = dynamics.fid_computer.parameters.waveform.bounds()
+        lower, upper = dynamics.fid_computer.total.parameters.waveform.bounds()
         free = np.full(len(variables) - len(lower), np.inf)
         self.limits = np.append(lower, -free), np.append(upper, free)
 

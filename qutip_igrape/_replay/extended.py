@@ -8,9 +8,9 @@ import numpy as np
 from .._model.convert import padded_state
 from .._model.model import norm
 from .._model.oscillators import taller_model, taller_terms
-from .._model.states import Observable
 from .._model.terms import Sites
 from .._runtime import memory
+from .._targets.choice import AnyTarget
 from .replay import Replay
 
 #: Amplitudes times sites times radians. A core does some 5e8 of that in a second.
@@ -47,13 +47,10 @@ def taller_replay(replay: Replay, dims: Sites) -> Replay:
         penalties=(),
     )
     initial = replay.initial
-    target = replay.target
+    target: AnyTarget = replay.target
     if replay.bonds:  # a sweep's states are small as networks, however they were given
         initial, target = replay.networks
-    if isinstance(target, Observable):
-        target = replace(target, terms=taller_terms(target.terms, given, dims))
-    else:
-        target = padded_state(target, dims)
+    target = replace(replay.ends, target=target).taller_target(dims)
     model = taller_model(replay.model, dims)
     initial = padded_state(initial, dims)
     return Replay(model, replay.pulse, initial, target, replay.bonds, options, resting_dims=given)
@@ -85,8 +82,8 @@ def work_of(replay: Replay, dims: Sites) -> float:
     sites = len(ends.sites)
     size = _amplitudes(replay, dims)
     if replay.bonds:
-        size = min(prod(dims), 2**16) if replay.is_tied else size * max(dims)
-        sites = min(sites, 6) if replay.is_tied else 1
+        size = size * max(dims) if replay.has_small_gates else min(prod(dims), 2**16)
+        sites = 1 if replay.has_small_gates else min(sites, 6)
     terms = pulse.num_tslots * (sites * rate * pulse.dt + 4)
     return float(len(ends.members) * size * len(ends.sites) * terms)
 

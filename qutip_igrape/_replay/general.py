@@ -7,13 +7,13 @@ import numpy as np
 import qutip
 from scipy import sparse
 
-from .._control.ends import Ends
 from .._model import terms as _terms
 from .._model.convert import space_of
 from .._model.modulation import Samples
 from .._model.pulse import change_points
 from .._model.terms import Terms
 from .._model.varying import as_qobjevo
+from .._targets.choice import AnyEnds
 from .playback import with_couplers_as_controls
 from .replay import Replay
 
@@ -27,7 +27,7 @@ _OPTIONS = {
 
 
 def solved_by_qutip(
-    replay: Replay, ends: Ends, local: Sequence[Terms], general: Sequence[Any], start: np.ndarray
+    replay: Replay, ends: AnyEnds, local: Sequence[Terms], general: Sequence[Any], start: np.ndarray
 ) -> np.ndarray:
     """A gate's batch of kets is entangled with one more, idle site."""
     model, pulse, sites = with_couplers_as_controls(ends.model), replay.arriving, ends.sites

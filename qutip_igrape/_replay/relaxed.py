@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._control.ends import Ends
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
 from .._model.model import components
 from .._model.states import Density, product_ket
 from .._model.terms import Sites, Terms
+from .._targets.choice import AnyEnds
+from .._targets.state import StateEnds
 from .circuit import Circuit
 from .evolved import COARSE
+from .network_checks import EvolutionCheck
 from .replay import Replay
 
 #: The largest dimension, times a gate's kets, whose master equation is solved; and for a gate.
@@ -63,10 +65,10 @@ class Relaxation:
                 f"its master equation has dimension {self.ends.size:.6g}, and simulate takes up to "
                 f"{limit}; or any sweep, with constant collapse operators. {_OTHER_WAY}"
             )
-        self._played = replay.played_on(model)
+        self._played = replay.played_on(model, may_wait=replay.has_small_gates)
         widths = (self._played[0].touched_by(p.controls, ()) for p in self._played[1].pieces)
         is_narrow = max(map(model.dim, (*widths, *set(model.island_of.values())))) <= MAX_DIM
-        self._is_circuit = is_narrow and model.loosened is model and not replay.is_tied
+        self._is_circuit = is_narrow and model.loosened is model and replay.has_small_gates
         for index, sites in enumerate(supports):
             if len({model.island_of[s] if self._is_circuit else s for s in sites}) > 1:
                 raise ValueError(
@@ -96,7 +98,7 @@ class Relaxation:
             return Relaxed(
                 circuit.overlap(replay.networks[1]).fidelity(phases), max(1 - inside, 0.0)
             )
-        run = replay.evolved(model, COARSE, self._c_ops, self._pause)
+        run = EvolutionCheck(replay).evolved(model, COARSE, self._c_ops, self._pause)
         inside = np.prod([run.state.density(site)[:2, :2].trace().real for site in model.sites])
         return Relaxed(closed * float(np.exp(-run.loss)), max(1 - float(inside), 0.0), None, True)
 
@@ -108,13 +110,13 @@ class Relaxation:
         if model.dim(sites) > MAX_DIM:
             return np.nan
         start = Density.of(product_ket([self.ends.resting(site) for site in sites]), sites)
-        ends = Ends(model, replace(replay.options, basis="bare"), start, start, True)
+        ends = StateEnds(model, replace(replay.options, basis="bare"), start, start, True)
         return _inside(
             ends, replay.finals(ends, Ensemble((model,)), self._c_ops, self._pause)[0], sites
         )
 
 
-def _inside(ends: Ends, density: np.ndarray, sites: Sites) -> float:
+def _inside(ends: AnyEnds, density: np.ndarray, sites: Sites) -> float:
     """The probability that no site, or mode of one, is above level 1."""
     populations = density.reshape(ends.size, -1).diagonal().real.reshape(ends.shape)
     return float(populations[np.ix_(*(ends.model.levels(s).max(axis=0) < 2 for s in sites))].sum())

@@ -1,6 +1,5 @@
 """A virtual experiment: replay a pulse with relaxation, and read the state out."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -147,11 +146,16 @@ def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) ->
             )
             mixed = as_qobj(Density(final(even), way.ends.sites), model)
             state = polarization * pure + (1 - polarization) * mixed
-    fidelity, expectation = figures.fidelity, None
-    if result.expectation is not None:
-        fidelity, expectation = math.nan, way.ends.expectation(1 - fidelity)
-    rest = figures.leakage, model, figures.is_estimate, expectation
-    return Experiment(state, pure, fidelity, *rest)
+    report = way.ends.report(1 - figures.fidelity)
+    return Experiment(
+        state,
+        pure,
+        report.fidelity,
+        figures.leakage,
+        model,
+        figures.is_estimate,
+        report.expectation,
+    )
 
 
 def relaxed(result: Result, c_ops: Sequence[Terms], pause: Callable[[], None]) -> Relaxed:

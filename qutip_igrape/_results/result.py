@@ -14,7 +14,8 @@ from .._model.model import Device, Model
 from .._model.modulation import DRIFT, Modulation, Samples, magnus_values
 from .._model.network import Network, Node, State, bond_of
 from .._model.operators import as_user_terms
-from .._model.options import Options, checked_offsets
+from .._model.option_checks import checked_offsets
+from .._model.options import Options
 from .._model.pulse import Piece, Pulse
 from .._model.shape import Shape
 from .._model.states import MPS, Density, Ket, Observable
@@ -25,6 +26,7 @@ from .._replay.replay import Replay
 from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
+from .._targets.choice import AnyTarget
 from . import archive, restate
 from .step import Step
 from .summary import summary
@@ -61,7 +63,7 @@ class Result:
     steps: list[Step]  #: in the order of optimisation
     _model: Model
     _initial: State | Density
-    _target: State | Density | Observable
+    _target: AnyTarget
     _order: tuple[int, ...] | None  # of the sites along a sweep's path
     _options: Options
     _pulse: Pulse
@@ -83,6 +85,11 @@ class Result:
         """That of the same pulse and phases, with more levels on each oscillator than the search
         had. None if there is no oscillator, or if the printed result says why it was skipped."""
         return self._extension.fidelity if self._extension else None
+
+    @property
+    def _value(self) -> float:
+        """The fidelity, or the goal's other figure."""
+        return getattr(self, self._replay.ends.figure)
 
     @property
     def fid_err(self) -> float:
@@ -187,7 +194,7 @@ class Result:
 
     def fidelity_at(self, amp_scale: float = 1.0, freq_offset: Any = 0.0) -> float:
         """The fidelity if all drives are scaled and the sites are detuned, with the same phases."""
-        if self.expectation is not None:
+        if self._replay.ends.figure != "fidelity":
             return np.nan
         return self._quality_at(amp_scale, freq_offset)
 
@@ -196,8 +203,7 @@ class Result:
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
         model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
         with one_blas_thread():
-            fidelity = self._replay.fidelity(model, self.phases)
-        return fidelity if self.expectation is None else self._replay.ends.expectation(1 - fidelity)
+            return self._replay.value(model, self.phases)
 
     @cached_property
     def _replay(self) -> Replay:

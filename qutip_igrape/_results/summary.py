@@ -44,16 +44,20 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
 
 
 def _quality(result: "Result") -> dict[str, str]:
-    members, is_weighted = result.member_fidelities, result._options.weights is not None
-    if result.expectation is not None:
-        facts = {"Expectation": f"{result.expectation:.6g}"}
-        judged = f"{result._replay.ends.expectation(result._error):.6g}"
-    else:
-        doubt = f" +- {result.fidelity_uncertainty:.1e}" * bool(result.fidelity_uncertainty)
-        errors = f"error {result.fid_err:.2e}, goal {result._options.fid_err_targ:.2e}"
-        how = ", under the master equation" * result._replay.ends.is_open
-        facts = {"Fidelity": f"{result.fidelity:.6f}{doubt} ({errors}){how}"}
+    ends = result._replay.ends
+    members = result.member_fidelities
+    is_weighted = result._options.weights is not None
+    text = f"{result._value:.6g}"
+    judged = f"{ends.value_of(result._error):.6g}"
+    if ends.figure == "fidelity":
+        text = f"{result.fidelity:.6f}"
+        if result.fidelity_uncertainty:
+            text += f" +- {result.fidelity_uncertainty:.1e}"
+        text += f" (error {result.fid_err:.2e}, goal {result._options.fid_err_targ:.2e})"
         judged = f"{1 - result._error if is_weighted else min(members.values()):.6f}"
+    if ends.is_open:
+        text += ", under the master equation"
+    facts = {ends.figure.capitalize(): text}
     if list(members) != [(1.0, 0.0)]:
         facts["Mean member" if is_weighted else "Worst member"] = f"{judged} of {len(members)}"
     return facts
@@ -70,8 +74,8 @@ def _on_more_levels(result: "Result") -> str:
     if extension.fidelity is None:
         return f"extended_fidelity was skipped, since {extension.why_skipped}"
     figure = f"{extension.fidelity:.6f}"
-    if result.expectation is not None:
-        figure = f"{result._replay.ends.expectation(extension.error):.6g}"
+    if result._replay.ends.figure != "fidelity":
+        figure = f"{result._replay.ends.value_of(extension.error):.6g}"
     elif extension.uncertainty:
         figure += f" +- {extension.uncertainty:.1e}"
     return f"{figure} (extended_fidelity, with {extension.extra_levels} more on each oscillator)"

@@ -2,13 +2,9 @@
 
 import numpy as np
 
-from .._model import terms as _terms
 from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
-
-#: Couplings that are well off resonance mix less than this.
-_COLLISION = 0.02
 
 
 def advice(problem: Problem, result: Result) -> str:
@@ -16,15 +12,10 @@ def advice(problem: Problem, result: Result) -> str:
         " A QobjEvo merges terms that share a coefficient into one control, and this one has "
         f"{len(problem.model.controls)}: for more, give the list itself."
     )
-    text = "Goal not met: " + _diagnosis(problem, result) + merged * problem.may_be_merged
-    if energies := problem.plan.legs[0].energies:
-        sites, weight = energies.worst_path()
-        if weight > max(_COLLISION, problem.options.fid_err_targ):
-            text += (
-                f" Sites {site_ranges(sites)} have a frequency collision, which mixes {weight:.2g} "
-                "of a state: leave one of them out."
-            )
-    return text
+    text = "Goal not met: " + _diagnosis(problem, result)
+    if problem.may_be_merged:
+        text += merged
+    return text + problem.windows.collision(problem.options.fid_err_targ)
 
 
 def _diagnosis(problem: Problem, result: Result) -> str:
@@ -34,7 +25,7 @@ def _diagnosis(problem: Problem, result: Result) -> str:
     if not (steps := result.steps):
         return f"no step improved on the start. {_remedies(problem)}"
     step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
-    if problem.ends.is_open or result.expectation is not None:
+    if problem.ends.is_open or problem.ends.figure != "fidelity":
         return f"this is the best found, and the goal may be out of reach. {_remedies(problem)}"
     if problem.layout.count_parts(step.sites) > 1:
         remedy = "Nothing couples some of these sites: add a coupling, or choose another target."
@@ -52,17 +43,12 @@ def _diagnosis(problem: Problem, result: Result) -> str:
 
 
 def _beyond_the_steps(problem: Problem, result: Result) -> str:
-    options, is_buffered = problem.options, problem.plan.legs[0].energies is not None
-    remedies = {
-        "basis='dressed'": is_buffered
-        and options.basis == "bare"
-        and not _terms.is_diagonal(problem.model.idle),
-        "free_phases=True": is_buffered and not options.free_phases,
-        "polish=True": problem.is_small and not options.polish,
-        "a larger fid_err_targ": True,
-    }
-    doubt = f" +- {result.fidelity_uncertainty:.1e}" * bool(result.fidelity_uncertainty)
-    listed = " or ".join(remedy for remedy, helps in remedies.items() if helps)
+    options = problem.options
+    remedies = problem.windows.remedies(options.basis, options.free_phases)
+    if problem.is_small and not options.polish:
+        remedies.append("polish=True")
+    listed = " or ".join([*remedies, "a larger fid_err_targ"])
+    doubt = f" +- {result.fidelity_uncertainty:.1e}" if result.fidelity_uncertainty else ""
     error = f"{result._error:.2e}{doubt}"
     if (extension := result._extension) and extension.is_required:
         error += f", and {extension.error + extension.uncertainty:.2e} at most on more levels"

@@ -29,7 +29,7 @@ class Budget:
         self.stages = {leg: list(leg.stages) for leg in problem.plan.legs}
         self.slots: list[int] = []  # of each finished stage
         self._widened: set[int] = set()
-        used = policy.budget_buffered if problem.plan.legs[0].energies else policy.budget_used
+        used = problem.windows.budget_used(policy)
         self.error = tightening * used * goal
         if problem.is_one_step:
             self.error = (

@@ -12,6 +12,7 @@ import numpy as np
 from .._control.evolution import Evolution
 from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
+from .._control.total import TotalCost
 from .._model.states import Density
 from .._problem.policy import Policy
 from .._qtrl.damped import DampedOptimizer
@@ -219,7 +220,7 @@ class _Run:
         if objective.has_losses:
             computer = self._computer("loss", power, 1.0)
             computer.get_fid_err()
-            self._facts["running_cost"] = computer.loss
+            self._facts["running_cost"] = computer.total.loss
 
     @property
     def _is_open(self) -> bool:
@@ -235,9 +236,8 @@ class _Run:
         dynamics = DynamicsMatrixFree(
             flow, parameters.taus, len(flow.trajectories[0].block.controls)
         )
-        computer = FidCompObjective(
-            dynamics, parameters, objective, phase == "guide", power, weight
-        )
+        total = TotalCost(flow, parameters, objective, phase == "guide", power, weight)
+        computer = FidCompObjective(dynamics, total)
         dynamics.fid_computer = computer
         dynamics.initialize_controls(computer.amps(np.append(self._pulse, self._phases)), False)
         return computer
@@ -262,7 +262,7 @@ class _Run:
 
         def adopt(variables: np.ndarray) -> None:
             self._pulse, self._phases = np.split(variables, [len(self._pulse)])
-            self._finals, self._cost = computer.parent.flow.finals, computer.error
+            self._finals, self._cost = computer.parent.flow.finals, computer.total.error
 
         if not self._history:
             self._history.append(computer.get_fid_err())
@@ -293,7 +293,7 @@ class _Run:
                 raise Halt("Stalled" if phase == "cost" else f"The {phase} phase is over")
 
         def is_met(now: FidCompObjective) -> bool:
-            return (now.error if phase == "cost" else now.fid_err) <= wanted
+            return (now.total.error if phase == "cost" else now.fid_err) <= wanted
 
         kind = DampedOptimizer if damped else StepOptimizer
         optimizer = kind(computer.parent, np.append(self._pulse, self._phases), is_met, watch)

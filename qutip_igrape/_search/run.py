@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from .._model.limits import pulse_fits
 from .._model.pulse import Pulse
-from .._model.states import Observable
 from .._problem.guess import read_guess
 from .._problem.posing import whole_goal
 from .._problem.problem import Defaults, Problem
@@ -42,7 +41,7 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     monitor = workers.monitor
     best = _best_or_plain(problem, workers, memory)
     best = with_more_levels(problem, best, workers.num_cpus, bool(monitor.stop_reason))
-    if isinstance(problem.target, Observable) and problem.target.goal is None:
+    if not problem.ends.has_goal:
         best = replace(best, goal_achieved=not monitor.stop_reason)
         reason = monitor.stop_reason or "Converged: this is the best found"
     else:
@@ -66,20 +65,24 @@ def _best(problem: Problem, workers: Workers, memory: Memory) -> Result:
 
 
 def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result:
-    """In a duration that the user fixed, the goal comes before what we add unasked."""
+    """The goal comes before what we add unasked: in a duration that the user fixed, and on a
+    small register where no duration gives both."""
     levels = problem.extra_levels
     waivers = []
     if levels.is_chosen and levels.count:
         waivers.append(Defaults(converge=False))
     if problem.timing.smooths:
         waivers.append(Defaults(converge=False, smooth=False))
-    if not waivers or problem.timing.slots is None or problem.ends.goal <= 0:
+    is_fixed = problem.timing.slots is not None
+    if not waivers or not (is_fixed or problem.is_small) or not problem.ends.has_goal:
         return _best(problem, workers, memory)
     best = _best(problem, workers.hurried(_CONVERGING_SHARE), memory)
+    if not is_fixed and best.steps and all(step.converged for step in best.steps):
+        return best  # it is near, and true on a real transmon
     for defaults in waivers:
         if best.goal_achieved or workers.monitor.stop_reason:
             break
-        log.info("fallback: %s, since the duration is fixed", defaults)
+        log.info("fallback: %s, since the goal is missed", defaults)
         plain = _best(problem.restated(problem.guess, defaults), workers, Memory(memory.seed))
         if plain.goal_achieved:
             if not defaults.smooth:
@@ -94,7 +97,7 @@ def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result
 
 def _with_losses(result: Result, monitor: Monitor) -> Result:
     """A stopped run must end promptly, and a finished pulse must not be lost to an error."""
-    if not result._options.c_ops or result.expectation is not None:
+    if not result._options.c_ops or result._replay.ends.figure != "fidelity":
         return result
     if result._replay.ends.is_open and len(result._replay.ends.sites) == len(result._model.dims):
         return replace(result, noisy_fidelity=result.fidelity)
@@ -123,7 +126,7 @@ def _warn_of_cut_offs(problem: Problem, result: Result) -> None:
     if extension is None or extension.fidelity is None:
         return
     is_worse = extension.error > 2 * max(problem.ends.goal, result._error, _NEGLIGIBLE)
-    if result.expectation is not None:
+    if problem.ends.figure != "fidelity":
         is_worse = abs(extension.error - result._error) > _SHIFTED
     if not is_worse:
         return
@@ -131,11 +134,10 @@ def _warn_of_cut_offs(problem: Problem, result: Result) -> None:
     remedy = f"extra_levels={extension.extra_levels}"
     if levels.count and levels.is_chosen and problem.timing.slots is not None:
         remedy = "a longer duration, or none"
-    if result.expectation is None:
-        change = f"its fidelity is {1 - extension.error:.4f}, not {1 - result._error:.4f}"
-    else:
-        values = [problem.ends.expectation(own) for own in (extension.error, result._error)]
-        change = f"its expectation is {values[0]:.4g}, not {values[1]:.4g}"
+    elif levels.count and levels.is_chosen:
+        remedy = "weaker drives, a longer evo_time, or a target on lower levels"
+    there, here = (problem.ends.value_of(error) for error in (extension.error, result._error))
+    change = f"its {problem.ends.figure} is {there:.4g}, not {here:.4g}"
     warnings.warn(
         f"the pulse relies on the cut-off: with {extension.extra_levels} more levels on each "
         f"oscillator, {change} (see extended_fidelity). Give {remedy}; "
@@ -181,14 +183,14 @@ def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[
     yield tried[-1]
     best = min(tried, key=_error)
     yield from _on_more_levels(problem, workers, memory.seed, best)
-    if problem.plan.legs[0].bonds or not problem.is_small:
+    if problem.windows.is_sweep or not problem.is_small:
         yield from _tightened(problem, workers, memory.seed, best)
     # A single step that stalled has nothing to gain from a polish.
     is_worth_it = best.steps[1:] or any(step.converged for step in best.steps)
     if (
         problem.options.polish
         and is_worth_it
-        and not (problem.options.shape or isinstance(problem.target, Observable))
+        and not (problem.options.shape or problem.ends.figure != "fidelity")
     ):
         yield from _polished(problem, solver, best)
     if problem.has_fallback and not problem.obstacle:

@@ -11,6 +11,7 @@ import numpy as np
 from .._model.pulse import Pulse
 from .._problem.goal import Goal, Pace
 from .._problem.problem import Problem
+from .._problem.windows import Durations
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.workers import Workers
@@ -45,7 +46,7 @@ class Solver:
         self._memory = memory
         self._policy = problem.policy
         self.seed, self.budget, self._recalled = memory.seed, Budget(problem, tightening), False
-        self._is_sweep = problem.plan.legs[0].bonds is not None
+        self._is_sweep = problem.windows.is_sweep
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
         self._stretch: dict[Pace, float] = {}
         self._late: set[Pace] = set()
@@ -170,7 +171,7 @@ class Solver:
     def _at_free_duration(self, goals: Sequence[Goal]) -> Found:
         problem, attempts, index = self._problem, self._attempts(goals), len(self.budget.slots)
         earlier, found = problem.guess.stage_slots if problem.guess else (), None
-        if problem.plan.legs[0].energies:
+        if problem.windows.durations is Durations.BY_WINDOW:
             return self._each_on_its_own(attempts)
         if len(earlier) == attempts.stage[1] and earlier[index] > goals[0].drive.overhead:
             leg_start = (
@@ -181,7 +182,7 @@ class Solver:
             found = attempts.run(slots, None, 1, self._policy.thorough.patience, guesses)
             if attempts.excess(found) <= 1 and not problem.options.wants_shortest:
                 return attempts.regularised(found) if goals[0].objective.has_losses else found
-        elif self._is_sweep:
+        elif problem.windows.durations is Durations.BY_KIND:
             return self._at_one_duration(attempts)
         found = find_duration(attempts, self._search(goals[0])(attempts, found))
         return (

@@ -1,14 +1,12 @@
 """From a pulse to a result: its exact fidelity, on the system as given and on more levels."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.ensemble import Ensemble
+from .._model.ensemble import Ensemble, Key
 from .._model.pulse import Pulse
-from .._model.states import Observable
 from .._problem.crosstalk import compensated
 from .._problem.problem import Problem
 from .._replay import extended
@@ -33,8 +31,8 @@ def as_sent(problem: Problem, pulse: Pulse) -> Pulse:
 
 @dataclass(frozen=True)
 class _Verdict:
-    members: dict[tuple[object, ...], float]  # each one's fidelity
-    fidelity: float  # on the unperturbed system
+    members: dict[Key, float]  # each one's error
+    nominal: float  # the error on the unperturbed system
     error: float  # of the worst member, or the weighted mean
     uncertainty: float
     phases: np.ndarray
@@ -47,14 +45,14 @@ def _judged(
     keys = ends.members.keys()
     check = replay.check(ends.members, phases, hint, cores)
     weights = replay.options.shares(len(keys))
-    error = 1 - float(check.fidelities.min() if weights is None else weights @ check.fidelities)
-    members = dict(zip(keys, check.fidelities.tolist()))
+    error = float(check.errors.max() if weights is None else weights @ check.errors)
+    members = dict(zip(keys, check.errors.tolist()))
     nominal = (1.0, 0.0, 0)[: len(keys[0])]
     if nominal in members:
         return _Verdict(members, members[nominal], error, check.uncertainty, check.phases)
     own = replay.check(Ensemble((ends.model,)), check.phases)
     uncertainty = max(check.uncertainty, own.uncertainty)
-    return _Verdict(members, float(own.fidelities[0]), error, uncertainty, check.phases)
+    return _Verdict(members, float(own.errors[0]), error, uncertainty, check.phases)
 
 
 def verify(
@@ -73,8 +71,8 @@ def verify(
         "check: the whole pulse has the error %.3g +- %.1g", verdict.error, verdict.uncertainty
     )
     result = Result(
-        fidelity=verdict.fidelity,
-        member_fidelities=verdict.members,
+        **ends.report(verdict.nominal)._asdict(),
+        member_fidelities={key: ends.report(own).fidelity for key, own in verdict.members.items()},
         goal_achieved=verdict.error + verdict.uncertainty <= ends.goal,
         termination_reason="",
         wall_time=0.0,
@@ -90,18 +88,11 @@ def verify(
         _initial=problem.initial,
         _target=problem.target,
         _order=plan.order,
-        _bonds=plan.legs[0].bonds,
+        _bonds=plan.bonds,
         _options=problem.options,
         _pulse=pulse,
         _stage_slots=tuple(stage_slots),
     )
-    if isinstance(problem.target, Observable):
-        result = replace(
-            result,
-            expectation=ends.expectation(1 - verdict.fidelity),
-            fidelity=math.nan,
-            member_fidelities=dict.fromkeys(verdict.members, math.nan),
-        )
     if not problem.extra_levels.count:
         return result
     extension = _extension(problem, result, solver.cores, solver.stopped, is_required=True)
@@ -139,10 +130,7 @@ def _extension(
         verdict = _judged(taller, cores, result.phases)
     except ValueError as error:  # a finished pulse must not be lost
         return Extension(is_required=is_required, why_skipped=str(error))
-    fidelity = verdict.fidelity
-    error_there = verdict.error
-    if result.expectation is not None:
-        fidelity = math.nan
-        error_there = problem.ends.cost_of(taller.ends.expectation(verdict.error))
+    fidelity = taller.ends.report(verdict.nominal).fidelity
+    error_there = problem.ends.error_of(taller.ends.value_of(verdict.error))
     log.info("check: on %d more levels, %.3g +- %.1g", extra, error_there, verdict.uncertainty)
     return Extension(extra, fidelity, error_there, verdict.uncertainty, is_required)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from .._model.dressing import DressedEnergies
 from .._model.network import State, product_factors
 from .._model.options import Options
+from .._model.terms import Sites
 from . import PLANNERS
 from .layout import Layout, Unsuitable
 from .plan import Leg, Plan, Request, Resumed, TooEntangled
@@ -95,8 +97,11 @@ class Planner:
             return replace(plan, reason=f"no sweep, since {refusal}")
         raise ValueError(f"strategy {strategy!r} cannot be used: {refusal}")
 
-    def automatic(self, has_time: Callable[[Plan], bool]) -> Plan:
-        """The cheapest valid plan. `has_time` says if the slots given are enough for a sweep."""
+    def automatic(self, has_time: Callable[[Plan], bool], dims: Sites) -> Plan:
+        """The cheapest valid plan, for a search on these `dims`.
+
+        `has_time` says if the slots given are enough for a sweep.
+        """
         request, model = self._request, self._request.layout.model
         separable, prescribed = len(request.layout.clusters) > 1, request.partition is not None
         is_large = model.dim(model.sites) > _MAX_WHOLE
@@ -107,8 +112,9 @@ class Planner:
         if sweep:
             why = "always-on couplings are diagonal" if sweep.legs[0].loose else "couplers switch"
             sweep = replace(sweep, reason=f"the {why} and the Schmidt rank is small")
-            size = sum(model.dim(s.sites) * s.rank for stage in sweep.stages for s in stage)
-            cheaper = _SWEEP_MARGIN * size < model.dim(model.sites) * len(sweep.legs)
+            windows = [window for stage in sweep.stages for window in stage]
+            size = sum(prod(dims[site] for site in own.sites) * own.rank for own in windows)
+            cheaper = _SWEEP_MARGIN * size < prod(dims) * len(sweep.legs)
             if prescribed or (cheaper and request.num_stages is None and has_time(sweep)):
                 return sweep
         reasons = {"bisect": "the couplers switch, so the register can be cut"}

@@ -79,6 +79,10 @@ class Plan:
         return [stage for leg in self.legs for stage in leg.stages]
 
     @property
+    def bonds(self) -> tuple[Bond, ...] | None:
+        return self.legs[0].bonds
+
+    @property
     def order(self) -> Sites | None:
         return self.legs[0].order
 

@@ -119,8 +119,8 @@ def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]
     with one_blas_thread():
         quality = played_quality(result, ports, phases)
     figure = f"Closed-system fidelity {quality:.6f}"
-    if result.expectation is not None:
-        figure = f"Expectation {quality:.6g}"
+    if result._replay.ends.figure != "fidelity":
+        figure = f"{result._replay.ends.figure.capitalize()} {quality:.6g}"
     elif result._replay.ends.is_open:
         figure = f"Under the master equation, fidelity {quality:.6f}"
     if result.fidelity_uncertainty > 5e-7:

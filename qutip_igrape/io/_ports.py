@@ -168,9 +168,8 @@ def played_quality(result: Result, ports: list[Port], phases: np.ndarray) -> flo
         options = replace(replay.options, electronics=None)
         replay = replace(replay, pulse=_as_played(result, ports), options=options)
     elif np.array_equal(phases, result.phases):
-        return result.fidelity if result.expectation is None else result.expectation
-    fidelity = replay.fidelity(None, phases)
-    return fidelity if result.expectation is None else replay.ends.expectation(1 - fidelity)
+        return result._value
+    return replay.value(None, phases)
 
 
 def _as_played(result: Result, ports: list[Port]) -> Pulse:

@@ -3,17 +3,16 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import entr
 
 from .._model.convert import read_state
 from .._model.ensemble import Ensemble
-from .._model.network import State
 from .._model.pulse import Pulse
-from .._model.register import Register
-from .._model.states import Density, Ket
+from .._model.states import MPS, Density, Ket
+from .._replay.ket_check import states_along
 from .._results.result import Result, result_of
 from .._runtime import checks
 from .._runtime.workers import one_blas_thread
@@ -28,17 +27,6 @@ def _slots(result: Result, samples: int) -> np.ndarray:
     """Steps of the signal that arrives."""
     count = checks.integer("samples", samples, 2)
     return np.unique(np.linspace(0, result._replay.arriving.num_tslots, count).astype(int))
-
-
-def _states(result: Result, start: State, slots: np.ndarray) -> Iterator[Any]:
-    replay = result._replay
-    model, pulse = replay.played_on(replay.ends.model)
-    register = Register(model, start, pulse.dt)
-    for first, stop in pairwise([0, *slots.tolist()]):
-        for piece in pulse.between(first, stop):
-            register.play(piece)
-        register.wait(replay.ends.sites, stop)
-        yield register.state
 
 
 def _densities(result: Result, start: np.ndarray, slots: np.ndarray) -> Iterator[np.ndarray]:
@@ -66,7 +54,7 @@ def _curves(result: Result, ket: int, bras: np.ndarray | None, slots: np.ndarray
     """[sample, state]; of every basis state if there are no `bras`."""
     start, ends = _one_ket(result, ket), result._replay.ends
     if not ends.is_open:
-        kets = (now.tensor.ravel() for now in _states(result, start, slots))
+        kets = (now.as_ket().tensor.ravel() for now in states_along(result._replay, start, slots))
         return np.array(
             [abs(k.astype(np.complex64) if bras is None else bras @ k) ** 2 for k in kets]
         )
@@ -99,7 +87,7 @@ def populations(
     with one_blas_thread():
         if replay.is_large:
             named = named or dict(zip(("initial", "target"), replay.networks))
-            slots, curves = replay.overlaps([*named.values()], slots)
+            slots, curves = replay.checker.overlaps([*named.values()], slots)
         elif named:
             bras = np.array([state.as_ket().tensor.ravel().conj() for state in named.values()])
             curves = _curves(result, ket, bras, slots)
@@ -144,7 +132,8 @@ def entanglement(result: Result, ax: Any = None, *, samples: int = 100) -> Any:
             )
             start = start.as_mps(sites) if result._order else start
             times = slots * replay.arriving.dt
-            weights = [[s**2 for s in now.spectra()] for now in _states(result, start, slots)]
+            path = cast(Iterator[Ket | MPS], states_along(replay, start, slots))
+            weights = [[s**2 for s in now.spectra()] for now in path]
             rows = [f"{site_name(model, a)} | {site_name(model, b)}" for a, b in pairwise(sites)]
             kind = "cut"
     entropies = [[entr(abs(w)).sum() / np.log(2) for w in now] for now in weights]

@@ -74,7 +74,7 @@ def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[
             "Pick a few neighbours with sites=[...].",
         )
         with one_blas_thread():
-            factor = source._replay.factor(kept)
+            factor = source._replay.checker.factor(kept)
     elif source.isket and len(kept) == len(dims):
         factor = source.full()
     else:
@@ -158,7 +158,7 @@ def robustness(
     figure, ax = axes(ax)
     (line,) = ax.plot(errors.ravel(), curve, label=label)
     ax.plot([x for x, _ in dots], [y for _, y in dots], "o", color=line.get_color())
-    ax.set(xlabel=name, ylabel="fidelity" if result.expectation is None else "expectation")
+    ax.set(xlabel=name, ylabel=result._replay.ends.figure)
     if label:
         ax.legend(frameon=False)
     return figure

@@ -48,7 +48,7 @@ def test_a_robust_gate():
     assert min(reference.gate_fidelity(result, pairs, scale) for scale in (0.9, 1.1)) >= 0.997
 
 
-@pytest.mark.filterwarnings("ignore:the pulse puts")
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 def test_a_logical_gate_given_as_pairs():
     made(**problems.binomial_code_flip(8))
 
@@ -105,7 +105,7 @@ def test_bad_gates(gate, message):
         ig.optimize_gate(chain(2), gate)
 
 
-@pytest.mark.filterwarnings("ignore:the pulse puts")
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     ("system", "target", "sites"),
     [(problems.cavity(10), qutip.basis(10, 3), [0]), (chain(4), random_ket([2, 2], 0), [3, 1])],

@@ -13,6 +13,7 @@ import problems
 import qutip_igrape as ig
 from qutip_igrape._control.evolution import Evolution
 from qutip_igrape._control.interpolated import Interpolated
+from qutip_igrape._control.total import TotalCost
 from qutip_igrape._control.waveforms import Basis, Held, Limits, even_edges
 from qutip_igrape._problem.legs import Progression
 from qutip_igrape._qtrl.dynamics import DynamicsMatrixFree
@@ -50,6 +51,14 @@ CASES = {
     "open": on_pair(**RUNNING, master_equation=True, free_phases=True),
     "open stack": on_pair(c_ops=LOSSES, master_equation=True, amp_scales=np.linspace(0.9, 1.1, 6)),
     "mixed": on_pair(c_ops=LOSSES, target=qutip.rand_dm(2, seed=0), subsystem=[1]),
+    "twins": {"system": chain(2, 3), "target": ghz(2), "amp_scales": [0.9, 1.1]},
+    "twins on a bond": {"system": chain(4, 3), "target": ghz(4), "strategy": "sweep"},
+    "open twins": {
+        "system": chain(1, 3),
+        "target": ghz(1),
+        "c_ops": "device",
+        "master_equation": True,
+    },
     "buffer": {
         "system": ig.devices.read_ibm_backend(chips.configuration(line(4))),
         "target": ghz(4, levels=3),
@@ -83,7 +92,8 @@ def slopes(problem, evolution, seed, step=1e-5):
     )
     power = np.full(len(parameters.drive.sent), objective.power) if objective.has_losses else None
     is_guided = not flow.is_partial
-    computer = FidCompObjective(dynamics, parameters, objective, is_guided, power, 1.3)
+    total = TotalCost(flow, parameters, objective, is_guided, power, 1.3)
+    computer = FidCompObjective(dynamics, total)
     dynamics.fid_computer = computer
     phases = rng.normal(size=len(objective.readout.numbers))
     point = np.append(0.9 * parameters.waveform.random(rng, 1.0), phases)
@@ -112,7 +122,7 @@ def test_a_corrected_model_has_its_gradient():
     assert evolution.is_rough
     evolution.correct(evolution.parameters.waveform.random(np.random.default_rng(0), 1.0))
     exact, numerical = slopes(problem, evolution, 0)
-    assert exact == pytest.approx(numerical, rel=1e-3)  # the norm's own slope is left out
+    assert exact == pytest.approx(numerical, rel=1e-4)
 
 
 def test_halves_of_the_pulse_on_two_cores_have_its_gradient(monkeypatch):

@@ -86,7 +86,7 @@ def test_a_released_checkpoint_keeps_its_steps(name, tmp_path):
     assert np.array_equal(again.final_amps, result.final_amps)
 
 
-@pytest.mark.filterwarnings("ignore:the pulse puts")
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize("name", cases2.RESULTS)
 def test_a_result_of_format_2_opens_whole(name, tmp_path):
     ig.load_result(DATA / f"format2-{name}.igrape").save(tmp_path / "again")

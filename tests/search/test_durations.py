@@ -9,7 +9,7 @@ import qutip_igrape as ig
 from systems import X, Y, Z, chain, ghz, solved, truthful
 
 
-@pytest.mark.filterwarnings("ignore:the pulse puts")
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     "name", ["fock", "atomic_cat", "weakly_twisted_cat", "transfer", "nv_centre"]
 )
@@ -29,6 +29,7 @@ def test_a_flip_in_the_lab_frame_is_resonant_and_weak():
     assert (result.final_amps**2).sum() * result.dt < 1.3
 
 
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     ("system", "by_hand"),
     [(chain(4), 3.2), (problems.transmons(2), 8.75)],
@@ -36,10 +37,10 @@ def test_a_flip_in_the_lab_frame_is_resonant_and_weak():
 )
 def test_default_and_shortest_durations(system, by_hand):
     target = ghz(len(system.dims), levels=system.dims[0])
-    usual = solved(system, target)
+    usual = solved(system, target, extra_levels=0)
     assert usual.evo_time <= 1.5 * by_hand
     assert "joint pulse" in usual.strategy_reason
-    assert solved(system, target, evo_time="shortest").evo_time <= 1.1 * by_hand
+    assert solved(system, target, evo_time="shortest", extra_levels=0).evo_time <= 1.1 * by_hand
 
 
 @pytest.mark.parametrize("strategy", ["bisect", "freeze", "sweep", "grape"])

@@ -77,7 +77,7 @@ def test_with_no_extra_levels_the_check_warns():
             lattice(line(2)), qutip.ghz_state(2), extra_levels=0, fid_err_targ=1e-4, seed=0
         )
     levels = 3 + result._extension.extra_levels
-    true = on(lattice(line(2), levels), result, ig.targets.ghz(2, levels))
+    true = on(lattice(line(2), levels), result, ig.targets.ghz(2, levels=levels))
     assert result.goal_achieved and true < 0.999
     assert result.extended_fidelity == pytest.approx(true, abs=1e-8)
 
@@ -95,7 +95,7 @@ def test_default_pulses_hold_on_a_real_transmon(count, options, tmp_path):
     result = ig.optimize_state_igrape(
         lattice(line(count)), qutip.ghz_state(count), seed=0, **options
     )
-    true = on(lattice(line(count), 8), result, ig.targets.ghz(count, 8))
+    true = on(lattice(line(count), 8), result, ig.targets.ghz(count, levels=8))
     assert result.goal_achieved and true > 0.997
     assert result.extended_fidelity == pytest.approx(true, abs=1e-4)
     assert result.target.dims[0] == result.system.dims == [3] * count
@@ -117,12 +117,12 @@ def test_a_gate_for_an_ensemble_under_the_master_equation():
 
 
 def test_in_a_fixed_duration_the_goal_comes_first():
-    transmon = ig.devices.transmon_chain(1, 3, "resonant", max_drive=1)
+    transmon = ig.devices.transmon_chain(1, 3, "resonant", max_drive=0.5)
     with pytest.warns(match="relies on the cut-off.*longer duration"):
-        result = ig.optimize_state_igrape(transmon, qutip.basis(3, 2), evo_time=0.3, seed=0)
+        result = ig.optimize_state_igrape(transmon, qutip.basis(3, 2), evo_time=0.5, seed=0)
     assert result.goal_achieved and result.extended_fidelity < 0.9
     strict = ig.optimize_state_igrape(
-        transmon, qutip.basis(3, 2), evo_time=0.3, extra_levels=2, seed=0
+        transmon, qutip.basis(3, 2), evo_time=0.5, extra_levels=2, seed=0
     )
     assert not strict.goal_achieved and "more levels" in strict.termination_reason
 
@@ -139,7 +139,7 @@ def test_a_chip_gets_smooth_pulses_that_hold_on_seven_levels():
     content = chips.configuration(line(4))
     chip = ig.devices.read_ibm_backend(content)
     result = ig.optimize_state_igrape(chip, qutip.ghz_state(4), strategy="sweep", seed=0)
-    true = chips.Chip(content, levels=7).fidelity(result, ig.targets.ghz(4, 7))
+    true = chips.Chip(content, levels=7).fidelity(result, ig.targets.ghz(4, levels=7))
     assert result.goal_achieved and true > 0.997
     assert result.extended_fidelity == pytest.approx(true, abs=1e-5)
     assert not result.final_amps[[0, -1]].any()

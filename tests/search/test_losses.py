@@ -49,7 +49,7 @@ def test_collapse_operators_lower_the_loss(options):
 
 
 def test_penalised_top_levels_make_the_cut_off_harmless():
-    with pytest.warns(UserWarning, match=r"top level.*penalties="):
+    with pytest.warns(UserWarning, match="relies on the cut-off"):
         solved(**problems.fock(3, 8))
     result = solved(**problems.fock(3, 10), penalties=problems.top_levels(10), evo_time=600)
     roomy = problems.fock(3, 25)

@@ -23,9 +23,11 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize("case", CASES)
 def test_one_joint_pulse_is_shorter_than_the_steps(case):
-    joint, split = solved(*CASES[case]()), solved(*CASES[case](), strategy="bisect")
+    joint = solved(*CASES[case](), extra_levels=0)
+    split = solved(*CASES[case](), strategy="bisect", extra_levels=0)
     assert (joint.strategy, split.strategy) == ("grape", "bisect")
     assert "joint" in joint.strategy_reason
     assert joint.evo_time < split.evo_time

@@ -43,7 +43,7 @@ def test_windows_take_their_own_time(on_four):
 
 def test_the_network_check_holds_its_uncertainty(on_four, monkeypatch, tmp_path):
     _, check = as_network(on_four, monkeypatch, tmp_path)
-    assert abs(check.fidelities[0] - on_four.fidelity) <= check.uncertainty < 5e-4
+    assert abs(1 - check.errors[0] - on_four.fidelity) <= check.uncertainty < 5e-4
 
 
 def test_the_estimate_of_relaxation_says_what_it_is(on_four, monkeypatch, tmp_path):
@@ -69,7 +69,7 @@ def test_the_estimate_of_relaxation_says_what_it_is(on_four, monkeypatch, tmp_pa
 def test_other_chips_and_states(edges, target, options, monkeypatch, tmp_path):
     result = on_chip(edges, target, **options)
     _, check = as_network(result, monkeypatch, tmp_path)
-    assert abs(check.fidelities[0] - result.fidelity) <= check.uncertainty < 1e-3
+    assert abs(1 - check.errors[0] - result.fidelity) <= check.uncertainty < 1e-3
 
 
 @slow

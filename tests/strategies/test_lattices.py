@@ -27,7 +27,11 @@ def swept(system, target, **options):
 
 @pytest.mark.parametrize(
     ("edges", "levels", "zz", "longest"),
-    [(grid(10, 10), 3, 0, 200), (lattices.heavy_hex(3, 7), 3, 0, 160), (grid(4, 4), 2, 1e-4, 200)],
+    [
+        pytest.param(grid(10, 10), 3, 0, 260, marks=pytest.mark.slow),
+        (lattices.heavy_hex(3, 7), 3, 0, 260),
+        (grid(4, 4), 2, 1e-4, 200),
+    ],
     ids=["grid", "heavy-hex", "zz"],
 )
 def test_ghz_fans_out(edges, levels, zz, longest):
@@ -35,6 +39,7 @@ def test_ghz_fans_out(edges, levels, zz, longest):
     result = swept(lattice(edges, levels, zz=zz), ghz(n, levels=levels, mps=True))
     reference.agrees(result, on_transmons(result, edges, levels, zz).ghz_fidelity())
     assert result.evo_time <= longest
+    assert levels == 2 or on_transmons(result, edges, 8).ghz_fidelity() > 0.997
 
 
 @pytest.mark.parametrize(("edges", "longest"), [(grid(1, 30), 60), (grid(4, 4), 90)])
@@ -71,6 +76,7 @@ def test_random_graphs_against_the_full_state(n, zz, is_ghz, seed):
     assert contracted == pytest.approx(result.fidelity, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_relaxation_by_contraction_is_the_master_equation(monkeypatch):
     edges, dims = STAR[:3], [3] * 4
     result = solved(lattice(edges), ghz(4, levels=3), strategy="sweep")

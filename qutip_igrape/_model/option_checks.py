@@ -1,0 +1,184 @@
+"""From what a user gives for an option to its checked form."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._runtime import checks
+from .ensemble import Ensemble, Offset
+from .model import Model
+from .options import Options, Pair, Partition
+from .system import ControlSystem
+from .terms import Sites
+
+_Kind = TypeVar("_Kind")
+#: Below this, rounding errors in the cost are as large as the cost.
+_MIN_FID_ERR = 1e-12
+_MAX_MEMBERS = 100_000
+
+
+def require_consistent(model: Model, options: Options) -> None:
+    """The options' values, against each other and the system's."""
+    count = len(options.members(model))
+    if count > _MAX_MEMBERS:
+        raise ValueError(
+            f"amp_scales, freq_offsets and ensemble make {count} combinations, and the limit is "
+            f"{_MAX_MEMBERS}. Take fewer values of each."
+        )
+    lines = options.lines(model)
+    needing_zero = {
+        "max_magnitude": model.rest[[a for x, y, _ in options.max_magnitude for a in (x, y)]].any(),
+        "bandwidth": options.bandwidth and model.rest.any(),
+        "electronics": lines and lines._filters and model.rest.any(),
+    }
+    for name in (name for name, lacks_it in needing_zero.items() if lacks_it):
+        raise ValueError(
+            f"{name} needs controls that can be zero, but the system's bounds exclude that. Move "
+            "the offset into the drift."
+        )
+    if lines:
+        lines._require_controls(len(model.controls))
+        if options.dt and not math.isclose(options.dt, lines.sample_time, rel_tol=1e-9):
+            raise ValueError(
+                f"dt is {options.dt:g}, but the electronics' sample_time is {lines.sample_time:g}, "
+                "and one slot is one sample. Leave dt out."
+            )
+
+
+def checked_goal(name: str, given: object) -> float:
+    goal = checks.positive(name, given)
+    if not _MIN_FID_ERR <= goal < 1:
+        raise ValueError(
+            f"{name} is the allowed 1 - fidelity, from {_MIN_FID_ERR} to below 1, but got {goal}."
+        )
+    return goal
+
+
+def checked_instance(name: str, given: object, kind: type[_Kind]) -> _Kind:
+    if not isinstance(given, kind):
+        raise TypeError(f"{name} must be an ig.{kind.__name__}, but got {checks.brief(given)}.")
+    return given
+
+
+def checked_spectators(name: str, given: Any, num_sites: int) -> Sites | str:
+    if isinstance(given, str):
+        return checks.choice(name, given, ["neighbours"])
+    return (
+        () if checks.is_sequence(given) and not len(given) else checks.sites(name, given, num_sites)
+    )
+
+
+def checked_systems(name: str, given: Any, model: Model) -> tuple[Model, ...]:
+    if not checks.is_sequence(given):
+        raise TypeError(f"{name} must be a list of ControlSystems, but got {checks.brief(given)}.")
+    members = []
+    for index, system in enumerate(given):
+        own = checked_instance(f"{name}[{index}]", system, ControlSystem)._model
+        counts = [(m.dims, len(m.controls), len(m.couplers)) for m in (own, model)]
+        if counts[0] != counts[1]:
+            raise ValueError(
+                f"{name}[{index}] is {system!r}, but system is {ControlSystem._of(model)!r}. "
+                "Give each the same sites, and as many controls and couplers."
+            )
+        if (own.lower > model.lower).any() or (own.upper < model.upper).any():
+            raise ValueError(
+                f"{name}[{index}] has tighter bounds than system, but all play one pulse. Give "
+                "the tightest bounds to system."
+            )
+        members.append(replace(own, lower=model.lower, upper=model.upper, device=model.device))
+    return tuple(members)
+
+
+def checked_weights(name: str, given: Any, members: Ensemble) -> tuple[float, ...] | str:
+    if isinstance(given, str):
+        return checks.choice(name, given, ["equal"])
+    keys = members.keys()
+    if isinstance(given, Mapping):
+        given = [given[key] for key in keys] if given.keys() == set(keys) else []
+    weights = checks.reals(name, given)
+    grid = len(members.scales), len(members.offsets), len(members.systems)
+    is_grid = np.squeeze(weights).shape == tuple(size for size in grid if size > 1)
+    if not (is_grid or weights.shape == (len(keys),)) or (weights < 0).any() or not weights.any():
+        raise ValueError(
+            f"{name} must hold a number from 0 up for each of the {len(keys)} keys of "
+            f"member_fidelities, in their order: {checks.brief(keys)}. Or give 'equal'."
+        )
+    return tuple(weights.ravel().tolist())
+
+
+def checked_duration(name: str, given: Any) -> float | str:
+    return (
+        checks.choice(name, given, ["shortest"])
+        if isinstance(given, str)
+        else checks.positive(name, given)
+    )
+
+
+def checked_weight(name: str, given: Any) -> float:
+    return 0.0 if np.isscalar(given) and given == 0 else checks.positive(name, given)
+
+
+def checked_partition(name: str, given: Any, num_sites: int) -> Partition:
+    if isinstance(given, set | frozenset):
+        given = sorted(given)
+    if checks.is_sequence(given):
+        return tuple(checked_partition(name, group, num_sites) for group in given)
+    return checks.sites(name, given, num_sites)[0]
+
+
+def checked_slots(name: str, given: Any) -> int | tuple[int, ...]:
+    if not checks.is_sequence(given):
+        return checks.integer(name, given)
+    if not len(given):
+        raise ValueError(f"{name} is empty; give slots for each step, one total, or None.")
+    return tuple(checks.integer(f"each entry of {name}", slots) for slots in given)
+
+
+def checked_pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
+    if not isinstance(given, Mapping):
+        if not model.quadratures:
+            raise ValueError(
+                f"{name} found no x/y pair among neighbouring controls. "
+                f"Name the pairs: {name}={{(0, 1): limit}}."
+            )
+        given = dict.fromkeys(model.quadratures, given)
+    for pair in given:
+        if not checks.is_sequence(pair) or len(pair) != 2:
+            raise TypeError(f"each key of {name} must be a pair of controls, but got {pair!r}.")
+    used = [checks.integer(f"each control in {name}", c, 0) for pair in given for c in pair]
+    if len(set(used)) < len(used) or max(used, default=0) >= len(model.controls):
+        raise ValueError(
+            f"{name} must pair distinct controls from 0 to {len(model.controls) - 1}, each once, "
+            f"but got {list(given)}."
+        )
+    supports = model.control_index.supports
+    for x, y in given:
+        if supports[x] != supports[y]:
+            raise ValueError(f"{name} pairs controls {x} and {y}, which act on different sites.")
+    return tuple((int(x), int(y), checks.positive(name, given[x, y])) for x, y in given)
+
+
+def _listed(name: str, given: Any) -> Any:
+    if not checks.is_sequence(given) or not len(given):
+        raise TypeError(f"{name} must be a list with at least one value, but got {given!r}.")
+    return given
+
+
+def checked_scales(name: str, given: Any) -> tuple[float, ...]:
+    return tuple(checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
+
+
+def checked_offsets(name: str, given: Any, model: Model) -> tuple[Offset, ...]:
+    offsets = [checks.reals(name, offset) for offset in _listed(name, given)]
+    if any(offset.shape not in ((), (len(model.dims),)) for offset in offsets):
+        raise ValueError(
+            f"each of {name} must be one number, or one for each of the {len(model.dims)} sites."
+        )
+    return tuple(tuple(offset.tolist()) if offset.ndim else float(offset) for offset in offsets)
+
+
+def checked_time_limit(given: Any) -> float | None:
+    return None if given in (None, math.inf) else checks.positive("max_wall_time", given)

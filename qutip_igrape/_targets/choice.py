@@ -1,0 +1,38 @@
+"""From the two ends as they are stored to their kind of goal. Only here is that told by type."""
+
+from typing import Any
+
+from .._model.model import Model
+from .._model.network import State
+from .._model.options import Options
+from .._model.states import Density, Ket, Observable
+from .ends import Ends
+from .gate import GateEnds
+from .observable import ObservableEnds
+from .state import StateEnds, SubsystemEnds
+
+#: Every form in which a target is held.
+AnyTarget = State | Density | Observable
+AnyEnds = Ends[Any]
+KINDS: tuple[type[AnyEnds], ...] = (StateEnds, SubsystemEnds, GateEnds, ObservableEnds)
+
+
+def ends_of(model: Model, options: Options, initial: State | Density, target: AnyTarget) -> AnyEnds:
+    is_open = is_open_problem(model, options, initial, target)
+    return _kind_of(initial, target)(model, options, initial, target, is_open)
+
+
+def _kind_of(initial: State | Density, target: AnyTarget) -> type[AnyEnds]:
+    if isinstance(target, Observable):
+        return ObservableEnds
+    if isinstance(target, Ket) and target.is_gate:
+        return GateEnds
+    return SubsystemEnds if isinstance(initial, Ket) and initial.sites else StateEnds
+
+
+def is_open_problem(model: Model, options: Options, *states: AnyTarget | None) -> bool:
+    """Does the search follow the master equation? The last of `states` is the target."""
+    is_mixed = any(isinstance(state, Density) for state in states)
+    has_jumps = any(system.jumps for system in (model, *options.ensemble))
+    watches_losses = isinstance(states[-1], Observable) and bool(options.c_ops)
+    return options.master_equation or is_mixed or has_jumps or watches_losses

@@ -1,0 +1,244 @@
+"""The two ends of a pulse: what all kinds of goal share, and what each must give."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import nan, prod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .._control.objective import Readout
+from .._engine import costs
+from .._model import terms as _terms
+from .._model.dressing import dressing
+from .._model.ensemble import Ensemble
+from .._model.model import Model
+from .._model.network import State
+from .._model.options import Options
+from .._model.states import Density, Ket
+from .._model.terms import Sites
+from .._runtime import memory
+
+#: Up to this dimension, all dressed states are found.
+_MAX_DENSE = 1024
+
+Target = TypeVar("Target")
+
+
+class Report(NamedTuple):
+    """What a result says of a final state. Each kind of goal fills in one field."""
+
+    fidelity: float = nan
+    expectation: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ends(ABC, Generic[Target]):
+    """`initial` and `target` are as the user gave them: in bare labels, and with no spectators.
+
+    A search lowers an *error*, which is 0 at best. The user sees a *value*, such as a fidelity.
+    """
+
+    #: How messages call this kind, and its value.
+    noun: ClassVar[str]
+    figure: ClassVar[str] = "fidelity"
+    #: The features of `support.py` that it cannot take, each with the remedy.
+    refusals: ClassVar[Mapping[str, str]] = {}
+
+    given: Model
+    options: Options
+    initial: State | Density
+    target: Target
+    is_open: bool  # whether it follows the master equation
+    bystanders: Sites = ()  # further sites that are simulated, and traced out at the end
+
+    @property
+    @abstractmethod
+    def cost(self) -> costs.Cost:
+        """The error of a final state."""
+
+    @abstractmethod
+    def taller_target(self, dims: Sites) -> Target:
+        """The same target, on sites with more levels."""
+
+    @property
+    def aim(self) -> np.ndarray | None:
+        """The target as a ket of the `judged` sites, if it is one."""
+        return None
+
+    @property
+    def judged(self) -> Sites:
+        """The sites of which the target speaks."""
+        return self.sites
+
+    @property
+    def kets(self) -> int:
+        """How many are carried at once, not counting the spectators' levels; 0 for a lone state."""
+        return 0
+
+    @property
+    def goal(self) -> float:
+        """The error that is allowed."""
+        return self.options.fid_err_targ
+
+    @property
+    def has_goal(self) -> bool:
+        """Without one, the search goes on until it converges."""
+        return True
+
+    def value_of(self, error: float) -> float:
+        return 1 - error
+
+    def error_of(self, value: float) -> float:
+        return 1 - value
+
+    def report(self, error: float) -> Report:
+        return Report(fidelity=1 - error)
+
+    @cached_property
+    def driven(self) -> Sites:
+        return getattr(self.initial, "sites", None) or self.given.sites
+
+    @cached_property
+    def spectators(self) -> Sites:
+        spectators = self.options.spectators
+        return spectators if isinstance(spectators, tuple) else ()
+
+    @cached_property
+    def sites(self) -> Sites:
+        """All that are simulated."""
+        return tuple(sorted({*self.driven, *self.spectators, *self.bystanders}))
+
+    @cached_property
+    def _inert(self) -> Sites:
+        """Spectators whose level nothing can change: one ket holds both levels, and no others."""
+        lines = self.options.lines(self.given)
+        if self.is_open or self.given.modulations or (lines and lines._has_crosstalk):
+            return ()
+        systems = (self.given, *self.options.ensemble)
+        return tuple(
+            site
+            for site in self.spectators
+            if all(_terms.is_diagonal(model.idle_on([site])) for model in systems)
+        )
+
+    def prepared(self, model: Model) -> Model:
+        """Without the sites beyond the spectators, and the levels that play no part."""
+        if self.options.spectators is None:
+            return model
+        model = model.within(self.sites)
+        dims = tuple(2 if site in self._inert else own for site, own in enumerate(model.dims))
+        drift = _terms.rearranged(model.drift, model.dims, {s: s for s in model.sites}, dims)
+        return replace(model, dims=dims, drift=drift) if dims != model.dims else model
+
+    @cached_property
+    def members(self) -> Ensemble:
+        members = self.options.members(self.given)
+        return replace(members, systems=tuple(map(self.prepared, members.systems)))
+
+    @property
+    def model(self) -> Model:
+        return self.members.systems[0]
+
+    @cached_property
+    def batch(self) -> int:
+        """The length of a ket's last axis; 0 if it has none beyond those of the sites."""
+        return self.kets * 2 ** (len(self.spectators) - len(self._inert))
+
+    @cached_property
+    def shape(self) -> Sites:
+        """Of a pure state."""
+        levels = tuple(self.model.dims[site] for site in self.sites)
+        return (*levels, self.batch) if self.batch else levels
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    def _with(self, ket: Ket, more: Mapping[int, np.ndarray]) -> np.ndarray:
+        """With further sites, each in a ket or in a batch of them [level, ket]."""
+        tensor = ket.tensor if ket.is_gate else ket.tensor[..., None]
+        sites = [*(ket.sites or self.given.sites)]
+        for site, kets in more.items():
+            tensor = np.einsum("...k,lq->...lkq", tensor, kets.reshape(len(kets), -1))
+            tensor = tensor.reshape(*tensor.shape[:-2], -1)
+            sites.append(site)
+        tensor = tensor.transpose(*np.argsort(sites), -1)
+        return np.ascontiguousarray(tensor if ket.is_gate else tensor[..., 0])
+
+    @cached_property
+    def _watching(self) -> dict[int, np.ndarray]:
+        """Each spectator in level 0 and in level 1."""
+        return {
+            site: (np.ones(2) if site in self._inert else np.eye(self.model.dims[site], 2)) / 2**0.5
+            for site in self.spectators
+        }
+
+    def resting(self, site: int) -> np.ndarray:
+        """The ket in which a site that is not driven starts."""
+        others = getattr(self.initial, "others", None) or {}
+        return others.get(site, np.eye(self.given.dims[site])[0])
+
+    @cached_property
+    def bare_start(self) -> np.ndarray:
+        if isinstance(self.initial, Density):
+            return self.initial.tensor
+        more = self._watching | {site: self.resting(site) for site in self.bystanders}
+        return self._with(self.initial.as_ket(), more)
+
+    @cached_property
+    def dressing(self) -> np.ndarray | sparse.csr_array | None:
+        """The matrix whose columns are the dressed states, or None if they are the bare ones."""
+        model = self.model
+        levels = model.dim(self.sites)
+        if self.options.basis == "bare" or _terms.is_diagonal(model.idle_on(self.sites)):
+            return None
+        kets = [self.bare_start]
+        if self.aim is not None and self.judged == self.sites:
+            kets.append(self.aim)
+        used = np.flatnonzero(abs(np.hstack([k.reshape(levels, -1) for k in kets])).max(1) > 1e-12)
+        if levels > _MAX_DENSE and len(kets) == 2 and not self.is_open:
+            return dressing(model, self.sites, used, used)
+        memory.fits("basis='dressed'", 100 * levels**2, "Take fewer sites, or give basis='bare'.")
+        return dressing(model, self.sites, np.arange(levels), used).toarray()
+
+    def dressed(self, tensor: np.ndarray, is_density: bool = False) -> np.ndarray:
+        return Readout(self.dressing, (), is_density)(tensor[None], np.zeros(0))[0]
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        is_mixed = isinstance(self.initial, Density)
+        tensor = self.dressed(self.bare_start, is_mixed)
+        return Density.of(tensor, self.sites).tensor if self.is_open and not is_mixed else tensor
+
+    @cached_property
+    def free(self) -> Sites:
+        """The sites whose phase is free."""
+        return self.judged if self.options.free_phases else self.spectators
+
+    @cached_property
+    def readout(self) -> Readout:
+        count = len(self.shape)
+        numbers = []
+        for site in self.free:
+            shape = [1] * count
+            shape[self.sites.index(site)] = -1
+            number = self.model.levels(site).sum(axis=0).reshape(shape)
+            numbers.append(np.subtract.outer(number, number) if self.is_open else number)
+        frame = None if self.dressing is None else self.dressing.conj().T
+        return Readout(frame, tuple(numbers), self.is_open)
+
+    def _overlap_cost(self, aim: np.ndarray) -> costs.Cost:
+        """``1 - <aim|rho|aim>``, with rho on the `judged` sites and the batch."""
+        axes = [self.sites.index(site) for site in self.judged]
+        if self.batch:
+            axes.append(len(self.sites))
+        if not self.is_open:
+            return costs.MissedOverlap(self.shape, axes, aim)
+        projector = sparse.coo_array(np.outer(aim.ravel(), aim.ravel().conj()))
+        return costs.Trace(
+            -_terms.embed({tuple(axes): projector}, self.shape).toarray().ravel(), 1.0
+        )

@@ -1,0 +1,91 @@
+"""What combines with what. Every such refusal, and the manual's table, comes from here."""
+
+from collections.abc import Callable, Mapping
+
+from .._model.model import Model
+from .._model.options import Options
+
+STEPS = "steps"
+TIME_DEPENDENCE = "a system that depends on time"
+DRESSED = "basis='dressed'"
+_IN_ONE_STEP = (
+    "It is solved in one step, by 'grape'. Leave out strategy, partition and a list for num_tslots."
+)
+#: The refusal of a kind of goal that cannot be run backwards and taken apart.
+ONE_STEP = {STEPS: _IN_ONE_STEP}
+
+
+def asks_for_steps(options: Options) -> bool:
+    stages = len(options.num_tslots) if isinstance(options.num_tslots, tuple) else 1
+    return options.strategy not in ("auto", "grape") or options.partition is not None or stages > 1
+
+
+#: Whether a run uses each feature.
+FEATURES: dict[str, Callable[[Model, Options], object]] = {
+    STEPS: lambda model, options: asks_for_steps(options),
+    "subsystem": lambda model, options: options.subsystem,
+    "spectators": lambda model, options: options.spectators is not None,
+    "free_phases": lambda model, options: options.free_phases,
+    DRESSED: lambda model, options: options.basis == "dressed",
+    "shape": lambda model, options: options.shape,
+    "bandwidth": lambda model, options: options.bandwidth,
+    "ensemble": lambda model, options: options.ensemble,
+    "master_equation": lambda model, options: options.master_equation,
+    "evo_time='shortest'": lambda model, options: options.wants_shortest,
+    "num_tslots": lambda model, options: options.num_tslots is not None,
+    TIME_DEPENDENCE: lambda model, options: any(m.modulations for m in (model, *options.ensemble)),
+}
+
+#: Pairs of features that exclude each other, and the remedy.
+CONFLICTS: dict[tuple[str, str], str] = {
+    ("shape", STEPS): _IN_ONE_STEP,
+    ("master_equation", STEPS): _IN_ONE_STEP,
+    (TIME_DEPENDENCE, STEPS): _IN_ONE_STEP,
+    ("shape", "bandwidth"): (
+        "Both say what is sent. Leave bandwidth out, and write a smooth shape or give the line as "
+        "electronics."
+    ),
+    ("evo_time='shortest'", "num_tslots"): "That leaves the slots free; leave num_tslots out.",
+    (TIME_DEPENDENCE, DRESSED): "That needs a constant system; give basis='bare'.",
+    (TIME_DEPENDENCE, "spectators"): "Build a system of just the sites that matter.",
+    (TIME_DEPENDENCE, "ensemble"): (
+        "That takes constant systems only. Use amp_scales and freq_offsets."
+    ),
+}
+
+
+def refusal(what: str, feature: str, remedy: str) -> ValueError:
+    return ValueError(f"{what} cannot be combined with {feature}. {remedy}")
+
+
+def require_compatible(model: Model, options: Options) -> None:
+    for (first, second), remedy in CONFLICTS.items():
+        if FEATURES[first](model, options) and FEATURES[second](model, options):
+            raise refusal(first, second, remedy)
+
+
+def require_supported(
+    noun: str, refusals: Mapping[str, str], model: Model, options: Options
+) -> None:
+    for feature, remedy in refusals.items():
+        if FEATURES[feature](model, options):
+            raise refusal(noun, feature, remedy)
+
+
+def feature_against_steps(model: Model, options: Options) -> str | None:
+    """One that is in use, and keeps a problem from being split."""
+    used = (first for first, second in CONFLICTS if second == STEPS)
+    return next((feature for feature in used if FEATURES[feature](model, options)), None)
+
+
+def table(refusals: Mapping[str, Mapping[str, str]]) -> str:
+    """In Markdown, from the refusals of each kind of goal."""
+    excluded = {noun: list(features) for noun, features in refusals.items()}
+    for first, second in CONFLICTS:
+        excluded.setdefault(first, []).append(second)
+
+    def named(feature: str) -> str:
+        return feature if " " in feature or feature == STEPS else f"`{feature}`"
+
+    rows = [f"| {named(what)} | {', '.join(map(named, own))} |" for what, own in excluded.items()]
+    return "\n".join(["| This | Does not combine with |", "|---|---|", *rows]) + "\n"
