@@ -1,5 +1,6 @@
 """Gates, and targets on part of a register, as kets on the sites that take part."""
 
+from collections.abc import Sequence
 from math import prod
 from typing import Any
 
@@ -28,11 +29,12 @@ def _layout(model: Model, options: Options) -> Layout:
 
 
 def read_partial(
-    name: str, given: Any, initial: State | Density, model: Model, options: Options
+    name: str, given: object, initial: State | Density, model: Model, options: Options
 ) -> tuple[Ket | Density, Ket | Density]:
     """The initial state of the sites that take part, and the target of the subsystem."""
     listed = options.subsystem or ()
-    target, axes = read_any_state(name, given, [model.dims[s] for s in listed]), np.argsort(listed)
+    target = read_any_state(name, given, [model.dims[s] for s in listed])
+    axes = np.argsort(listed)
     aim: Ket | Density
     if isinstance(target, Density):
         aim = Density(target.tensor.transpose(*axes, *(axes + len(axes))), tuple(sorted(listed)))
@@ -40,7 +42,8 @@ def read_partial(
         aim = Ket(target.as_ket().tensor.transpose(axes), tuple(sorted(listed)))
     if isinstance(initial, Density):
         return initial, aim
-    sites, factors = model.sites, product_factors(initial, len(model.dims))
+    sites = model.sites
+    factors = product_factors(initial, len(model.dims))
     if factors is not None and model.dim(sites) > _MAX_WHOLE:
         sites = _taking_part(model, options, listed, is_open_problem(model, options, aim))
     require_block_fits(model, sites)
@@ -53,8 +56,11 @@ def _taking_part(model: Model, options: Options, listed: Sites, is_open: bool) -
     """All that can touch the `listed` sites: by the Hamiltonian, or by a loss that is followed."""
     if model.modulations or len(listed) == len(model.dims):
         return model.sites
-    layout, systems = _layout(model, options), (model, *options.ensemble)
-    jumps = [*options.c_ops, *(jump for system in systems for jump in system.jumps)] * is_open
+    layout = _layout(model, options)
+    systems = (model, *options.ensemble)
+    jumps = (
+        [*options.c_ops, *(jump for system in systems for jump in system.jumps)] if is_open else []
+    )
     sites = layout.hull(listed)
     while reached := {s for c in map(support, jumps) if not c.isdisjoint(sites) for s in c} - set(
         sites
@@ -64,7 +70,7 @@ def _taking_part(model: Model, options: Options, listed: Sites, is_open: bool) -
 
 
 def read_observable(
-    given: Any, maximize: Any, goal: Any, model: Model, options: Options
+    given: object, maximize: object, goal: float | None, model: Model, options: Options
 ) -> Observable:
     terms = add(read_list("observable", given, model))
     peak = max((abs(matrix).max() for matrix in terms.values()), default=0)
@@ -100,10 +106,12 @@ def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket, Sit
     if isinstance(given, list | tuple) and len(given) == 2 and checks.is_sites(given[1]):
         if listed is not None:
             raise ValueError("gate names its own sites, so leave subsystem out.")
-        given, listed = given[0], checks.sites("the sites of gate", given[1], len(model.dims))
+        listed = checks.sites("the sites of gate", given[1], len(model.dims))
+        given = given[0]
     listed = listed or model.sites
     sites, spectators = _watched(model, options, listed)
-    dims, others = [model.dims[s] for s in listed], [s for s in sites if s not in listed]
+    dims = [model.dims[s] for s in listed]
+    others = [s for s in sites if s not in listed]
     is_pairs = isinstance(given, list | tuple)
     if not is_pairs and not isinstance(given, qutip.Qobj | np.ndarray):
         raise TypeError(
@@ -148,7 +156,7 @@ def _padded(columns: np.ndarray, levels: list[int], dims: list[int]) -> np.ndarr
     return np.pad(columns.reshape(*levels, -1), [*extra, (0, 0)])
 
 
-def _columns(gate: Any, dims: list[int]) -> list[np.ndarray]:
+def _columns(gate: qutip.Qobj | np.ndarray, dims: list[int]) -> list[np.ndarray]:
     matrix = as_array("gate", gate)
     is_square = matrix.ndim == 2 and len(matrix) == len(matrix.T) and getattr(gate, "isoper", True)
     if not is_square or abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() > 1e-6:
@@ -160,8 +168,10 @@ def _columns(gate: Any, dims: list[int]) -> list[np.ndarray]:
     return [_padded(m, levels, dims) for m in (np.eye(len(matrix), dtype=complex), matrix)]
 
 
-def _pairs(pairs: Any, dims: list[int], fid_err_targ: float) -> list[np.ndarray]:
-    def column(name: str, ket: Any) -> np.ndarray:
+def _pairs(
+    pairs: Sequence[Sequence[object]], dims: list[int], fid_err_targ: float
+) -> list[np.ndarray]:
+    def column(name: str, ket: object) -> np.ndarray:
         if not isinstance(ket, qutip.Qobj | np.ndarray) or not ket.shape:
             raise TypeError(
                 f"{name} must be a ket, but got {checks.brief(ket)}. Give a matrix as a Qobj or a "

@@ -24,7 +24,8 @@ from .optimize import optimize_gate, optimize_state_igrape
 
 _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
-_TRANSMON, _NMR = ("levels", "coupling", "max_drive"), ("channels", "max_rf", "coupling")
+_TRANSMON = ("levels", "coupling", "max_drive")
+_NMR = ("channels", "max_rf", "coupling")
 _SYSTEM_OPTIONS = {
     "chain": (*_TRANSMON, "frame"),
     "lattice": (*_TRANSMON, "zz"),
@@ -161,8 +162,11 @@ def _system(arguments: argparse.Namespace) -> ControlSystem:
 
 def _composed(arguments: argparse.Namespace, system: ControlSystem) -> dict[str, Any]:
     """The keywords that take more than copying a flag."""
-    slots, sites, clock = arguments.num_tslots, arguments.spectators, arguments.sample_time
-    own, electronics = system._model.device.electronics, None
+    slots = arguments.num_tslots
+    sites = arguments.spectators
+    clock = arguments.sample_time
+    own = system._model.device.electronics
+    electronics = None
     if arguments.cutoff is not None and clock is None and not own:
         raise ValueError("--cutoff needs the clock; give --sample-time too.")
     if clock is not None or arguments.cutoff is not None:
@@ -224,7 +228,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 optimize: Any = optimize_state_igrape
                 aim = named_state(arguments.target, dims, arguments.seed, arguments.lattice)
             else:
-                optimize, aim = optimize_gate, named_gate(arguments.gate, dims)
+                optimize = optimize_gate
+                aim = named_gate(arguments.gate, dims)
             result = optimize(
                 system,
                 aim,

@@ -3,11 +3,13 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
+from .._model.operators import Operators
 from .._model.pulse import Pulse
 from .._model.states import Density
 from .._problem.scales import Scales
@@ -19,7 +21,12 @@ from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
 from .._strategies import PLANNERS
 from ..plotting._axes import axes
+from .forms import GateLike, StateLike, SystemLike
 from .optimize import IGrapeOptimizer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 STOCK = "stock"
 
@@ -51,7 +58,8 @@ class Comparison:
     def _rows(self) -> list[list[str]]:
         rows = [["method", "succeeded", "median (s)", "range (s)", "lowest fidelity", "note"]]
         for entry in self.contenders.values():
-            good, cells = entry.good_times, ["-"] * 4
+            good = entry.good_times
+            cells = ["-"] * 4
             if good:
                 cells[1:3] = f"{np.median(good):.3g}", f"{min(good):.3g} to {max(good):.3g}"
             if entry.fidelities:
@@ -68,7 +76,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return html_table(self._rows())
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Each run's wall time, with failures crossed out. Returns the figure."""
         figure, ax = axes(ax, height=3.0)
         for row, entry in enumerate(self.contenders.values()):
@@ -84,9 +92,9 @@ class Comparison:
 
 @checks.spelling
 def compare(
-    system: Any,
-    target: Any,
-    initial: Any = None,
+    system: SystemLike,
+    target: StateLike | GateLike,
+    initial: StateLike | None = None,
     *,
     methods: Sequence[str] = (*PLANNERS, STOCK),
     num_tslots: int | None = None,
@@ -94,11 +102,11 @@ def compare(
     fid_err_targ: float = 3e-3,
     seeds: int = 3,
     max_wall_time: float = 60.0,
-    amp_lbound: Any = None,
-    amp_ubound: Any = None,
-    c_ops: Any = None,
+    amp_lbound: ArrayLike | None = None,
+    amp_ubound: ArrayLike | None = None,
+    c_ops: Operators | str | None = None,
     master_equation: bool = False,
-    subsystem: Any = None,
+    subsystem: Sequence[int] | None = None,
     evo_time: float | None = None,
 ) -> Comparison:
     """Time each method to the same goal, at the same duration and bounds, warm and on one core.
@@ -122,7 +130,8 @@ def compare(
     """
     listed = methods if checks.is_sequence(methods) else [methods]
     names = list(dict.fromkeys(checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
-    seeds, limit = checks.integer("seeds", seeds), checks.positive("max_wall_time", max_wall_time)
+    seeds = checks.integer("seeds", seeds)
+    limit = checks.positive("max_wall_time", max_wall_time)
     total = None if num_tslots is None else checks.integer("num_tslots", num_tslots)
     shared: dict[str, Any] = {"dt": dt, "fid_err_targ": fid_err_targ, "max_wall_time": limit}
 
@@ -140,7 +149,8 @@ def compare(
         return result
 
     # These first runs check the input, warm the engine and find each strategy's own duration.
-    pilots, skipped = {"auto": solve("auto", total, 0)}, {}
+    pilots = {"auto": solve("auto", total, 0)}
+    skipped = {}
     shared["dt"] = pilots["auto"].dt
     for name in (name for name in names if name != STOCK):
         try:
@@ -181,7 +191,7 @@ def compare(
     return Comparison(contenders, total, model_run.dt)
 
 
-def _is_gate(target: Any) -> bool:
+def _is_gate(target: object) -> bool:
     """No state is a unitary matrix."""
     if isinstance(target, qutip.Qobj | np.ndarray) and len(set(target.shape)) == 1:
         is_matrix = len(target.shape) == 2 and target.shape[0] > 1
@@ -192,7 +202,8 @@ def _is_gate(target: Any) -> bool:
 
 
 def _require_stock_takes(like: Result, slots: int) -> None:
-    model, ends = like._model, like._replay.ends
+    model = like._model
+    ends = like._replay.ends
     require_stock_fits(model, slots, ends.is_open)
     lines = like._options.lines(model)
     if ends.sites != model.sites:
@@ -205,9 +216,11 @@ def _require_stock_takes(like: Result, slots: int) -> None:
 
 def _for_stock(like: Result) -> list[qutip.Qobj]:
     """Both ends. A gate's kets are the columns of a matrix, and a density matrix is stacked."""
-    ends, levels = like._replay.ends, like._model.dim(like._model.sites)
-    target: Any = ends.target.tensor if isinstance(ends.target, Density) else ends.aim
-    states, kets = (ends.start, ends.dressed(target, ends.aim is None)), ends.batch or 1
+    ends = like._replay.ends
+    levels = like._model.dim(like._model.sites)
+    target: StateLike = ends.target.tensor if isinstance(ends.target, Density) else ends.aim
+    states = (ends.start, ends.dressed(target, ends.aim is None))
+    kets = ends.batch or 1
     if not ends.is_open:
         return [qutip.Qobj(state.reshape(levels, -1) * kets**0.5) for state in states]
     mixed = (s if s.size > ends.size else Density.of(s, ends.sites).tensor for s in states)
@@ -217,7 +230,9 @@ def _for_stock(like: Result) -> list[qutip.Qobj]:
 
 def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float, float]:
     """The wall time and exact fidelity of stock qtrl on the problem that `like` solved."""
-    model, options, system = like._model, like._options, like.system
+    model = like._model
+    options = like._options
+    system = like.system
     reach = Scales(model, options.max_amps(model)).amps
     noise = np.random.default_rng(seed).uniform(-1, 1, (slots, len(reach)))
     start = np.clip(model.rest + reach * noise, model.lower, model.upper)

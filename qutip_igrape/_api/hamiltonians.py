@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
 from .._model.model import Model
 from .._model.operators import require_operator
@@ -16,9 +16,12 @@ from .._model.system import ControlSystem
 from .._model.terms import add
 from .._problem.guess import Waveforms
 from .._runtime import checks
+from .forms import SystemLike
 
 
-def read_system(system: Any, lower: Any, upper: Any) -> tuple[Model, Waveforms | None]:
+def read_system(
+    system: SystemLike, lower: ArrayLike | None, upper: ArrayLike | None
+) -> tuple[Model, Waveforms | None]:
     if isinstance(system, ControlSystem):
         if lower is not None or upper is not None:
             raise ValueError(
@@ -34,7 +37,9 @@ def read_system(system: Any, lower: Any, upper: Any) -> tuple[Model, Waveforms |
     terms = system.to_list() if isinstance(system, qutip.QobjEvo) else system
     if len(terms) == 2 and not isinstance(terms[1], qutip.Qobj | qutip.QobjEvo | list | tuple):
         terms = [terms]  # a bare [H1, f], which QuTiP takes too
-    constant, controls, guesses = list[qutip.Qobj](), list[qutip.Qobj](), []
+    constant = list[qutip.Qobj]()
+    controls = list[qutip.Qobj]()
+    guesses = []
     for index, term in enumerate(terms):
         name = f"system[{index}]"
         for part in term.to_list() if isinstance(term, qutip.QobjEvo) else [term]:
@@ -71,16 +76,17 @@ def read_system(system: Any, lower: Any, upper: Any) -> tuple[Model, Waveforms |
         ControlSystem(part, controls, (), lower, upper)._model
         for part in constant or [0 * controls[0]]
     )
-    drift, jumps = add(m.drift for m in (first, *rest)), sum((m.jumps for m in rest), first.jumps)
+    drift = add(m.drift for m in (first, *rest))
+    jumps = sum((m.jumps for m in rest), first.jumps)
     may_be_merged = any(isinstance(part, qutip.QobjEvo) for part in (system, *terms))
     return replace(first, drift=drift, jumps=jumps), Waveforms(tuple(guesses), may_be_merged)
 
 
-def _dims(operator: qutip.Qobj) -> Any:
+def _dims(operator: qutip.Qobj) -> object:
     return operator.dims[0] if operator.issuper else operator.dims
 
 
-def _waveform(name: str, given: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _waveform(name: str, given: object) -> Callable[[np.ndarray], np.ndarray]:
     if checks.is_sequence(given) or isinstance(given, int | float | complex):
         samples = _real(name, np.atleast_1d(given))
         if samples.ndim != 1 or not samples.size:
@@ -96,7 +102,7 @@ def _spread(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
     return samples[((np.arange(len(times)) + 0.5) * len(samples) / len(times)).astype(int)]
 
 
-def _evaluated(name: str, given: Any, times: np.ndarray) -> np.ndarray:
+def _evaluated(name: str, given: object, times: np.ndarray) -> np.ndarray:
     try:
         coefficient = qutip.coefficient(given)
         values = np.array([coefficient(time) for time in times])

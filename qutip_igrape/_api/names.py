@@ -13,6 +13,7 @@ from qutip import gates
 from .. import targets
 from .._runtime import memory
 from .._runtime.text import read_lines
+from .forms import GateLike, StateLike
 
 STATES = "ghz, w, cluster, dicke:K, circuit:DEPTH, graph, graph:EDGES_FILE"
 GATES: dict[str, Callable[[], qutip.Qobj]] = {
@@ -23,12 +24,14 @@ GATES: dict[str, Callable[[], qutip.Qobj]] = {
     "fredkin": gates.fredkin,
 }  # fmt: skip
 #: Larger named targets are built as tensor networks.
-_MAX_KET, _MAX_GRAPH_KET = 2**20, 2**7
+_MAX_KET = 2**20
+_MAX_GRAPH_KET = 2**7
 
 
-def named_state(text: str, dims: list[int], seed: int | None, lattice: str | None) -> Any:
+def named_state(text: str, dims: list[int], seed: int | None, lattice: str | None) -> StateLike:
     name, _, detail = text.partition(":")
-    name, form = name.lower(), dict[str, Any](levels=dims, mps=prod(dims) > _MAX_KET)
+    name = name.lower()
+    form = dict[str, Any](levels=dims, mps=prod(dims) > _MAX_KET)
     if name in ("ghz", "w", "cluster") and not detail:
         return getattr(targets, name)(len(dims), **form)
     if name == "dicke" and detail.isdecimal():
@@ -40,7 +43,8 @@ def named_state(text: str, dims: list[int], seed: int | None, lattice: str | Non
         if (count := max(map(max, edges)) + 1) != len(dims):
             raise ValueError(f"--target: {path} has {count} sites, but the system has {len(dims)}.")
         return targets.graph_state(edges, dims, network=prod(dims) > _MAX_GRAPH_KET)
-    array, size = _array("--target", text, f"{STATES} (graph alone needs --lattice)"), prod(dims)
+    array = _array("--target", text, f"{STATES} (graph alone needs --lattice)")
+    size = prod(dims)
     if array.shape not in ((size,), (size, 1), (1, size), tuple(dims), (size, size)):
         raise ValueError(
             f"--target {text} has shape {array.shape}, but the system needs {size} entries."
@@ -48,7 +52,7 @@ def named_state(text: str, dims: list[int], seed: int | None, lattice: str | Non
     return array
 
 
-def named_gate(text: str, dims: list[int]) -> Any:
+def named_gate(text: str, dims: list[int]) -> GateLike:
     if text.lower() == "qft":
         memory.fits("--gate qft", 64 * 4 ** len(dims), "Name a few sites with --subsystem.")
         return np.fft.ifft(np.eye(2 ** len(dims)), norm="ortho")
@@ -76,7 +80,8 @@ def _array(flag: str, text: str, names: str) -> np.ndarray:
 
 def read_edges(path: str) -> list[tuple[int, int]]:
     """Two site numbers a line, under an optional heading; or a JSON or Python list of pairs."""
-    edges, may_be_heading = [], True
+    edges = []
+    may_be_heading = True
     lines = [line.partition("#")[0] for line in read_lines(Path(path), 2**23)]
     if "".join(lines).lstrip().startswith(("[", "(")):
         lines = re.split(r"[\])]", " ".join(lines))

@@ -12,6 +12,7 @@ from qutip.settings import available_cpu_count
 from .._checkpoints.checkpoint import Checkpoint
 from .._model.convert import ground_state, levels_of, read_any_state
 from .._model.network import State
+from .._model.operators import Operators
 from .._model.option_checks import checked_time_limit
 from .._model.states import Density
 from .._problem.guess import read_guess
@@ -28,6 +29,7 @@ from .._targets.gate import GateEnds
 from .._targets.observable import ObservableEnds
 from .._targets.state import StateEnds
 from .aims import read_gate, read_observable, read_partial
+from .forms import GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
 from .keywords import DEFAULTS, Keywords, read_options, with_keywords
 
@@ -40,16 +42,23 @@ class IGrapeOptimizer:
 
     @with_keywords
     def __init__(
-        self, system: Any, initial: Any = None, strategy: str = "auto", **keywords: Unpack[Keywords]
+        self,
+        system: SystemLike,
+        initial: StateLike | None = None,
+        strategy: str = "auto",
+        **keywords: Unpack[Keywords],
     ) -> None:
         given: dict[str, Any] = DEFAULTS | dict(keywords, strategy=strategy)
         model, waveforms = read_system(system, given["amp_lbound"], given["amp_ubound"])
-        self._model, self._has_initial = model, initial is not None
+        self._model = model
+        self._has_initial = initial is not None
         self._options = read_options(model, given)
         support.require_compatible(model, self._options)
         start = ground_state(model.dims) if initial is None else initial
         self._initial = self._state("initial", start)
-        init_amps, checkpoint, callback = given["init_amps"], given["checkpoint"], given["callback"]
+        init_amps = given["init_amps"]
+        checkpoint = given["checkpoint"]
+        callback = given["callback"]
         if init_amps is not None and self._options.shape:
             raise ValueError(
                 "init_amps and shape both say where to start. Leave init_amps out; to go on from "
@@ -60,16 +69,17 @@ class IGrapeOptimizer:
         self._time_limit = checked_time_limit(given["max_wall_time"])
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
-        self._callback, self._progress_bar = callback, _progress_bar(given["progress_bar"])
+        self._callback = callback
+        self._progress_bar = _progress_bar(given["progress_bar"])
         wanted = available_cpu_count() if given["num_cpus"] is None else given["num_cpus"]
         self._num_cpus = checks.integer("num_cpus", wanted)
         self._executor = _executor(given["executor"])
 
-    def run(self, target: Any) -> Result:
+    def run(self, target: StateLike) -> Result:
         """The pulse for one target."""
         return self._run(partial(self._problem, "target", target))
 
-    def run_gate(self, gate: Any) -> Result:
+    def run_gate(self, gate: GateLike) -> Result:
         """The pulse for one gate, as `optimize_gate` takes it."""
         if self._has_initial:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
@@ -86,7 +96,8 @@ class IGrapeOptimizer:
         summary = "failed"
         try:
             with one_blas_thread(), monitor.catching_interrupts():
-                workers, problem = Workers(self._num_cpus, self._executor, monitor), pose()
+                workers = Workers(self._num_cpus, self._executor, monitor)
+                problem = pose()
                 memory = Memory(seed_of(problem))
                 if self._checkpoint:
                     memory = Checkpoint(self._checkpoint, problem)
@@ -98,7 +109,7 @@ class IGrapeOptimizer:
         finally:
             monitor.display.close(summary)
 
-    def run_batch(self, targets: Iterable[Any]) -> list[Result]:
+    def run_batch(self, targets: Iterable[StateLike]) -> list[Result]:
         """What `run` gives for each target, found side by side. The time limit is for them all."""
         if self._checkpoint is not None:
             raise ValueError("a checkpoint holds one problem; call run for each target instead.")
@@ -123,8 +134,10 @@ class IGrapeOptimizer:
             )
         return read_any_state(name, given, model.dims)
 
-    def _problem(self, name: str, target: Any) -> Problem:
-        model, options, initial = self._model, self._options, self._initial
+    def _problem(self, name: str, target: StateLike) -> Problem:
+        model = self._model
+        options = self._options
+        initial = self._initial
         self._require(StateEnds)
         if options.subsystem and options.subsystem != model.sites:
             ends = read_partial(name, target, initial, model, options)
@@ -132,8 +145,9 @@ class IGrapeOptimizer:
         state = self._state(name, target)
         return Problem(model, replace(options, subsystem=None), initial, state, self._guess)
 
-    def _expectation(self, observable: Any, maximize: Any, goal: Any) -> Problem:
-        model, options = self._model, self._options
+    def _expectation(self, observable: Operators, maximize: bool, goal: float | None) -> Problem:
+        model = self._model
+        options = self._options
         self._require(ObservableEnds)
         aim = read_observable(observable, maximize, goal, model, options)
         return Problem(model, options, self._initial, aim, self._guess)
@@ -141,9 +155,9 @@ class IGrapeOptimizer:
 
 @with_keywords
 def optimize_state_igrape(
-    system: Any,
-    target: Any,
-    initial: Any = None,
+    system: SystemLike,
+    target: StateLike,
+    initial: StateLike | None = None,
     strategy: str = "auto",
     **keywords: Unpack[Keywords],
 ) -> Result:
@@ -167,7 +181,7 @@ def optimize_state_igrape(
 
 @with_keywords
 def optimize_gate(
-    system: Any, gate: Any, *, strategy: str = "auto", **keywords: Unpack[Keywords]
+    system: SystemLike, gate: GateLike, *, strategy: str = "auto", **keywords: Unpack[Keywords]
 ) -> Result:
     """Find a pulse with ``1 - |sum_k <target_k|U|initial_k>|^2 / K^2 <= fid_err_targ``.
 
@@ -188,9 +202,9 @@ def optimize_gate(
 
 @with_keywords
 def optimize_expectation(
-    system: Any,
-    observable: Any,
-    initial: Any = None,
+    system: SystemLike,
+    observable: Operators,
+    initial: StateLike | None = None,
     maximize: bool = True,
     goal: float | None = None,
     *,
@@ -215,7 +229,7 @@ def optimize_expectation(
     return optimizer._run(partial(optimizer._expectation, observable, maximize, goal))
 
 
-def _progress_bar(given: Any) -> str:
+def _progress_bar(given: object) -> str:
     if given is None or isinstance(given, bool | np.bool_):
         return "text" if given else ""
     kind = checks.choice(

@@ -10,7 +10,7 @@ from .._results.journal import Journal
 from .._results.schema import VERSION
 from .._results.step import Solution
 from .._search.run import seed_of
-from .._search.solver import Memory
+from .._search.solver import Memory, Notes
 from .._strategies.plan import Resumed, Window
 from .format1 import migrate
 from .identity import belongs, identity_of, on_same_sites
@@ -21,7 +21,8 @@ class Checkpoint(Memory):
         super().__init__(seed_of(problem))
         self._journal = journal = Journal(path)
         self._stages: list[dict[str, Any]] = []
-        self._taken, given = 0, problem.options.seed
+        self._taken = 0
+        given = problem.options.seed
         self._defaults = problem.defaults
         header, *attempts = journal.read("journal") or [None]
         if header is None:
@@ -61,7 +62,8 @@ class Checkpoint(Memory):
         """The next stage in the file, if it is the one that these goals make."""
         if self._taken == len(self._stages):
             return None
-        stage, names = self._stages[self._taken], [goal.window.name for goal in goals]
+        stage = self._stages[self._taken]
+        names = [goal.window.name for goal in goals]
         same_way = stage["strategy"] == problem.plan.strategy and stage["backwards"] == (
             goals[0].drive.sign < 0
         )
@@ -70,14 +72,20 @@ class Checkpoint(Memory):
         found = [stage["steps"][name] for name in names]
         if not stage["finished"] and any(s.cost > goal.most for s, goal in zip(found, goals)):
             return None
-        self._taken, self.notes = self._taken + 1, stage.get("notes")
+        self._taken = self._taken + 1
+        self.notes = stage.get("notes")
         return found
 
     def keep(
-        self, problem: Problem, goals: Sequence[Goal], found: list[Solution], notes: Any = None
+        self,
+        problem: Problem,
+        goals: Sequence[Goal],
+        found: list[Solution],
+        notes: Notes | None = None,
     ) -> None:
         steps = {goal.window.name: solution for goal, solution in zip(goals, found)}
-        plan, backwards = problem.plan, goals[0].drive.sign < 0
+        plan = problem.plan
+        backwards = goals[0].drive.sign < 0
         is_first = all(one["backwards"] != backwards for one in self._stages[: self._taken])
         stage: dict[str, Any] = {
             "strategy": plan.strategy,

@@ -48,8 +48,11 @@ def migrate(
 
 class _Replay:
     def __init__(self, given: Problem, strategy: str, dt: float, rounds: list[Any]) -> None:
-        self.rounds, self.stages = rounds, list[dict[str, Any]]()
-        layout, partition, order = given.layout, given.options.partition, None
+        self.rounds = rounds
+        self.stages = list[dict[str, Any]]()
+        layout = given.layout
+        partition = given.options.partition
+        order = None
         if strategy == "sweep":
             links = links_of(layout)
             path = find_path(links) if partition is None else given_path(layout, links, partition)
@@ -64,7 +67,8 @@ class _Replay:
         )
         states: Any = given.target, given.initial
         for leg, state in zip(self._problem.plan.legs, states):
-            self._dt, self._clock = -dt if leg.backwards else dt, 0
+            self._dt = -dt if leg.backwards else dt
+            self._clock = 0
             state = state.as_mps(order) if order else state.as_ket()
             self._register = Register(next(iter(given.members)), state, self._dt)
             for steps in self._swept() if order else map(self._stage, leg.stages):
@@ -75,7 +79,8 @@ class _Replay:
 
     def _swept(self) -> list[Steps]:
         """A sweep's windows lie at the ends of the unfinished path, or on single clusters."""
-        left, stages = self._path, list[Steps]()
+        left = self._path
+        stages = list[Steps]()
         while True:
             windows = []
             for end in (left, left[::-1]):
@@ -110,7 +115,8 @@ class _Replay:
             piece = self._problem.piece(window, self._clock, found.amps)
             self._register.advance(piece, window.sites, self._problem.sent_home(window))
         if steps:
-            self._clock, self.tries = self._clock + _slots(steps), before - len(self.rounds)
+            self._clock = self._clock + _slots(steps)
+            self.tries = before - len(self.rounds)
         return steps
 
     def _recognised(self, attempts: Sequence[Solution], windows: Sequence[Window]) -> Steps:
@@ -124,17 +130,19 @@ class _Replay:
         return steps
 
     def _made(self, window: Window, found: Solution) -> bool:
-        problem, sites = self._problem, window.sites
+        problem = self._problem
+        sites = window.sites
         dims = tuple(problem.model.dims[site] for site in sites)
-        fits = found.final.shape[: len(sites)] == dims and found.final.ndim <= len(sites) + 1
+        ket = np.asarray(found.final)
+        fits = ket.shape[: len(sites)] == dims and ket.ndim <= len(sites) + 1
         if not fits or found.amps.shape[1] != len(problem.layout.controls(sites)):
             return False
-        cost = window_cost(problem, window, found.final.shape)(found.final)[0]
+        cost = window_cost(problem, window, ket.shape)(ket)[0]
         alone = len(problem.members) == 1
         # An ensemble's cost is above that of its first member.
         if not (found.cost - 1e-9 if alone else -1) <= cost <= found.cost + 1e-9:
             return False
-        final = found.final.reshape(problem.model.dim(sites), -1)
+        final = ket.reshape(problem.model.dim(sites), -1)
         seen = (
             problem.layout.controls(sites),
             problem.layout.couplers(sites),

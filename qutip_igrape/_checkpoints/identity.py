@@ -20,13 +20,15 @@ _PROBES = 64
 
 def identity_of(problem: Problem) -> tuple[str, tuple[float, ...]]:
     """A hash, but for states and functions: their last bits differ from CPU to CPU."""
-    model, target, shape = problem.model, problem.target, problem.options.shape
+    model = problem.model
+    target = problem.target
+    shape = problem.options.shape
     states = [state for state in (problem.initial, target) if not isinstance(state, Observable)]
     times = problem.dt * (np.arange(problem.timing.total or _PROBES) + 0.5)
     samples = [part.function(times) for part in model.varying if part.function]
     samples += [shape._sampled(times, shape.start, len(model.controls))] if shape else []
     signatures = (_signature(state, model.dims) for state in (*states, *map(Ket, samples)))
-    return _hash(problem, (target,) * isinstance(target, Observable)), tuple(signatures)
+    return _hash(problem, ((target,) if isinstance(target, Observable) else ())), tuple(signatures)
 
 
 def on_same_sites(problem: Problem, stages: Sequence[Any]) -> bool:
@@ -50,7 +52,7 @@ def belongs(problem: Problem, identity: Any, rounds: Sequence[Any]) -> bool:
     return may_differ and bool(rounds) and migrate(problem, rounds)[1]
 
 
-def _hash(problem: Problem, states: tuple[Any, ...]) -> str:
+def _hash(problem: Problem, states: tuple[object, ...]) -> str:
     options = replace(problem.options, seed=None)
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
     # Older releases knew nothing of restricted spaces, and the operators tell those apart.
@@ -73,8 +75,10 @@ def _signature(state: State | Density, dims: Sequence[int]) -> float:
     if isinstance(state, Network):
         bras = [(factor, (site,)) for site, factor in enumerate(factors)]
         return float(abs(contract([*bras, *tensors_of(state, range(len(dims)), "bond", False)])))
-    carry, log_size = np.ones(1), 0.0
+    carry = np.ones(1)
+    log_size = 0.0
     for site, tensor in zip(state.order, state.tensors):
         carry = factors[site] @ np.tensordot(carry, tensor, 1)
-        carry, log_size = carry / (size := np.linalg.norm(carry)), log_size + np.log(size)
+        carry = carry / (size := np.linalg.norm(carry))
+        log_size = log_size + np.log(size)
     return float(log_size)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engine import Propagator
 from .._engine.costs import MissedOverlap
 from .._engine.exact import EXACT, HISTORY_BYTES
 from .._engine.kicks import KickPropagator, can_kick
@@ -43,22 +44,30 @@ _REFERENCE = 2.5
 #: Past this work, an exact propagation costs ten gradients, and a model twice as fine again serves.
 _MAX_EXACT_WORK = 2e6
 #: The whole unitary pays up to so many levels for each ket of a batch, amplitudes, and runs.
-_MAX_LEVELS, _MAX_RESIDUALS, _MAX_RUNS = 14, 64, 400
+_MAX_LEVELS = 14
+_MAX_RESIDUALS = 64
+_MAX_RUNS = 400
 #: The work of an iteration from which a second thread pays, and the amplitudes to divide for it.
-_MIN_SHARED_WORK, _MIN_HALVED = 1e5, 512
+_MIN_SHARED_WORK = 1e5
+_MIN_HALVED = 512
 
 
 class Evolution:
     def __init__(self, problem: ControlProblem, pause: Callable[[], None], cores: int) -> None:
-        self._problem, self._pause, self.parameters = problem, pause, problem.parameters
+        self._problem = problem
+        self._pause = pause
+        self.parameters = problem.parameters
         self._defect: Defect | None = None
         self._is_large = problem.work >= _MIN_SHARED_WORK
         self._cores = cores if self._is_large else 1
-        first, objective = problem.trajectories[0], problem.objective
-        block, dims = first.block, first.ket.shape
+        first = problem.trajectories[0]
+        objective = problem.objective
+        block = first.block
+        dims = first.ket.shape
         touched = set().union(*map(support, (block.drift, *block.controls)))
         self._dims = dims[: 1 + max(touched, default=0)]
-        levels, size = math.prod(self._dims), math.prod(dims)
+        levels = math.prod(self._dims)
+        size = math.prod(dims)
         is_plain = block.dissipator is None and not first.stacked
         self._is_one = is_plain and len(problem.trajectories) == 1
         is_few = levels**2 <= _MAX_LEVELS * size and size <= _MAX_RESIDUALS
@@ -78,7 +87,7 @@ class Evolution:
         self._is_two_level = first.stacked and touched <= {0, len(dims) - 1} and dims[0] == 2
         self._is_two_level &= block.dissipator is None and not objective.twins
         self._needs_path = False
-        self._built: dict[tuple[str, bool], list[Any]] = {}
+        self._built: dict[tuple[str, bool], list[Propagator]] = {}
 
     def _is_weakly_coupled(self) -> bool:
         problem = self._problem
@@ -104,11 +113,12 @@ class Evolution:
             return per_radian * self._problem.rate if per_radian < 8 else None
         if not self._may_split:
             return None
-        rate, longest = self._problem.rate, abs(parameters.taus).max()
+        rate = self._problem.rate
+        longest = abs(parameters.taus).max()
         density = parameters.fineness * max(_KICKS_PER_RADIAN * rate, 0.99 / longest)
         return density if density < 2 * len(self._problem.sites) * rate + 20 / longest else None
 
-    def _one(self, kind: str, trajectory: Trajectory) -> Any:
+    def _one(self, kind: str, trajectory: Trajectory) -> Propagator:
         parts = trajectory.ket.shape, trajectory.block.drift, trajectory.block.controls
         if kind == "kicks":
             return KickPropagator(*parts, trajectory.block.absorption, self._pause)
@@ -125,7 +135,8 @@ class Evolution:
 
     def _build(self, kind: str, overlap_only: bool) -> list[Any]:
         """A large lone trajectory is halved, along its batch or else in time, for two cores."""
-        first, objective = self._problem.trajectories[0], self._problem.objective
+        first = self._problem.trajectories[0]
+        objective = self._problem.objective
         log.debug("propagator on sites %s: %s, for its size and terms", self._problem.sites, kind)
         if (
             self._is_one
@@ -136,7 +147,8 @@ class Evolution:
             if first.ket.ndim > len(self._dims) and first.ket.shape[-1] % 4 == 0:
                 half = replace(first, ket=np.split(first.ket, 2, axis=-1)[0])
                 return [BatchHalves([self._one(kind, half) for _ in range(2)], self._cores)]
-            readout, cost = objective.readout, objective.cost
+            readout = objective.readout
+            cost = objective.cost
             if overlap_only and isinstance(cost, MissedOverlap) and not readout.numbers:
                 aim = cost.aim(first.ket.shape)
                 if aim is not None and len(self.parameters.taus) > 1:
@@ -148,7 +160,7 @@ class Evolution:
             return self._propagators(kind, False)
         return [self._one(kind, one) for one in self._problem.trajectories]
 
-    def _propagators(self, kind: str, overlap_only: bool) -> list[Any]:
+    def _propagators(self, kind: str, overlap_only: bool) -> list[Propagator]:
         if (kind, overlap_only) not in self._built:
             self._built[kind, overlap_only] = self._build(kind, overlap_only)
         return self._built[kind, overlap_only]
@@ -171,8 +183,9 @@ class Evolution:
 
     def finals(self, variables: np.ndarray, finer: float = 1.0, exact: bool = False) -> np.ndarray:
         parameters = self.parameters.refined(finer)
+        series = "series" if exact else ""
         spares_a_table = self.has_jacobian and not parameters.is_rough
-        flow = self._flow(parameters, "unitary" if spares_a_table else "series" * exact)
+        flow = self._flow(parameters, "unitary" if spares_a_table else series)
         amps = parameters.coefficients(parameters.waveform.values(variables))
         return flow.propagate(amps, parameters.taus)
 
@@ -197,7 +210,8 @@ class Evolution:
                 return  # near enough to trust the fourth power
 
     def refine(self, factor: float) -> None:
-        self.parameters, self._defect = self.parameters.refined(factor), None
+        self.parameters = self.parameters.refined(factor)
+        self._defect = None
 
     def keep_paths(self) -> None:
         if self._is_large and not self._needs_path:
@@ -210,7 +224,7 @@ class Evolution:
     def flow(self, sampled: bool = False, damped: bool = False, overlap_only: bool = False) -> Flow:
         """`overlap_only` allows final states that are right only in the objective's own cost."""
         overlap_only &= self._defect is None
-        flow = self._flow(self.parameters, "unitary" * damped, overlap_only)
+        flow = self._flow(self.parameters, "unitary" if damped else "", overlap_only)
         flow.defect = self._defect
         if sampled:
             angle = self._problem.rate * abs(self.parameters.taus).max()

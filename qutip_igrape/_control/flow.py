@@ -115,7 +115,7 @@ class Flow:
         """Without the twins, which follow them."""
         return sum(len(one.starts) for one in self.trajectories if one.given_shape is None)
 
-    def _norms(self, finals: np.ndarray) -> Any:
+    def _norms(self, finals: np.ndarray) -> np.ndarray | float:
         if self.trajectories[0].block.dissipator is not None:
             size = round(finals[0].size ** 0.5)
             return finals.reshape(-1, size, size).trace(axis1=1, axis2=2).real
@@ -135,7 +135,8 @@ class Flow:
         """[segment, generator]: the gradient, from the derivatives by the conjugate states."""
         if self.defect and self.trajectories[0].block.dissipator is None:
             costates = self.defect.pull_back(costates)
-        calls, first = [], 0
+        calls = []
+        first = 0
         for propagator, one in zip(self.propagators, self.trajectories):
             own = slice(first, first := first + len(one.starts))
             derivatives = [one.from_members(costates[own])]

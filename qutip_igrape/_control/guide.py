@@ -15,7 +15,8 @@ from .._model.model import Block
 
 _WEIGHT = 4
 #: Smaller blocks have no plateau to be guided off.
-_MIN_SITES, _MIN_LEVELS = 3, 5
+_MIN_SITES = 3
+_MIN_LEVELS = 5
 _MAX_LEVELS = 1024
 
 
@@ -24,7 +25,8 @@ def guide_for(block: Block, home: Mapping[int, np.ndarray], ket: np.ndarray) -> 
     levels = max(map(len, home.values()), default=0)
     if (len(home) < _MIN_SITES and levels < _MIN_LEVELS) or levels > _MAX_LEVELS:
         return None
-    diagonal, others = np.zeros([1] * ket.ndim), {}
+    diagonal = np.zeros([1] * ket.ndim)
+    others = {}
     for site, state in home.items():
         if len(state) == 2:
             counter = np.eye(2) - np.outer(state, state.conj())

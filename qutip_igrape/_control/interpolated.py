@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -47,11 +46,12 @@ class Interpolated:
     def pull_back(self, variables: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return self._coarse.pull_back(variables, np.tensordot(self._matrix.T, slopes, 1))
 
-    def barrier(self, values: np.ndarray) -> tuple[float, Any]:
+    def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
         return 0.0, None
 
     def sent(self, variables: np.ndarray) -> tuple[np.ndarray, None]:
-        amps, limits = self.basis.spread(self.values(variables)), self.fine.limits
+        amps = self.basis.spread(self.values(variables))
+        limits = self.fine.limits
         return np.clip(amps, limits.lower, limits.upper), None  # rounding only
 
     def finer(self) -> "Held | Interpolated":

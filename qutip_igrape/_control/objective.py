@@ -1,9 +1,10 @@
 """What a descent lowers: a cost of where the trajectories end, and one of the way there."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize
 
 from .._engine import costs
@@ -20,12 +21,15 @@ _SCANNED_ANGLES = 2 * np.pi * np.arange(8) / 8
 class Readout:
     """What is done to a final state before it is judged: a change of basis, then free phases."""
 
-    frame: Any = None  # the bras of the dressed states, as a matrix on the sites
+    frame: np.ndarray | sparse.csr_array | None = (
+        None  # the bras of the dressed states, as a matrix on the sites
+    )
     numbers: tuple[np.ndarray, ...] = ()  # each phase's diagonal generator, broadcastable to a ket
     is_open: bool = False
 
-    def _framed(self, kets: np.ndarray, matrix: Any) -> np.ndarray:
-        count, levels = len(kets), matrix.shape[0]
+    def _framed(self, kets: np.ndarray, matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
+        count = len(kets)
+        levels = matrix.shape[0]
         size = round((kets.size // count) ** 0.5)
         for side, before in ((matrix, count), (matrix.conj(), count * size))[: 1 + self.is_open]:
             rows = kets.reshape(before, levels, -1).swapaxes(0, 1)
@@ -117,5 +121,6 @@ class Objective:
         for start in (best, scanned, *([] if hint is None else [hint])):
             found = minimize(value, start, jac=True, method="BFGS", options={"gtol": 1e-9})
             if found.fun < lowest - 1e-10:
-                best, lowest = found.x, found.fun
+                best = found.x
+                lowest = found.fun
         return best

@@ -5,9 +5,9 @@ waveform's values. So they are one sparse matrix, and the gradient is its transp
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -56,13 +56,17 @@ class Drive:
         """All slots but the pad."""
         return slice(self.pad, slots) if self.sign < 0 else slice(0, slots - self.pad)
 
-    def waveform(self, slots: int, hold: int, changes: Any = (), polar: bool = False) -> Waveform:
+    def waveform(
+        self, slots: int, hold: int, changes: Sequence[int] | np.ndarray = (), polar: bool = False
+    ) -> Waveform:
         """With runs of at most `hold` slots, which end at each of the `changes` too."""
         if self.shape:
             return Shaped(Basis(tuple(range(slots + 1)), slots), self.limits, self.dt, self.shape)
-        first, count = self.played(slots).start + self.margin, slots - self.overhead
+        first = self.played(slots).start + self.margin
+        count = slots - self.overhead
         if self.ramp:
-            hold, changes = max(1, self.ramp // 5), ()
+            hold = max(1, self.ramp // 5)
+            changes = ()
         marks = np.unique(np.clip([0, count, *np.subtract(changes, first)], 0, count)).astype(int)
         runs = [
             a + even_edges(n, hold)[1:] for a, n in zip(marks.tolist(), np.diff(marks).tolist())
@@ -93,8 +97,10 @@ class ParameterMap:
     @cached_property
     def _grid(self) -> tuple[int, int, int]:
         """Fine steps to a slot, and in all; and how many of them a Magnus step takes."""
-        drive, lines = self.drive, self.drive.lines
-        fine, width = lines._fine if lines else 1, 0.0
+        drive = self.drive
+        lines = self.drive.lines
+        fine = lines._fine if lines else 1
+        width = 0.0
         if lines and lines.response is not None:
             taps = abs(lines.response).reshape(len(lines.response), -1).sum(axis=1) + 1e-300
             width = math.sqrt(np.cov(np.arange(len(taps)), aweights=taps, ddof=0))
@@ -108,22 +114,25 @@ class ParameterMap:
 
     @cached_property
     def _substeps(self) -> int:
-        drive, functions = self.drive, [part.function for part in self.drive.varying]
-        step, steps = drive.dt / self._grid[0], self._grid[1]
+        drive = self.drive
+        functions = [part.function for part in self.drive.varying if part.function]
+        step = drive.dt / self._grid[0]
+        steps = self._grid[1]
         least = max(resolving_steps(functions, steps, step), drive.rate * step / _STEP_ANGLE)
         return math.ceil(self.fineness * least)
 
     @cached_property
     def taus(self) -> np.ndarray:
         """The segments' lengths, with the sign of time."""
-        drive, step = self.drive, self.drive.sign * self.drive.dt
+        drive = self.drive
+        step = self.drive.sign * self.drive.dt
         if self._is_direct:
             return np.diff(self.waveform.basis.edges) * step
         fine, steps, stride = self._grid
         parts = 2 * self._substeps if drive.varying else 1 + (stride > 1)
         return np.diff(even_edges(steps, stride)).repeat(parts) * (step / fine / parts)
 
-    def _through(self, basis: Basis, taps: np.ndarray) -> Any:
+    def _through(self, basis: Basis, taps: np.ndarray) -> sparse.csr_array:
         matrix = _through(basis, taps.tobytes(), *self._grid, self.drive.sign)
         return (
             matrix[np.arange(matrix.shape[0]).repeat(2 * self._substeps)]
@@ -134,26 +143,31 @@ class ParameterMap:
     @cached_property
     def _prescribed(self) -> np.ndarray:
         """[segment, varying part]."""
-        (fine, steps, _), count = self._grid, self._substeps
-        functions = [part.function for part in self.drive.varying]
+        fine, steps, _ = self._grid
+        count = self._substeps
+        functions = [part.function for part in self.drive.varying if part.function]
         return magnus_values(functions, steps * count, self.drive.dt / fine / count)
 
     @cached_property
-    def _matrix(self) -> tuple[Any, Any]:
+    def _matrix(self) -> tuple[sparse.csr_array | np.ndarray, sparse.csr_array | np.ndarray]:
         """With its transpose: [segment, run], or [segment and generator, run and control]."""
-        drive, basis, lines = self.drive, self.waveform.basis, self.drive.lines
+        drive = self.drive
+        basis = self.waveform.basis
+        lines = self.drive.lines
         response = _UNIT if not lines or lines.response is None else lines.response
         if response.ndim == 1 and drive.seen == drive.sent and not drive.varying:
             matrix = self._through(basis, response)
             return (matrix := matrix.toarray() if basis.runs < 64 else matrix), matrix.T
-        owners, parts = [*drive.seen, *(part.owner for part in drive.varying)], []
+        owners = [*drive.seen, *(part.owner for part in drive.varying)]
+        parts = []
         for (row, seen), (column, sent) in (
             (a, b) for a in enumerate(owners) for b in enumerate(drive.sent)
         ):
             if seen == DRIFT or (seen != sent and not (lines and drive.crosstalk)):
                 continue
             if (taps := lines._line(seen, sent) if lines else _UNIT) is not None:
-                own, part = self._through(basis, taps).tocoo(), row - len(drive.seen)
+                own = self._through(basis, taps).tocoo()
+                part = row - len(drive.seen)
                 data = own.data * (self._prescribed[own.row, part] if part >= 0 else 1)
                 parts.append(
                     (data, own.row * len(owners) + row, own.col * len(drive.sent) + column)
@@ -167,7 +181,9 @@ class ParameterMap:
     @cached_property
     def _offset(self) -> np.ndarray | None:
         """The coefficients when nothing is sent, unless they are all zero."""
-        drive, slots, switches = self.drive, self.slots, self.drive.switches
+        drive = self.drive
+        slots = self.slots
+        switches = self.drive.switches
         columns = [np.zeros((len(self.taus), len(drive.seen)))]
         if drive.varying:
             rest = dict(zip(drive.sent, drive.limits.rest)) | {DRIFT: 1.0}
@@ -200,15 +216,20 @@ class ParameterMap:
         slopes = slopes[:, : len(self.drive.seen) + len(self.drive.varying)]
         if self._is_direct:
             return slopes
-        matrix, shape = self._matrix[1], (self.waveform.basis.runs, len(self.drive.sent))
+        matrix = self._matrix[1]
+        shape = (self.waveform.basis.runs, len(self.drive.sent))
         return (matrix @ slopes.reshape(matrix.shape[1], -1)).reshape(*shape, slopes.shape[2])
 
-    def power(self, values: np.ndarray, weights: np.ndarray, held: bool) -> tuple[float, Any]:
+    def power(
+        self, values: np.ndarray, weights: np.ndarray, held: bool
+    ) -> tuple[float, np.ndarray]:
         """``integral(sum(weights * u**2) dt)`` and its slope by the values.
 
         It is that of what is sent; or of the `held` values, whose noise a bandwidth would hide.
         """
-        basis, rest, dt = self.waveform.basis, self.drive.limits.rest, self.drive.dt
+        basis = self.waveform.basis
+        rest = self.drive.limits.rest
+        dt = self.drive.dt
         if held or basis.is_plain:
             slope = 2 * dt * np.diff(basis.edges)[:, None] * weights * (values + rest)
             return float(np.vdot(slope, values + rest)) / 2, slope
@@ -220,20 +241,24 @@ class ParameterMap:
 
 
 @lru_cache(64)
-def _through(basis: Basis, taps: bytes, fine: int, steps: int, stride: int, sign: int) -> Any:
+def _through(
+    basis: Basis, taps: bytes, fine: int, steps: int, stride: int, sign: int
+) -> sparse.csr_array:
     """[segment, run], for one line."""
     sample = np.convolve(np.ones(fine), np.frombuffer(taps))
     rows = np.add.outer(fine * np.arange(basis.slots), np.arange(len(sample))).ravel()
-    slots, kept = np.arange(basis.slots).repeat(len(sample)), rows < steps
+    slots = np.arange(basis.slots).repeat(len(sample))
+    kept = rows < steps
     rows, slots = (rows, slots) if sign > 0 else (steps - 1 - rows, basis.slots - 1 - slots)
     entries = np.tile(sample, basis.slots)[kept], (rows[kept], slots[kept])
     matrix = sparse.csr_array(entries, (steps, basis.slots)) @ basis.matrix
     return sparse.csr_array(_magnus(steps, stride) @ matrix if stride > 1 else matrix)
 
 
-def _magnus(steps: int, stride: int) -> Any:
+def _magnus(steps: int, stride: int) -> sparse.csr_array:
     """[segment, fine step]."""
-    edges, step = even_edges(steps, stride), np.arange(steps)
+    edges = even_edges(steps, stride)
+    step = np.arange(steps)
     pair = np.searchsorted(edges, step, "right") - 1
     length = np.diff(edges)[pair]
     tilt = 4 * ((step + 0.5 - edges[pair]) / length - 0.5)

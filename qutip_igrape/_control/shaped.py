@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from .waveforms import Basis, Limits
 #: The step of a central difference, in radians.
 _STEP = 1e-5
 #: The barrier starts this far inside the limits, so that its minimum lies within them.
-_INSIDE, _STIFFNESS = 0.995, 30.0
+_INSIDE = 0.995
+_STIFFNESS = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,8 @@ class Shaped:
     shape: Shape
 
     def _at(self, parameters: np.ndarray) -> np.ndarray:
-        times, rest = self.dt * (np.arange(self.basis.slots) + 0.5), self.limits.rest
+        times = self.dt * (np.arange(self.basis.slots) + 0.5)
+        rest = self.limits.rest
         return self.shape._sampled(times, parameters, len(rest)) - rest
 
     def _slope(self, parameters: np.ndarray, index: int, step: float) -> np.ndarray:
@@ -35,7 +36,8 @@ class Shaped:
 
     @cached_property
     def _unit(self) -> np.ndarray:
-        start, widths = self.shape.start, np.ptp(self.shape.bounds, axis=1)
+        start = self.shape.start
+        widths = np.ptp(self.shape.bounds, axis=1)
         sizes = np.where(start != 0, abs(start), np.where(np.isfinite(widths), widths, 1.0))
         slopes = (self._slope(start, k, 1e-6 * size) for k, size in enumerate(sizes))
         turns = np.array([abs(slope * self.limits.norms).sum() * self.dt for slope in slopes])
@@ -69,19 +71,23 @@ class Shaped:
         return np.clip(variables * self._unit, *self.shape.bounds.T)  # rounding only
 
     def pull_back(self, variables: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        parameters, rows = self._parameters(variables), slopes.reshape(-1, slopes.shape[2])
+        parameters = self._parameters(variables)
+        rows = slopes.reshape(-1, slopes.shape[2])
         steps = enumerate(self._unit)
         return np.array(
             [u * self._slope(parameters, k, _STEP * u).ravel() @ rows for k, u in steps]
         )
 
-    def barrier(self, values: np.ndarray) -> tuple[float, Any]:
+    def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """``stiffness * sum((share of a limit - edge)^2)``, over the samples past the edge."""
-        limits, ends = self.limits, np.abs([self.limits.lower, self.limits.upper])
+        limits = self.limits
+        ends = np.abs([self.limits.lower, self.limits.upper])
         reach = np.where(np.isfinite(ends), ends, 0).max(axis=0)
-        reach, edge = np.where(reach > 0, reach, 1.0), self._edge
+        reach = np.where(reach > 0, reach, 1.0)
+        edge = self._edge
         excess = (values - np.clip(values, edge * limits.lower, edge * limits.upper)) / reach
-        total, slope = (excess**2).sum(), excess / reach
+        total = (excess**2).sum()
+        slope = excess / reach
         for x, y, limit in limits.pairs:
             size = np.maximum(np.hypot(values[:, x], values[:, y]) / limit, edge)
             total += ((size - edge) ** 2).sum()
@@ -90,7 +96,8 @@ class Shaped:
 
     def _kept(self, variables: np.ndarray) -> np.ndarray:
         """Drawn back towards the start until the limits hold."""
-        start, share = self.shape.start / self._unit, 1e-6
+        start = self.shape.start / self._unit
+        share = 1e-6
         while self.limits.use(self.values(variables)) > max(self._edge, 1) and share <= 1:
             variables = variables + share * (start - variables)
             share = min(2 * share, 1) + (share == 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -71,7 +71,7 @@ class Basis:
         return not self.ramp and (self.edges[0], self.edges[-1]) == (0, self.slots)
 
     @property
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csc_array:
         """[slot, run]."""
         return _matrix(self)
 
@@ -89,7 +89,7 @@ class Basis:
 
 
 @lru_cache(16)
-def _matrix(basis: Basis) -> Any:
+def _matrix(basis: Basis) -> sparse.csc_array:
     window = np.append(0, np.kaiser(basis.ramp - 1, _KAISER_BETA)) if basis.ramp else np.ones(1)
     bumps = [np.convolve(np.ones(run), window / window.sum()) for run in np.diff(basis.edges)]
     rows = [start + np.arange(len(bump)) for start, bump in zip(basis.edges, bumps)]
@@ -115,7 +115,7 @@ class Waveform(Protocol):
     def pull_back(self, variables: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Derivatives [variable, k], from those [run, control, k] by the values."""
 
-    def barrier(self, values: np.ndarray) -> tuple[float, Any]:
+    def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
         """A cost of passing the limits, where bounds on the variables cannot keep them."""
 
     def sent(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -151,7 +151,8 @@ class Held:
 
         A control with a wider range than the others takes longer strides.
         """
-        limits, duration = self.limits, self.basis.slots * self.dt
+        limits = self.limits
+        duration = self.basis.slots * self.dt
         unit = np.sqrt(self.basis.runs) / (duration * np.where(limits.norms > 0, limits.norms, 1))
         ranges = (limits.upper - limits.lower) / unit
         if len(ranges) and np.isfinite(ranges).all() and ranges.all():
@@ -161,9 +162,11 @@ class Held:
         return unit
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self.limits.lower.copy(), self.limits.upper.copy()
+        lower = self.limits.lower.copy()
+        upper = self.limits.upper.copy()
         for x, y, limit in self._polar:
-            lower[[x, y]], upper[[x, y]] = (-limit, -np.inf), (limit, np.inf)
+            lower[[x, y]] = (-limit, -np.inf)
+            upper[[x, y]] = (limit, np.inf)
         runs = self.basis.runs
         return np.tile(lower / self._unit, runs), np.tile(upper / self._unit, runs)
 
@@ -177,13 +180,15 @@ class Held:
         for x, y, limit in self._polar:
             columns = start.reshape(self.basis.runs, -1)
             phases = rng.uniform(-1, 1, self.basis.runs)
-            columns[:, x], columns[:, y] = limit / self._unit[x], np.pi * phases / self._unit[y]
+            columns[:, x] = limit / self._unit[x]
+            columns[:, y] = np.pi * phases / self._unit[y]
         return start
 
     def fit(self, per_slot: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
         held = self.basis.fit(per_slot)
         for x, y, _ in self._polar:
-            held[:, x], held[:, y] = abs(z := held[:, x] + 1j * held[:, y]), np.angle(z)
+            held[:, x] = abs(z := held[:, x] + 1j * held[:, y])
+            held[:, y] = np.angle(z)
         return np.clip((held / self._unit).ravel(), *self.bounds())
 
     def values(self, variables: np.ndarray) -> np.ndarray:
@@ -202,18 +207,21 @@ class Held:
             slopes = slopes.copy()
             held = (variables.reshape(self.basis.runs, -1) * self._unit)[..., None]
         for x, y, _ in self._polar:
-            cos, sin = np.cos(held[:, y]), np.sin(held[:, y])
-            by_x, by_y = slopes[:, x].copy(), slopes[:, y].copy()
+            cos = np.cos(held[:, y])
+            sin = np.sin(held[:, y])
+            by_x = slopes[:, x].copy()
+            by_y = slopes[:, y].copy()
             slopes[:, x] = cos * by_x + sin * by_y
             slopes[:, y] = held[:, x] * (cos * by_y - sin * by_x)
         for x, y, limit in self._projected:
-            pair, slope = held[:, [x, y]], slopes[:, [x, y]]
+            pair = held[:, [x, y]]
+            slope = slopes[:, [x, y]]
             size = np.maximum(np.hypot(pair[:, :1], pair[:, 1:]), limit)
             outward = pair * (pair * slope).sum(axis=1, keepdims=True) / size**2
             slopes[:, [x, y]] = (slope - (size > limit) * outward) * limit / size
         return (slopes * self._unit[:, None]).reshape(len(variables), slopes.shape[2])
 
-    def barrier(self, values: np.ndarray) -> tuple[float, Any]:
+    def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
         return 0.0, None
 
     def sent(self, variables: np.ndarray) -> tuple[np.ndarray, None]:

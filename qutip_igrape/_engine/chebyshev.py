@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from math import factorial
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import jv
 
 from .table import Terms
@@ -18,7 +18,7 @@ _MAX_ORDER = 80
 _MAX_DENSE = 64
 
 
-def spectral_range(matrix: Any) -> tuple[float, float]:
+def spectral_range(matrix: sparse.coo_array) -> tuple[float, float]:
     """Bounds on the eigenvalues of a sparse Hermitian matrix, tight if it is small."""
     if matrix.shape[0] <= _MAX_DENSE:
         values = np.linalg.eigvalsh(matrix.toarray())

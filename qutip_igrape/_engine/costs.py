@@ -7,9 +7,10 @@ Near zero a step's cost is a sum of squares, ``norm(cost.missed(ket) @ ket.ravel
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _MAX_PHASE_STEPS = 100
@@ -25,7 +26,8 @@ class _OnSubsystem:
 
     def __init__(self, dims: Sequence[int], subsystem: Sequence[int]) -> None:
         self._axes = [*subsystem, *(site for site in range(len(dims)) if site not in subsystem)]
-        self._shape, self._back = [dims[s] for s in self._axes], np.argsort(self._axes).tolist()
+        self._shape = [dims[s] for s in self._axes]
+        self._back = np.argsort(self._axes).tolist()
         self._rows = prod(dims[site] for site in subsystem)
 
     def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
@@ -63,7 +65,8 @@ class MissedOverlap(_OnSubsystem):
 
     def __init__(self, dims: Sequence[int], subsystem: Sequence[int], state: np.ndarray) -> None:
         super().__init__(dims, subsystem)
-        self._bra, self._column = state.ravel().conj(), -state.reshape(-1, 1)
+        self._bra = state.ravel().conj()
+        self._column = -state.reshape(-1, 1)
         self._missed: np.ndarray | None = None
 
     def _of_matrix(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
@@ -113,7 +116,8 @@ class MissedBranches:
     """
 
     def __init__(self, bras: np.ndarray, design: np.ndarray) -> None:
-        self.bras, self._design = bras, design
+        self.bras = bras
+        self._design = design
         # Angles are known only up to whole turns, so the heaviest branches fix them first.
         self._leading: list[int] = []
         weights = np.linalg.norm(bras, axis=1).round(9)
@@ -144,7 +148,7 @@ class MissedBranches:
 class Expectation:
     """``offset + <ket|operator|ket>``."""
 
-    operator: Any
+    operator: sparse.csr_array
     offset: float = 0.0
 
     def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
@@ -175,11 +179,13 @@ class MissedMixture:
         self._root = root
 
     def __call__(self, rho: np.ndarray) -> tuple[float, np.ndarray]:
-        root, blocks = self._root, (self._places[:, None], self._places[None])
+        root = self._root
+        blocks = (self._places[:, None], self._places[None])
         reduced = rho.reshape(self._places.size, -1)[blocks].sum(axis=-1)
         values, vectors = np.linalg.eigh(root.conj().T @ reduced @ root)
         # The root of a rounding error would show in the eighth digit.
-        total, turned = np.sqrt(values[values > 1e-15]).sum(), root @ vectors
+        total = np.sqrt(values[values > 1e-15]).sum()
+        turned = root @ vectors
         slope = turned / np.sqrt(np.maximum(values, 1e-12)) @ turned.conj().T
         costate = np.zeros((self._places.size,) * 2, complex)
         costate[blocks] = -total / 2 * slope[..., None]

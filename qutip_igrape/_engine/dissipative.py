@@ -35,8 +35,10 @@ class DissipativePropagator(ExactPropagator):
             prod(np.bincount(index, abs(m.data)).max() for index in (m.row, m.col)) ** 0.5
             for m in dissipator.values()
         )
-        self._parts, self._dissipator = (dims, drift, controls), dissipator
-        self._table, self._adjoint = self._table_with(dissipator), None
+        self._parts = (dims, drift, controls)
+        self._dissipator = dissipator
+        self._table = self._table_with(dissipator)
+        self._adjoint = None
 
     def _table_with(self, dissipator: Terms) -> kernels.Table:
         dims, drift, controls = self._parts
@@ -47,14 +49,17 @@ class DissipativePropagator(ExactPropagator):
 
     def _norms(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The numerical range lies in a rectangle, and that in one of Bernstein's ellipses."""
-        (norms, site_norms), damping = self._bound(weights), self._damping
+        norms, site_norms = self._bound(weights)
+        damping = self._damping
         radii = norms + 2 * damping
         corner = 1 + (1j - 1) * damping / (radii.min() or 1.0)
         growth = np.ceil(_GROWTH_STEPS * np.arccosh(corner).real) / _GROWTH_STEPS
         return radii, site_norms + damping, float(growth)
 
     def _stretches(self) -> list[tuple[int, kernels.Schedule]]:
-        whole, size, count = self._schedule, 2 * self._table.plane, self._kept[0]
+        whole = self._schedule
+        size = 2 * self._table.plane
+        count = self._kept[0]
         return [
             (
                 len(whole.scale[part := slice(first, first + count)]),

@@ -1,10 +1,9 @@
 """Propagate a ket through piecewise-constant controls, and differentiate a cost of the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -46,9 +45,11 @@ class ExactPropagator:
         # Multiples of the identity would only lengthen the series: they become a phase.
         self._shifts = np.array([t[()].data.sum().real if () in t else 0.0 for t in given])
         operators = [{sites: m for sites, m in terms.items() if sites} for terms in given]
-        self._dim, self._tolerance = prod(dims), tolerance
+        self._dim = prod(dims)
+        self._tolerance = tolerance
         self.quadrature_error = min(1e4 * tolerance, 1e-4)
-        self._pause, self._history_bytes = pause, history_bytes
+        self._pause = pause
+        self._history_bytes = history_bytes
         self._locality = max((len(sites) for terms in operators[1:] for sites in terms), default=1)
         self._bound, self._table = _tabulated(dims, operators)
         self._work = np.zeros(0)
@@ -79,10 +80,12 @@ class ExactPropagator:
 
         It is taken by Gauss-Legendre quadrature. `sources` are derivatives by the conjugate path.
         """
-        costate, schedule = costate.ravel() / self._phase, self._schedule
+        costate = costate.ravel() / self._phase
+        schedule = self._schedule
         self._write(kernels.STATE, self._final)
         self._write(kernels.COSTATE, costate)
-        schedule.means[:], schedule.path[:] = 0, 0
+        schedule.means[:] = 0
+        schedule.path[:] = 0
         if sources is not None:
             self._planes(schedule.path)[self._ends] = np.stack([sources.real, sources.imag], 1)
         self._run_back()
@@ -91,11 +94,13 @@ class ExactPropagator:
 
     def at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The kets [part, node, amplitude], up to a phase, and their weights in an integral."""
-        size, (parts, nodes) = 2 * self._table.plane, self._kept
+        size = 2 * self._table.plane
+        parts, nodes = self._kept
         first = size * (kernels.NODES + 2 * nodes)
         planes = self._planes(self._work[first : first + size * parts * nodes])
         kets = np.empty((len(planes), self._dim), complex)
-        kets.real, kets.imag = planes[:, 0], planes[:, 1]
+        kets.real = planes[:, 0]
+        kets.imag = planes[:, 1]
         return kets.reshape(parts, nodes, -1), self._taus[:, None] * node_weights(nodes)
 
     def per_slot(self, per_part: np.ndarray) -> np.ndarray:
@@ -110,7 +115,7 @@ class ExactPropagator:
     def _run_back(self) -> None:
         self._run(kernels.backward, self._calls[::-1])
 
-    def _run(self, kernel: Any, calls: list[tuple[int, int]]) -> None:
+    def _run(self, kernel: Callable[..., None], calls: list[tuple[int, int]]) -> None:
         for first, stop in calls:
             if len(calls) > 1:
                 self._pause()
@@ -125,13 +130,17 @@ class ExactPropagator:
         weights[:, 1:] = amps
         self._phase = np.exp(-1j * (taus @ weights @ self._shifts))
         norms, site_norms, growth = self._norms(weights)
-        angles, longest = norms * abs(taus), min(RUNGS[-1], _MAX_GROWTH / (np.sinh(growth) or 1e-9))
-        self._cuts, self._ends = None, slice(None)
+        angles = norms * abs(taus)
+        longest = min(RUNGS[-1], _MAX_GROWTH / (np.sinh(growth) or 1e-9))
+        self._cuts = None
+        self._ends = slice(None)
         if not angles.max(initial=0) <= longest:
             self._cuts = cuts = _subslots(angles, longest)
             self._ends = np.cumsum(cuts) - 1  # type: ignore[assignment]
-            amps, site_norms = amps.repeat(cuts, axis=0), site_norms.repeat(cuts)
-            taus, angles = (taus / cuts).repeat(cuts), (angles / cuts).repeat(cuts)
+            amps = amps.repeat(cuts, axis=0)
+            site_norms = site_norms.repeat(cuts)
+            taus = (taus / cuts).repeat(cuts)
+            angles = (angles / cuts).repeat(cuts)
         self._taus = taus
 
         nodes = kept = 0
@@ -147,7 +156,8 @@ class ExactPropagator:
         self._kept = kept, nodes
         rung = np.searchsorted(RUNGS[:-1], angles)
         series = series_for(nodes, self._tolerance, growth)
-        amps, scale = np.array(amps, float, order="C"), 2 * taus / RUNGS[rung]
+        amps = np.array(amps, float, order="C")
+        scale = 2 * taus / RUNGS[rung]
         rest = kept, np.zeros(path * len(taus) * ket_size), np.zeros(amps.shape)
         self._schedule = kernels.Schedule(amps, scale, rung, *series, *rest)
         per_call = int(_ENTRIES_PER_CALL / (1 + len(self._table.source) * series[0][rung.max()]))
@@ -163,7 +173,8 @@ class ExactPropagator:
     def _write(self, role: int, ket: np.ndarray) -> None:
         size = 2 * self._table.plane
         planes = self._planes(self._work[role * size : (role + 1) * size])[0]
-        planes[0], planes[1] = ket.real, ket.imag
+        planes[0] = ket.real
+        planes[1] = ket.imag
 
 
 def _tabulated(dims: Sequence[int], operators: Sequence[Terms]) -> tuple[NormBound, Table]:
@@ -177,13 +188,14 @@ def _tabulated(dims: Sequence[int], operators: Sequence[Terms]) -> tuple[NormBou
     if not (held := _shelf(tuple(dims), content)):
         held.append((NormBound(len(dims), operators), build_table(dims, operators)))
     bound, table = held[0]
-    current, products = aligned_zeros(len(table.current)), aligned_zeros(len(table.products))
+    current = aligned_zeros(len(table.current))
+    products = aligned_zeros(len(table.products))
     current[:] = table.patterns
     return bound, table._replace(current=current, products=products)
 
 
 @lru_cache(64)
-def _shelf(*key: Any) -> list[tuple[NormBound, Table]]:
+def _shelf(*key: Hashable) -> list[tuple[NormBound, Table]]:
     return []
 
 

@@ -38,12 +38,12 @@ class _CompileNotice(event.Listener):
 
     shown = False
 
-    def on_start(self, happened: Any) -> None:
+    def on_start(self, happened: event.Event) -> None:
         if not self.shown and happened.data["dispatcher"].__module__.startswith(__package__):
             self.shown = True
             print("qutip_igrape: compiling its kernels, a few seconds...", file=sys.stderr)
 
-    def on_end(self, happened: Any) -> None:
+    def on_end(self, happened: event.Event) -> None:
         """Numba requires this method."""
 
 

@@ -1,55 +1,63 @@
 """One damped least-squares step within bounds."""
 
-from typing import Any
-
 import numba
 import numpy as np
 
 from .jit import helper, kernel
 
-_MAX_ACTIVE_SETS, _MAX_HALVINGS = 12, 8
+_MAX_ACTIVE_SETS = 12
+_MAX_HALVINGS = 8
 
 
 def bounded_step(
     residual: np.ndarray, jacobian: np.ndarray, damping: float, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """Minimise ``|residual + step @ jacobian|^2 + damping * |step|^2`` within the bounds."""
-    wish, size = -1e-9 * (jacobian @ residual), len(residual)
-    sides, normal, work = np.ones(len(wish)), np.zeros((size, size)), np.zeros((size + 1, size))
+    wish = -1e-9 * (jacobian @ residual)
+    size = len(residual)
+    sides = np.ones(len(wish))
+    normal = np.zeros((size, size))
+    work = np.zeros((size + 1, size))
     _settle(residual, jacobian, damping, lower, upper, wish, sides, normal, work, np.zeros(size))
     return np.minimum(np.maximum(wish, lower), upper)
 
 
 @kernel
 def _settle(
-    residual: Any,
-    jacobian: Any,
+    residual: np.ndarray,
+    jacobian: np.ndarray,
     damping: float,
-    lower: Any,
-    upper: Any,
-    wish: Any,
-    sides: Any,  # of each variable: the bound that holds it, or 0
-    normal: Any,
-    work: Any,
-    before: Any,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    wish: np.ndarray,
+    sides: np.ndarray,  # of each variable: the bound that holds it, or 0
+    normal: np.ndarray,
+    work: np.ndarray,
+    before: np.ndarray,
 ) -> None:
     """Hold the variables that `wish` to pass a bound, solve for the rest, and repeat.
 
     The unknowns of the equations are as many as the residuals, which are fewer than the variables.
     This is Newton's method on the dual problem, which can cycle unless its steps go downhill.
     """
-    size, known, least, changed = len(residual), work[-1], np.inf, True
+    size = len(residual)
+    known = work[-1]
+    least = np.inf
+    changed = True
     for _ in range(_MAX_ACTIVE_SETS):
         for i in range(size):
             known[i] = residual[i]
         for k in range(len(wish)):
-            row, held = jacobian[k], min(max(wish[k], lower[k]), upper[k])
+            row = jacobian[k]
+            held = min(max(wish[k], lower[k]), upper[k])
             side = np.sign(wish[k] - held)
             change = abs(sides[k]) - abs(side)
-            changed, sides[k] = changed or side != sides[k], side
+            changed = changed or side != sides[k]
+            sides[k] = side
             if change != 0:
                 for i in range(size):
-                    factor, sums = change * row[i], normal[i]
+                    factor = change * row[i]
+                    sums = normal[i]
                     for j in range(size):
                         sums[j] += factor * row[j]
             for i in range(size):
@@ -74,9 +82,10 @@ def _settle(
 
 
 @helper
-def _solve(normal: Any, damping: float, work: Any) -> None:
+def _solve(normal: np.ndarray, damping: float, work: np.ndarray) -> None:
     """Cholesky's factor goes in `work`, whose last row turns from right side to solution."""
-    size, last = len(normal), work[-1]
+    size = len(normal)
+    last = work[-1]
     for j in range(size):
         pivot = max(normal[j, j] + damping - _dot(work[j], work[j], j), damping) ** 0.5
         work[j, j] = pivot
@@ -90,7 +99,7 @@ def _solve(normal: Any, damping: float, work: Any) -> None:
 
 
 @numba.njit(forceinline=True, _nrt=False, fastmath={"reassoc", "contract"})
-def _dot(first: Any, second: Any, count: int) -> float:
+def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += first[i] * second[i]

@@ -37,7 +37,8 @@ class MatrixPropagator:
 
         That of the final ket is ``-1j * U(T) @ integral(U(t)^+ @ H_a @ ket(t) dt)`` over the slot.
         """
-        (size, batch), (unitaries, weights) = self._ket.shape, self._exact.at_nodes()
+        size, batch = self._ket.shape
+        unitaries, weights = self._exact.at_nodes()
         slots, nodes = weights.shape
         kets = (unitaries.reshape(-1, size) @ self._ket).reshape(-1, size, batch)
         kets *= weights.reshape(-1, 1, 1)

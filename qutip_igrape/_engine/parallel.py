@@ -7,9 +7,13 @@ from collections.abc import Callable, Sequence
 from concurrent import futures
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+from . import Propagator
+
+_Returned = TypeVar("_Returned")
 
 
 @cache
@@ -25,12 +29,13 @@ def _other_cores() -> set[int]:
     return os.sched_getaffinity(0) - {ctypes.CDLL(None).sched_getcpu()}
 
 
-def side_by_side(calls: Sequence[Callable[[], Any]], cores: int) -> list[Any]:
+def side_by_side(calls: Sequence[Callable[[], _Returned]], cores: int) -> list[_Returned]:
     """Each call's result. The caller works too, and takes over what no helper has begun."""
     if cores < 2 or len(calls) < 2:
         return [call() for call in calls]
     results: list[Any] = [None] * len(calls)
-    waiting, errors = iter(list(enumerate(calls))), list[BaseException]()
+    waiting = iter(list(enumerate(calls)))
+    errors = list[BaseException]()
 
     def work() -> None:
         try:
@@ -45,7 +50,8 @@ def side_by_side(calls: Sequence[Callable[[], Any]], cores: int) -> list[Any]:
                 os.sched_setaffinity(0, free)  # of this thread alone
         work()
 
-    pool, free = _pool(os.getpid()), _other_cores()
+    pool = _pool(os.getpid())
+    free = _other_cores()
     helpers = [pool.submit(help_on, free) for _ in range(min(cores, len(calls)) - 1)]
     work()
     futures.wait([helper for helper in helpers if not helper.cancel()])
@@ -57,12 +63,15 @@ def side_by_side(calls: Sequence[Callable[[], Any]], cores: int) -> list[Any]:
 class BatchHalves:
     """Two propagators as one: each carries half of the batch on a ket's last axis."""
 
-    def __init__(self, halves: Sequence[Any], cores: int) -> None:
-        self.halves, self._cores = halves, cores
+    def __init__(self, halves: Sequence[Propagator], cores: int) -> None:
+        self.halves = halves
+        self._cores = cores
 
-    def propagate(self, ket: np.ndarray, *pulse: np.ndarray, **options: bool) -> np.ndarray:
+    def propagate(
+        self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, **options: bool
+    ) -> np.ndarray:
         parts = zip(self.halves, np.split(ket, 2, axis=-1))
-        calls = [partial(half.propagate, part, *pulse, **options) for half, part in parts]
+        calls = [partial(half.propagate, part, amps, taus, **options) for half, part in parts]
         return np.concatenate(side_by_side(calls, self._cores), axis=-1)
 
     def gradient(self, costate: np.ndarray) -> np.ndarray:
@@ -77,8 +86,10 @@ class TimeHalves:
     through the second. What is returned as the final ket has only that overlap right.
     """
 
-    def __init__(self, halves: Sequence[Any], aim: np.ndarray, cores: int) -> None:
-        self.halves, self._aim, self._cores = halves, aim, cores
+    def __init__(self, halves: Sequence[Propagator], aim: np.ndarray, cores: int) -> None:
+        self.halves = halves
+        self._aim = aim
+        self._cores = cores
         other = np.zeros_like(aim)
         other.flat[np.argmin(abs(aim))] = 1
         other -= np.vdot(aim, other) * aim
@@ -87,7 +98,8 @@ class TimeHalves:
     def propagate(
         self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, **options: bool
     ) -> np.ndarray:
-        (early, late), half = self.halves, len(taus) // 2
+        early, late = self.halves
+        half = len(taus) // 2
         calls = [
             partial(early.propagate, ket, amps[:half], taus[:half], **options),
             partial(late.propagate, self._aim, amps[half:][::-1], -taus[half:][::-1], **options),
@@ -97,7 +109,8 @@ class TimeHalves:
         return overlap * self._aim + np.sqrt(max(1 - abs(overlap) ** 2, 0)) * self._orthogonal
 
     def gradient(self, costate: np.ndarray) -> np.ndarray:
-        (early, late), weight = self.halves, np.vdot(self._aim, costate)
+        early, late = self.halves
+        weight = np.vdot(self._aim, costate)
         calls = [
             partial(early.gradient, weight * self._bra),
             partial(late.gradient, np.conj(weight) * self._ket),

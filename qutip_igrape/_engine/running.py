@@ -6,7 +6,6 @@ integrated by the trapezoid rule.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +16,14 @@ from .jit import kernel
 class Running:
     """``integral(sum(<L^+ L> - |<L>|^2) dt) + mean(<penalty>)``: the loss to first order."""
 
-    def __init__(self, jumps: Sequence[Any], penalty: Any) -> None:
+    def __init__(self, jumps: Sequence[sparse.csr_array], penalty: sparse.csr_array) -> None:
         self._penalty = sparse.csr_array(penalty)
         self._decay = sum((jump.conj().T @ jump for jump in jumps), 0 * self._penalty)
         stacked = sparse.coo_array(sparse.vstack([0 * self._penalty, *jumps]))
         stacked.eliminate_zeros()
         jump, row = divmod(stacked.row.astype(np.int64), penalty.shape[0])
-        self._count, self._values = len(jumps), stacked.data.astype(complex)
+        self._count = len(jumps)
+        self._values = stacked.data.astype(complex)
         self._entries = np.column_stack([jump - 1, row, stacked.col])
 
     def __call__(self, path: np.ndarray, taus: np.ndarray) -> tuple[float, np.ndarray]:
@@ -40,14 +40,24 @@ class Running:
 
 
 @kernel
-def _subtract_means(entries: Any, values: Any, kets: Any, means: Any, sources: Any) -> None:
+def _subtract_means(
+    entries: np.ndarray,
+    values: np.ndarray,
+    kets: np.ndarray,
+    means: np.ndarray,
+    sources: np.ndarray,
+) -> None:
     """Fill in each ``<L>``, and take the derivative of its square from the sources."""
     for k in range(len(values)):
-        mean, bra, ket = means[entries[k, 0]], kets[entries[k, 1]], kets[entries[k, 2]]
+        mean = means[entries[k, 0]]
+        bra = kets[entries[k, 1]]
+        ket = kets[entries[k, 2]]
         for sample in range(len(mean)):
             mean[sample] += values[k] * bra[sample].conjugate() * ket[sample]
     for k in range(len(values)):
-        mean, row, column = means[entries[k, 0]], entries[k, 1], entries[k, 2]
+        mean = means[entries[k, 0]]
+        row = entries[k, 1]
+        column = entries[k, 2]
         for sample in range(len(mean)):
             factor = values[k] * mean[sample].conjugate()
             sources[row, sample] -= factor * kets[column, sample]

@@ -5,19 +5,37 @@ kernels spell their vectors out. LLVM lowers them to what the CPU has (AVX2, AVX
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel.manager import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES, SINGLE_LANES = 8, 16
+LANES = 8
+SINGLE_LANES = 16
 _IR_INT = ir.IntType(32)
 _IR_VECTORS = {
     "f64": ir.VectorType(ir.DoubleType(), LANES),
     "f32": ir.VectorType(ir.FloatType(), SINGLE_LANES),
 }
+
+#: What an intrinsic returns: its signature, and the function that writes its LLVM code.
+Lowering = tuple[Signature, Callable[..., ir.Value | None]]
+
+
+class Vector(Protocol):
+    """A register's lanes, as the kernels see them."""
+
+    def __add__(self, other: "Vector") -> "Vector": ...
+
+    def __sub__(self, other: "Vector") -> "Vector": ...
+
+    def __mul__(self, other: "Vector") -> "Vector": ...
 
 
 class _VectorType(types.Type):
@@ -28,15 +46,17 @@ class _VectorType(types.Type):
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _IR_VECTORS[numba_type.element])
 
 
-def _vector_of(scalar: Any) -> _VectorType:
+def _vector_of(scalar: types.Type) -> _VectorType:
     return _VectorType(f"{scalar.name[0]}{scalar.bitwidth}")
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> ir.Value:
     array = signature.args[0]
     data = context.make_array(array)(context, builder, args[0]).data
     pointer = _IR_VECTORS[_vector_of(array.dtype).element].as_pointer()
@@ -44,30 +64,36 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
+def load(typing: Context, array: types.Array, index: types.Integer) -> Lowering:
     """The vector that starts at ``array[index]``, unchecked."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args), align=4)
 
     return _vector_of(array.dtype)(array, types.intp), build
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+def store(typing: Context, array: types.Array, index: types.Integer, value: types.Type) -> Lowering:
     """Write a vector from ``array[index]`` on, unchecked."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
 
     return types.void(array, types.intp, _vector_of(array.dtype)), build
 
 
 @intrinsic
-def splat(typing: Any, value: Any) -> Any:
+def splat(typing: Context, value: types.Type) -> Lowering:
     """The same number in every lane."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = _IR_VECTORS[signature.return_type.element]
         first = builder.insert_element(vector(None), args[0], _IR_INT(0))
         return builder.shuffle_vector(first, first, ir.VectorType(_IR_INT, vector.count)(None))
@@ -76,12 +102,15 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def swapped(typing: Any, pair: Any, mask: Any) -> Any:
+def swapped(typing: Context, pair: types.Type, mask: types.Type) -> Lowering:
     """Two vectors of singles, each with lane ``i ^ mask`` in place of lane i."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         # LLVM shuffles only by constants, so there is a case for each mask.
-        result, done = cgutils.alloca_once_value(builder, args[0]), builder.append_basic_block()
+        result = cgutils.alloca_once_value(builder, args[0])
+        done = builder.append_basic_block()
         switch = builder.switch(args[1], done)
         for case in range(1, SINGLE_LANES):
             builder.position_at_end(block := builder.append_basic_block())
@@ -99,10 +128,12 @@ def swapped(typing: Any, pair: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing: Context, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
     """``a * b + c``, fused where the CPU can."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = args[0].type
         name = f"llvm.fmuladd.v{vector.count}{a.element}"
         declared = ir.FunctionType(vector, [vector] * 3)
@@ -112,10 +143,12 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def total(typing: Any, value: Any) -> Any:
+def total(typing: Context, value: types.Type) -> Lowering:
     """The sum of the lanes."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         summed = args[0]
         while (half := summed.type.count // 2) > 0:
             low, high = (
@@ -130,17 +163,22 @@ def total(typing: Any, value: Any) -> Any:
     return (types.float64 if value.element == "f64" else types.float32)(value), build
 
 
-def _define_operator(python_operator: Any, instruction: str) -> None:
+def _define_operator(python_operator: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def lanewise(typing: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lanewise(typing: Context, a: types.Type, b: types.Type) -> Lowering:
+        def build(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             return getattr(builder, instruction)(*args, flags=("contract",))
 
         return a(a, a), build
 
     @overload(python_operator)
-    def select(a: Any, b: Any) -> Any:
-        def apply(a: Any, b: Any) -> Any:
+    def select(a: types.Type, b: types.Type) -> Callable[..., object] | None:
+        def apply(a: types.Type, b: types.Type) -> types.Type:
             return lanewise(a, b)
 
         return apply if a == b and isinstance(a, _VectorType) else None

@@ -23,7 +23,8 @@ _WORK_PER_CALL = 2e8
 
 
 def can_split(dims: Sequence[int], drift: Terms, controls: Sequence[Terms]) -> bool:
-    size, used = prod(dims), {site for terms in (drift, *controls) for key in terms for site in key}
+    size = prod(dims)
+    used = {site for terms in (drift, *controls) for key in terms for site in key}
     local = all(len(sites) < 2 for terms in controls for sites in terms)
     qubits = all(dims[site] == 2 for site in used) and size >= LANES and size.bit_count() == 1
     return local and qubits and bool(used) and all(len(sites) <= _MAX_COUPLED for sites in drift)
@@ -46,7 +47,9 @@ class SplittingPropagator:
         controls: Sequence[Terms],
         pause: Callable[[], None] = lambda: None,
     ) -> None:
-        self.density, self._pause, self._size = 1.0, pause, prod(dims)
+        self.density = 1.0
+        self._pause = pause
+        self._size = prod(dims)
         bits = [prod(dims[site + 1 :]) for site in range(len(dims))]
         turned = sorted({key[0] for terms in (drift, *controls) for key in terms if len(key) == 1})
         self._bits = np.array([bits[site] for site in turned], np.int64)
@@ -81,7 +84,8 @@ class SplittingPropagator:
         self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, *, for_gradient: bool = False
     ) -> np.ndarray:
         if self._planned != (key := (self.density, taus.tobytes())):
-            self._planned, self._layers = key, self._plan(taus)
+            self._layers = self._plan(taus)
+            self._planned = key
         layers = self._layers
         fields = (self._fields[0] + amps @ self._fields[1:]).reshape(len(amps), -1, 3)
         rates = np.sqrt(np.einsum("ksx,ksx->ks", fields, fields)) + 1e-12 / abs(taus).max()
@@ -97,12 +101,13 @@ class SplittingPropagator:
         return (blocks[:, 0] + 1j * blocks[:, 1]).reshape(ket.shape)
 
     def gradient(self, costate: np.ndarray) -> np.ndarray:
-        self._kets[0], self._turns.slopes[:] = self._final, 0
+        self._kets[0] = self._final
+        self._turns.slopes[:] = 0
         self._kets[1] = _blocks(costate)[0]
         self._run(kernels.backward, self._kets, -1)
         return 2 * self._turns.slopes.reshape(len(self._turns.slopes), -1) @ self._fields[1:].T
 
-    def _run(self, kernel: Any, kets: np.ndarray, way: int) -> None:
+    def _run(self, kernel: Callable[..., None], kets: np.ndarray, way: int) -> None:
         count = len(self._layers.slot)
         step = 1 + int(_WORK_PER_CALL / self._size / (1 + len(self._bits)))
         for first in range(0, count, step)[::way]:
@@ -112,14 +117,17 @@ class SplittingPropagator:
 
     def _plan(self, taus: np.ndarray) -> kernels.Layers:
         lengths, which = np.unique(taus, return_inverse=True)
-        weights, times, kicks = list[float](), [], []
+        weights = list[float]()
+        times = []
+        kicks = []
         for tau in lengths:
             gaps, shares = _gauss(max(1, int(np.ceil(abs(tau) * self.density))))
             times.append(tau * gaps)
             kicks.append(np.append(len(weights) + np.arange(len(shares)), -1))
             weights.extend(tau * shares)
         phases = _blocks(np.exp(1j * np.outer(weights, self._diagonal)), len(weights))
-        weight, sizes = np.outer(weights, [1, -1]).reshape(-1, 1, 1), abs(self._values)
+        weight = np.outer(weights, [1, -1]).reshape(-1, 1, 1)
+        sizes = abs(self._values)
         rest = -1j * weight * np.sinc(weight * sizes / np.pi) * self._values
         mixes = np.stack([np.cos(weight * sizes), rest.real, rest.imag], axis=2)
         return kernels.Layers(
@@ -151,7 +159,8 @@ def _by_flipped_bits(dims: Sequence[int], bits: list[int], drift: Terms) -> dict
     """The couplings as ``(H @ ket)[i] = sum(values[mask][i] * ket[i ^ mask])``."""
     values: dict[int, np.ndarray] = {}
     for sites, matrix in ((key, m) for key, m in drift.items() if len(key) > 1):
-        shape, flipped = [2 if s in sites else 1 for s in range(len(dims))], matrix.row ^ matrix.col
+        shape = [2 if s in sites else 1 for s in range(len(dims))]
+        flipped = matrix.row ^ matrix.col
         for local in set(flipped.tolist()):
             mask = sum(bits[site] for k, site in enumerate(sites[::-1]) if local >> k & 1)
             column = np.zeros(matrix.shape[0], complex)

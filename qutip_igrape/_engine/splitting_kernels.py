@@ -10,7 +10,7 @@ import numpy as np
 
 from .jit import helper, kernel
 from .simd import SINGLE_LANES as LANES
-from .simd import load, splat, store, swapped, total
+from .simd import Vector, load, splat, store, swapped, total
 
 BLOCK = 2 * LANES
 
@@ -39,18 +39,20 @@ class Turns(NamedTuple):
 
 
 @helper
-def _get(ket: Any, at: int) -> Any:
+def _get(ket: np.ndarray, at: int) -> tuple[Vector, Vector]:
     return load(ket, at), load(ket, at + LANES)
 
 
 @helper
-def _put(ket: Any, at: int, block: Any) -> None:
+def _put(ket: np.ndarray, at: int, block: tuple[Vector, Vector]) -> None:
     store(ket, at, block[0])
     store(ket, at + LANES, block[1])
 
 
 @helper
-def _turned(turn: Any, own: Any, other: Any) -> Any:
+def _turned(
+    turn: tuple[Vector, ...], own: tuple[Vector, Vector], other: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
     """The turn's `y` and `z` carry the sign of the site's bit."""
     w, x, y, z = turn
     return (
@@ -60,14 +62,17 @@ def _turned(turn: Any, own: Any, other: Any) -> Any:
 
 
 @helper
-def _signed(w: Any, x: Any, y: Any, z: Any, sign: Any) -> Any:
+def _signed(w: float, x: float, y: float, z: float, sign: Vector) -> tuple[Vector, ...]:
     return splat(w), splat(x), sign * splat(y), sign * splat(z)
 
 
 @helper
-def _turn(layers: Layers, ket: Any, bit: int, w: Any, x: Any, y: Any, z: Any) -> None:
+def _turn(
+    layers: Layers, ket: np.ndarray, bit: int, w: float, x: float, y: float, z: float
+) -> None:
     if bit < LANES:
-        turn, swap = _signed(w, x, y, z, load(layers.signs, bit * LANES)), bit
+        turn = _signed(w, x, y, z, load(layers.signs, bit * LANES))
+        swap = bit
         for at in range(0, len(ket), BLOCK):
             own = _get(ket, at)
             _put(ket, at, _turned(turn, own, swapped(own, swap)))
@@ -76,22 +81,36 @@ def _turn(layers: Layers, ket: Any, bit: int, w: Any, x: Any, y: Any, z: Any) ->
     minus = _signed(w, x, y, z, splat(np.float32(-1)))
     for index in range(0, len(ket) // 2, BLOCK):
         at = index + (index & -2 * bit)
-        up, down = _get(ket, at), _get(ket, at + 2 * bit)
+        up = _get(ket, at)
+        down = _get(ket, at + 2 * bit)
         _put(ket, at, _turned(plus, up, down))
         _put(ket, at + 2 * bit, _turned(minus, down, up))
 
 
 @helper
-def _turn_both(layers: Layers, ket: Any, bra: Any, bit: int, w: Any, x: Any, y: Any, z: Any) -> Any:
+def _turn_both(
+    layers: Layers,
+    ket: np.ndarray,
+    bra: np.ndarray,
+    bit: int,
+    w: float,
+    x: float,
+    y: float,
+    z: float,
+) -> tuple[float, ...]:
     """Also returns the site's torque before the turn, ``Im <bra|X, Y and Z|ket>``."""
     tx = ty = tz = splat(np.float32(0))
     if bit < LANES:
-        sign, swap = load(layers.signs, bit * LANES), bit
+        sign = load(layers.signs, bit * LANES)
+        swap = bit
         turn = _signed(w, x, y, z, sign)
         for at in range(0, len(ket), BLOCK):
-            (a, b), (p, q) = _get(ket, at), _get(bra, at)
+            a, b = _get(ket, at)
+            p, q = _get(bra, at)
             c, d = swapped((a, b), swap)
-            tx, ty, tz = tx + p * d - q * c, ty - p * c - q * d, tz + p * b - q * a
+            tx = tx + p * d - q * c
+            ty = ty - p * c - q * d
+            tz = tz + p * b - q * a
             _put(ket, at, _turned(turn, (a, b), (c, d)))
             _put(bra, at, _turned(turn, (p, q), swapped((p, q), swap)))
         return total(tx), total(sign * ty), total(sign * tz)
@@ -115,15 +134,20 @@ def _turn_both(layers: Layers, ket: Any, bra: Any, bit: int, w: Any, x: Any, y: 
 
 
 @helper
-def _mixed(mixes: Any, at: int, own: Any, other: Any) -> Any:
-    cos, p, q = load(mixes, at), load(mixes, at + LANES), load(mixes, at + 2 * LANES)
+def _mixed(
+    mixes: np.ndarray, at: int, own: tuple[Vector, Vector], other: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    cos = load(mixes, at)
+    p = load(mixes, at + LANES)
+    q = load(mixes, at + 2 * LANES)
     return cos * own[0] + p * other[0] - q * other[1], cos * own[1] + p * other[1] + q * other[0]
 
 
 @helper
-def _kick(layers: Layers, ket: Any, kick: int, undo: int) -> None:
+def _kick(layers: Layers, ket: np.ndarray, kick: int, undo: int) -> None:
     """The parts of the couplings, in an order that alternates so that its error cancels."""
-    parts, pairs = len(layers.masks) + 1, layers.pairs
+    parts = len(layers.masks) + 1
+    pairs = layers.pairs
     mixes = layers.mixes[2 * kick + undo]
     phases = layers.phases[kick]
     way = splat(np.float32(1 - 2 * undo))
@@ -131,32 +155,41 @@ def _kick(layers: Layers, ket: Any, kick: int, undo: int) -> None:
         flip = parts - 1 - count if (kick + undo) % 2 else count
         if flip == parts - 1:
             for at in range(0, len(phases), BLOCK):
-                (re, im), (cos, sin) = _get(ket, at), _get(phases, at)
+                re, im = _get(ket, at)
+                cos, sin = _get(phases, at)
                 _put(ket, at, (cos * re + way * sin * im, cos * im - way * sin * re))
             continue
         swap = layers.masks[flip] & (LANES - 1)
         rows = range(layers.starts[flip], layers.starts[flip + 1])
         if layers.masks[flip] < LANES:
             for row in rows:
-                at, own = pairs[row, 0], _get(ket, pairs[row, 0])
+                at = pairs[row, 0]
+                own = _get(ket, pairs[row, 0])
                 _put(ket, at, _mixed(mixes, pairs[row, 2], own, swapped(own, swap)))
         else:
             for row in rows:
-                at, there, mine, its = pairs[row, 0], pairs[row, 1], pairs[row, 2], pairs[row, 3]
-                own, other = _get(ket, at), _get(ket, there)
+                at = pairs[row, 0]
+                there = pairs[row, 1]
+                mine = pairs[row, 2]
+                its = pairs[row, 3]
+                own = _get(ket, at)
+                other = _get(ket, there)
                 _put(ket, at, _mixed(mixes, mine, own, swapped(other, swap)))
                 _put(ket, there, _mixed(mixes, its, other, swapped(own, swap)))
 
 
 @helper
-def _quaternion(layers: Layers, turns: Turns, layer: int, site: int) -> Any:
-    slot, sin = layers.slot[layer], turns.sin[layer, site]
-    x, y, z = turns.axes[slot, site, 0], turns.axes[slot, site, 1], turns.axes[slot, site, 2]
+def _quaternion(layers: Layers, turns: Turns, layer: int, site: int) -> tuple[float, ...]:
+    slot = layers.slot[layer]
+    sin = turns.sin[layer, site]
+    x = turns.axes[slot, site, 0]
+    y = turns.axes[slot, site, 1]
+    z = turns.axes[slot, site, 2]
     return turns.cos[layer, site], sin * x, sin * y, sin * z
 
 
 @helper
-def _joined_turn(layers: Layers, turns: Turns, layer: int, site: int) -> Any:
+def _joined_turn(layers: Layers, turns: Turns, layer: int, site: int) -> tuple[float, ...]:
     """A slot's first turn takes the last one of the slot before with it."""
     w, x, y, z = _quaternion(layers, turns, layer, site)
     if layer and layers.kick[layer - 1] < 0:
@@ -171,13 +204,24 @@ def _joined_turn(layers: Layers, turns: Turns, layer: int, site: int) -> Any:
 
 
 @helper
-def _add_slope(layers: Layers, turns: Turns, layer: int, site: int, x: Any, y: Any, z: Any) -> Any:
+def _add_slope(
+    layers: Layers, turns: Turns, layer: int, site: int, x: float, y: float, z: float
+) -> Any:
     """Integrate the torque back through one turn, and return it as it was before."""
-    slot, time = layers.slot[layer], layers.time[layer]
-    a, b, c = turns.axes[slot, site, 0], turns.axes[slot, site, 1], turns.axes[slot, site, 2]
-    cos, sin, along = turns.cos[layer, site], turns.sin[layer, site], a * x + b * y + c * z
-    u, v, w = y * c - z * b, z * a - x * c, x * b - y * a
-    x, y, z = x - along * a, y - along * b, z - along * c
+    slot = layers.slot[layer]
+    time = layers.time[layer]
+    a = turns.axes[slot, site, 0]
+    b = turns.axes[slot, site, 1]
+    c = turns.axes[slot, site, 2]
+    cos = turns.cos[layer, site]
+    sin = turns.sin[layer, site]
+    along = a * x + b * y + c * z
+    u = y * c - z * b
+    v = z * a - x * c
+    w = x * b - y * a
+    x = x - along * a
+    y = y - along * b
+    z = z - along * c
     reach = sin / turns.rates[slot, site]
     turns.slopes[slot, site, 0] += time * along * a + reach * (cos * x + sin * u)
     turns.slopes[slot, site, 1] += time * along * b + reach * (cos * y + sin * v)
@@ -191,7 +235,7 @@ def _add_slope(layers: Layers, turns: Turns, layer: int, site: int, x: Any, y: A
 
 
 @kernel
-def forward(layers: Layers, turns: Turns, ket: Any, first: int, stop: int) -> None:
+def forward(layers: Layers, turns: Turns, ket: np.ndarray, first: int, stop: int) -> None:
     for layer in range(first, stop):
         if layers.kick[layer] >= 0 or layer == len(layers.kick) - 1:
             for site in range(len(layers.bits)):
@@ -202,7 +246,7 @@ def forward(layers: Layers, turns: Turns, ket: Any, first: int, stop: int) -> No
 
 
 @kernel
-def backward(layers: Layers, turns: Turns, kets: Any, first: int, stop: int) -> None:
+def backward(layers: Layers, turns: Turns, kets: np.ndarray, first: int, stop: int) -> None:
     """Run the state and the co-state back side by side."""
     for layer in range(stop - 1, first - 1, -1):
         for which in range(2 if layers.kick[layer] >= 0 else 0):

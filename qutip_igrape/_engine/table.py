@@ -10,7 +10,7 @@ sites.
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from scipy import sparse
 from .simd import LANES
 
 #: A sum of local terms: for each ascending tuple of sites, a sparse COO matrix on them.
-Terms = Mapping[tuple[int, ...], Any]
+Terms = Mapping[tuple[int, ...], sparse.coo_array]
 
 #: Doubles in a pattern: the real parts, then the imaginary ones.
 PATTERN = 2 * LANES

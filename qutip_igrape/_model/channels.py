@@ -18,7 +18,8 @@ class Channel:
 
 
 def channels_of(model: Model) -> list[Channel]:
-    device, pairs = model.device, model.quadratures
+    device = model.device
+    pairs = model.quadratures
     if device.channel_names:
         return list(map(Channel, device.channel_names, pairs, device.carriers))
     paired = {control for pair in pairs for control in pair}
@@ -27,7 +28,8 @@ def channels_of(model: Model) -> list[Channel]:
 
 
 def _name(model: Model, controls: tuple[int, ...]) -> str:
-    device, numbered = model.device, "u" + "_".join(map(str, controls))
+    device = model.device
+    numbered = "u" + "_".join(map(str, controls))
     if device.control_names:
         return ", ".join(device.control_names[control] for control in controls)
     sites = sorted(model.control_index.supports[controls[0]])
@@ -62,7 +64,8 @@ def field_factors(model: Model, channel: Channel, ladder: str) -> np.ndarray | N
     A is an oscillator's "a", a spin's "I+", or "|i><j|" for any one transition. None if a control
     is anything else.
     """
-    factors, transitions = [], set()
+    factors = []
+    transitions = set()
     for control in channel.controls:
         if model.is_varying(control):
             return None

@@ -16,7 +16,8 @@ Labels = tuple[Hashable, ...]
 Tensor = tuple[np.ndarray, Labels]
 
 #: Multiplications: past the first a better order is sought, and the second takes about a minute.
-_CHEAP, _MAX_COST = 2e9, 1e11
+_CHEAP = 2e9
+_MAX_COST = 1e11
 _BYTES_PER_ENTRY = 64
 
 
@@ -28,7 +29,7 @@ def tensors_of(
     network: Network, wires: Sequence[Hashable], tag: Hashable, bra: bool
 ) -> list[Tensor]:
     """A state's tensors, with these labels on its sites."""
-    tensors: list[Tensor] = [(np.array(network.scale, complex), ())] * (network.scale != 1)
+    tensors: list[Tensor] = [(np.array(network.scale, complex), ())] if network.scale != 1 else []
     for node in network.distinct():
         tensor = node.tensor * np.sqrt(network.factor(node))
         labels = *(wires[site] for site in node.sites), *((tag, bond) for bond in node.bonds)
@@ -59,7 +60,8 @@ def greedy_cost(tensors: Sequence[Tensor]) -> float:
 
 def order_for(tensors: Sequence[Tensor], output: Labels = ()) -> Any:
     tree = _tree(*_form(tensors, output))
-    cost, size = tree.contraction_cost(), _BYTES_PER_ENTRY * tree.max_size()
+    cost = tree.contraction_cost()
+    size = _BYTES_PER_ENTRY * tree.max_size()
     if cost > _MAX_COST or size > memory.limit():
         raise TooCostly(
             f"its exact contraction would take 1e{np.log10(float(cost)):.0f} multiplications and "
@@ -70,7 +72,12 @@ def order_for(tensors: Sequence[Tensor], output: Labels = ()) -> Any:
 
 
 @lru_cache(4)
-def _tree(inputs: Any, output: Any, shapes: Any, quick: bool = False) -> Any:
+def _tree(
+    inputs: tuple[tuple[int, ...], ...],
+    output: tuple[int, ...],
+    shapes: tuple[tuple[int, ...], ...],
+    quick: bool = False,
+) -> Any:
     import cotengra  # slow to import
 
     def found_by(optimize: Any) -> Any:
@@ -97,7 +104,8 @@ def environments(tensors: Sequence[Tensor], count: int) -> tuple[complex, list[n
         a, b, c = ("".join(map(letters.__getitem__, x)) for x in (first[1], second[1], output))
         return np.asarray(cotengra.einsum(f"{a},{b}->{c}", first[0], second[0]))
 
-    nodes, path = list(tensors), order_for(tensors).get_ssa_path()
+    nodes = list(tensors)
+    path = order_for(tensors).get_ssa_path()
     uses = Counter(label for _, labels in tensors for label in labels)
     for left, right in path:
         uses.subtract(set(nodes[left][1]) & set(nodes[right][1]))

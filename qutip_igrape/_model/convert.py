@@ -57,7 +57,7 @@ def levels_of(given: object, dims: Sequence[int]) -> Sequence[int]:
     return own if are_lowest and prod(own) == size else dims
 
 
-def read_state(name: str, given: Any, dims: Sequence[int]) -> State:
+def read_state(name: str, given: object, dims: Sequence[int]) -> State:
     """A checked, normalised copy of `given`. With fewer levels, it stands on the lowest."""
     is_tensor = isinstance(given, np.ndarray) and given.shape == tuple(dims)
     levels = dims if is_tensor else levels_of(given, dims)
@@ -145,7 +145,7 @@ def _if_pure(density: np.ndarray) -> np.ndarray | None:
     )
 
 
-def read_any_state(name: str, given: Any, dims: Sequence[int]) -> State | Density:
+def read_any_state(name: str, given: object, dims: Sequence[int]) -> State | Density:
     """As `read_state`, but it may be mixed."""
     if isinstance(given, qutip.Qobj) and given.isoperket:
         given = qutip.vector_to_operator(given)
@@ -160,7 +160,8 @@ def read_any_state(name: str, given: Any, dims: Sequence[int]) -> State | Densit
     if _if_pure(matrix := as_array(name, given)) is not None:
         return read_state(name, given, dims)
     memory.fits(name, 200 * size**2, "Take fewer sites or levels.")
-    trace, lowest = matrix.trace().real, np.linalg.eigvalsh(matrix)[0]
+    trace = matrix.trace().real
+    lowest = np.linalg.eigvalsh(matrix)[0]
     for is_wrong, fault in (
         (abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max(), "it is not Hermitian"),
         (lowest < -1e-9 * abs(trace), f"it has the negative eigenvalue {lowest:.3g}"),
@@ -176,14 +177,15 @@ def read_any_state(name: str, given: Any, dims: Sequence[int]) -> State | Densit
 
 def restriction_of(operator: qutip.Qobj) -> tuple[tuple[int, ...], int] | None:
     """The modes and the limit of an operator from `qutip.enr_destroy` and its kin."""
-    modes, size = operator.dims[0], operator.shape[0]
+    modes = operator.dims[0]
+    size = operator.shape[0]
     for most in range(sum(modes) if prod(modes) != size else 0):
         if sum(1 for _ in qutip.state_number_enumerate(modes, most)) == size:
             return tuple(modes), most
     return None
 
 
-def space_of(model: Model, sites: Sequence[int]) -> Any:
+def space_of(model: Model, sites: Sequence[int]) -> list[int] | qutip.energy_restricted.EnrSpace:
     """What QuTiP takes for the dims of these sites."""
     if not (restricted := model.device.restricted):
         return [model.dims[site] for site in sites]

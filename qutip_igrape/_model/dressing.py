@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +23,9 @@ _DEGENERATE = 1e-2
 #: A window loses about the weight that it mixes with sites beyond its buffer: at most this share
 #: of the allowed error.
 _FAR_SHARE = 0.03
-_MAX_DENSE, _MAX_DAVIDSON, _MAX_PATH = 1500, 300, 216
+_MAX_DENSE = 1500
+_MAX_DAVIDSON = 300
+_MAX_PATH = 216
 
 
 class Collision(ValueError):
@@ -40,14 +41,16 @@ class Collision(ValueError):
 
 def eigenbasis(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Energies and eigenvectors, of which the k-th has a large and positive k-th entry."""
-    energies, vectors = matrix.diagonal().real.copy(), np.eye(len(matrix), dtype=complex)
+    energies = matrix.diagonal().real.copy()
+    vectors = np.eye(len(matrix), dtype=complex)
     count, labels = connected_components(sparse.csr_matrix(matrix != 0), directed=False)
     for sector in (np.flatnonzero(labels == label) for label in range(count)):
         block = matrix[np.ix_(sector, sector)]
         values, found = np.linalg.eigh(block if block.imag.any() else block.real)
         order = linear_sum_assignment(-(abs(found) ** 2))[1]
         phases = np.exp(-1j * np.angle(found[:, order].diagonal()))
-        energies[sector], vectors[np.ix_(sector, sector)] = values[order], found[:, order] * phases
+        energies[sector] = values[order]
+        vectors[np.ix_(sector, sector)] = found[:, order] * phases
     return energies, vectors
 
 
@@ -63,14 +66,16 @@ def local_eigenbasis(matrix: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def dressing(model: Model, sites: Sites, needed: np.ndarray, clear: np.ndarray) -> Any:
+def dressing(model: Model, sites: Sites, needed: np.ndarray, clear: np.ndarray) -> sparse.csr_array:
     """The sparse matrix with the `needed` eigenvectors as columns. The `clear` must be so."""
     drift = _terms.on_support(model.idle_on(sites), model.dims, sites).tocsr()
     labels = connected_components(abs(drift) > 0, directed=False)[1]
     entries = []
     for label in np.unique(labels[needed]):
-        sector, own = np.flatnonzero(labels == label), needed[labels[needed] == label]
-        block, places = drift[sector][:, sector], np.searchsorted(sector, own)
+        sector = np.flatnonzero(labels == label)
+        own = needed[labels[needed] == label]
+        block = drift[sector][:, sector]
+        places = np.searchsorted(sector, own)
         if len(sector) <= max(_MAX_DENSE, 20 * len(own)):
             vectors = eigenbasis(block.toarray())[1][:, places]
         else:
@@ -86,17 +91,19 @@ def dressing(model: Model, sites: Sites, needed: np.ndarray, clear: np.ndarray) 
     return sparse.csr_array((data, (row, col)), drift.shape)
 
 
-def _grown(matrix: Any, place: int) -> np.ndarray:
+def _grown(matrix: sparse.csr_array, place: int) -> np.ndarray:
     """The eigenvector with the largest entry at `place`, by Davidson's method."""
     diagonal = matrix.diagonal().real
     basis, images = np.zeros((2, _MAX_DAVIDSON, len(diagonal)), complex)
-    small, scale = np.zeros((_MAX_DAVIDSON,) * 2, complex), abs(matrix).max()
+    small = np.zeros((_MAX_DAVIDSON,) * 2, complex)
+    scale = abs(matrix).max()
     basis[0, place] = 1
     for count in range(1, _MAX_DAVIDSON):
         images[count - 1] = matrix @ basis[count - 1]
         small[count - 1, :count] = basis[:count] @ images[count - 1].conj()
         values, vectors = np.linalg.eigh(small[:count, :count])
-        mix, energy = vectors[:, best := np.argmax(abs(vectors[0]))], values[best]
+        mix = vectors[:, best := np.argmax(abs(vectors[0]))]
+        energy = values[best]
         vector = mix @ basis[:count]
         residual = mix @ images[:count] - energy * vector
         if np.linalg.norm(residual) < 1e-11 * scale:
@@ -112,7 +119,8 @@ class DressedEnergies:
     """What weak couplings come to in the dressed frame: energies of sites, and of pairs."""
 
     def __init__(self, model: Model, fid_err_targ: float) -> None:
-        self._model, self._known = model, dict[Sites, tuple[np.ndarray, np.ndarray]]()
+        self._model = model
+        self._known = dict[Sites, tuple[np.ndarray, np.ndarray]]()
         self._allowance = _FAR_SHARE * fid_err_targ
 
     def _of(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +168,8 @@ class DressedEnergies:
 
     def worst_path(self) -> tuple[Sites, float]:
         """The three sites in a row that mix the most, and that weight."""
-        near, sites = self._model.neighbours, self._model.sites
+        near = self._model.neighbours
+        sites = self._model.sites
         ends = ((site, pair) for site in sites for pair in combinations(near([site]), 2))
         paths = (tuple(sorted((site, *pair))) for site, pair in ends)
         mixings = {path: self.mixing(path) for path in paths if self._model.dim(path) <= _MAX_PATH}
@@ -193,11 +202,15 @@ def detuned_exchange_time(model: Model, pair: Sites, drive: float) -> float | No
         return None
     if _terms.is_diagonal({pair: model.idle[pair]}):
         return None
-    own: Any = {key: model.idle[key] for key in (pair[:1], pair[1:], pair) if key in model.idle}
+    own: _terms.Terms = {
+        key: model.idle[key] for key in (pair[:1], pair[1:], pair) if key in model.idle
+    }
     low = [0, 1, model.dims[pair[1]], model.dims[pair[1]] + 1]
     matrix = _terms.on_support(own, model.dims, pair).toarray()[np.ix_(low, low)]
-    energies, exchanges = matrix.diagonal().real, abs(np.fliplr(matrix).diagonal())
-    coupling, gap = exchanges.max(), abs(energies - energies[::-1])[np.argmax(exchanges)]
+    energies = matrix.diagonal().real
+    exchanges = abs(np.fliplr(matrix).diagonal())
+    coupling = exchanges.max()
+    gap = abs(energies - energies[::-1])[np.argmax(exchanges)]
     if not 0 < coupling < _WEAK**0.5 * gap:
         return None
     time = np.pi / (4 * coupling) * (1.5 + gap / (9 * drive))

@@ -13,7 +13,8 @@ _MAX_TAPS = 100_000
 #: A line whose gain at zero frequency is further than this from 1 was probably not normalised.
 _GAIN_TOLERANCE = 0.1
 #: A Gaussian is cut after so many widths, and a step response once it has settled this well.
-_WIDTHS, _SETTLED = 3.5, 1e-5
+_WIDTHS = 3.5
+_SETTLED = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +55,7 @@ class Electronics:
         )
 
     @classmethod
-    def _restored(cls, **fields: Any) -> "Electronics":
+    def _restored(cls, **fields: object) -> "Electronics":
         """From a file, whose warnings have been given already."""
         vars(electronics := cls.__new__(cls)).update(fields)
         return electronics
@@ -86,7 +87,7 @@ class Electronics:
         return cls(sample_time, taps(width), oversample, taps(width))
 
     @classmethod
-    def from_lti(cls, sample_time: float, system: Any, oversample: int = 4) -> "Electronics":
+    def from_lti(cls, sample_time: float, system: object, oversample: int = 4) -> "Electronics":
         """The drive lines as a continuous `scipy.signal` system, in the Hamiltonian's time unit.
 
         The register sees the system's output at the middle of each fine step.
@@ -101,7 +102,8 @@ class Electronics:
                 "For a discrete filter, give its impulse response as Electronics(response=...)."
             )
         form = system.to_zpk()
-        zeros, poles = form.zeros * step, form.poles * step  # in fine steps, which conditions it
+        zeros = form.zeros * step
+        poles = form.poles * step  # in fine steps, which conditions it
         if (poles.real >= 0).any() or len(zeros) > len(poles):
             raise ValueError("system must be stable and proper, or its response never dies out.")
         count = math.ceil((16 + 3 * len(poles)) / abs(poles.real).min(initial=np.inf)) + 1
@@ -164,7 +166,7 @@ class Electronics:
         )
 
 
-def _fine_step(sample_time: Any, oversample: Any) -> float:
+def _fine_step(sample_time: float, oversample: int) -> float:
     return checks.positive("sample_time", sample_time) / checks.integer("oversample", oversample)
 
 
@@ -176,12 +178,12 @@ def _require_few(name: str, taps: int) -> None:
         )
 
 
-def _taps(name: str, given: Any, most_axes: int) -> np.ndarray | None:
+def _taps(name: str, given: object, most_axes: int) -> np.ndarray | None:
     if given is None:
         return None
     taps = checks.reals(name, given)
     if not (0 < taps.ndim <= most_axes and taps.size and len(set(taps.shape[1:])) < 2):
-        forms = "[tap]" + ", [tap, control] or [tap, control, control]" * (most_axes > 1)
+        forms = "[tap]" + (", [tap, control] or [tap, control, control]" if most_axes > 1 else "")
         raise ValueError(f"{name} has shape {taps.shape}; give it as {forms}.")
     _require_few(name, len(taps))
     gains = np.ravel(taps.sum(axis=0).diagonal() if taps.ndim == 3 else taps.sum(axis=0))

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +17,8 @@ from .oscillators import Taller, padded, taller_terms
 from .terms import Sites, Terms
 
 #: From this many members of at most this many amplitudes on, the vector lanes go across members.
-_MIN_STACKED, _MAX_SIZE = 6, 64
+_MIN_STACKED = 6
+_MAX_SIZE = 64
 #: Amplitudes in one stack: it stays in the cache, and a large ensemble has several for its cores.
 _STACK = 2048
 #: Two-level members never leave the registers, so two stacks serve until there are this many more.
@@ -106,7 +106,8 @@ class Ensemble:
         if taller:
             shape = taller.shape(shape, sites)
             ket = padded(ket, shape if c_ops is None else (*shape, *shape))
-        nominal, places = self.systems[0], {site: axis for axis, site in enumerate(sites)}
+        nominal = self.systems[0]
+        places = {site: axis for axis, site in enumerate(sites)}
         parts = range(len(nominal.controls), len(nominal.unrolled.controls))
 
         def block_of(model: Model, more: Sequence[Terms] = ()) -> Block:
@@ -140,6 +141,10 @@ class Ensemble:
         return tuple(replace(stack, given_shape=given_shape) for stack in stacks)
 
 
+#: Terms, the members that have them, and each one's factor.
+_Part = tuple[Terms, np.ndarray, np.ndarray | float]
+
+
 def _stack(
     blocks: Sequence[Block], which: np.ndarray, factors: np.ndarray, shifts: int, ket: np.ndarray
 ) -> Trajectory:
@@ -147,8 +152,8 @@ def _stack(
     count, columns = factors.shape
     systems = [(blocks[k], np.flatnonzero(which == k)) for k in np.unique(which)]
 
-    def joined(parts: list[tuple[Terms, np.ndarray, Any]]) -> Terms:
-        entries: dict[Sites, list[Any]] = {}
+    def joined(parts: list[_Part]) -> Terms:
+        entries: dict[Sites, list[tuple[np.ndarray, ...]]] = {}
         for terms, members, weights in parts:
             for sites, m in ((sites, m) for sites, m in terms.items() if sites):
                 places = (np.add.outer(count * index, members).ravel() for index in (m.row, m.col))
@@ -162,10 +167,10 @@ def _stack(
             matrix.sum_duplicates()
         return stacked
 
-    def generator(k: int) -> list[tuple[Terms, np.ndarray, Any]]:
+    def generator(k: int) -> list[_Part]:
         return [(block.controls[k], members, factors[members, k]) for block, members in systems]
 
-    drift = [(block.drift, members, 1.0) for block, members in systems]
+    drift: list[_Part] = [(block.drift, members, 1.0) for block, members in systems]
     drift += [part for k in range(columns - shifts, columns) for part in generator(k)]
     losses = joined([(block.dissipator or {}, members, 1.0) for block, members in systems])
     controls = tuple(joined(generator(k)) for k in range(columns - shifts))

@@ -12,7 +12,8 @@ from .states import MPS, Ket, svd, unfolded
 
 #: Schmidt values below this are dropped; each carries a weight of 1e-16 at most.
 _NEGLIGIBLE = 1e-8
-_MAX_SWEEPS, _MAX_NODE = 50, 2**18
+_MAX_SWEEPS = 50
+_MAX_NODE = 2**18
 
 
 def along(state: State, bonds: Sequence[Bond], max_rank: int = 512) -> Network:
@@ -26,7 +27,8 @@ def along(state: State, bonds: Sequence[Bond], max_rank: int = 512) -> Network:
     if not isinstance(state, MPS):
         order = parents if isinstance(state, Ket) else sorted(parents)
         state = state.as_mps(tuple(order))
-    mps, network = state.copy(), Network([None] * len(parents), {})  # type: ignore[list-item]
+    mps = state.copy()
+    network = Network([None] * len(parents), {})  # type: ignore[list-item]
     shapes = {site: [tensor.shape[1]] for site, tensor in zip(mps.order, mps.tensors)}
     below: dict[int, list[Bond]] = {site: [] for site in parents}
     # From the leaves up, each subtree shrinks to its Schmidt vectors and joins its parent.
@@ -71,7 +73,8 @@ def _parents(bonds: Sequence[Bond], root: int) -> dict[int, int]:
     for a, b in bonds:
         near[a].append(b)
         near[b].append(a)
-    parents, waiting = dict[int, int](), [(root, root)]
+    parents = dict[int, int]()
+    waiting = [(root, root)]
     while waiting:
         site, parent = waiting.pop()
         if site not in parents:
@@ -86,7 +89,8 @@ def _pair(mps: MPS, first: int) -> np.ndarray:
 
 def _absorb(mps: MPS, place: int, goal: int, max_rank: int) -> None:
     """Swap a tensor along to the one at `goal`, and make its level the last part of that one's."""
-    site, step = mps.order[place], 1 if goal > place else -1
+    site = mps.order[place]
+    step = 1 if goal > place else -1
     order = [*mps.order[:place], *mps.order[place + 1 :]]
     for here in range(place, goal - step, step):
         first = min(here, here + step)
@@ -103,7 +107,8 @@ def _absorb(mps: MPS, place: int, goal: int, max_rank: int) -> None:
 def gauged(nodes: Sequence[Node]) -> tuple[Network, float]:
     """Any one-site nodes in Vidal's gauge, and the logarithm of the factor that they lost."""
     sizes = {bond: node.tensor.shape[node.axis(bond)] for node in nodes for bond in node.bonds}
-    network, log_factor = Network(list(nodes), {b: np.ones(n) for b, n in sizes.items()}), 0.0
+    network = Network(list(nodes), {b: np.ones(n) for b, n in sizes.items()})
+    log_factor = 0.0
     # Outward from one site and back: that settles a tree at once.
     order: dict[Bond, None] = {}
     for node in nodes:

@@ -6,7 +6,8 @@ from .model import Model
 from .terms import Sites
 
 #: Measured peaks, for each amplitude: while a member's table is built, and for as long as it lives.
-_BUILDING_BYTES, _MEMBER_BYTES = 300, 450
+_BUILDING_BYTES = 300
+_MEMBER_BYTES = 450
 _SAMPLE_BYTES = 110  # for each amplitude and sample of a running cost
 #: The largest dimension that is optimised under the master equation.
 MAX_OPEN = 1024
@@ -23,7 +24,8 @@ def require_block_fits(
 ) -> None:
     per_amplitude = _BUILDING_BYTES + members * (_MEMBER_BYTES + _SAMPLE_BYTES * samples)
     memory.fits(
-        f"simulating {len(sites)} sites at once" + f" for {members} members" * (members > 1),
+        f"simulating {len(sites)} sites at once"
+        + (f" for {members} members" if members > 1 else ""),
         per_amplitude * kets * model.dim(sites) + HISTORY_BYTES,
         remedy,
     )

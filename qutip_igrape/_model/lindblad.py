@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from math import isqrt
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,33 +27,39 @@ def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block
     for jump in jumps:
         sites = sorted(_terms.support(jump))
         matrix = _terms.on_support(jump, shape, sites).tocsr()
-        decay, own = -0.5j * matrix.conj().T @ matrix, tuple(sites)
+        decay = -0.5j * matrix.conj().T @ matrix
+        own = tuple(sites)
         other = tuple(columns[site] for site in sites)
         both = {own + other: sparse.coo_array(1j * sparse.kron(matrix, matrix.conj(), "csr"))}
-        parts += [both, {own: decay.tocoo(), other: -decay.conj().tocoo()}] * bool(sites)
+        parts += [both, {own: decay.tocoo(), other: -decay.conj().tocoo()}] if sites else []
     controls = tuple(map(commutator, block.controls))
     absorption = block.absorption | _terms.renumber(block.absorption, columns)
     return Block((*shape, *shape), commutator(block.drift), controls, _terms.add(parts), absorption)
 
 
-def lindblad_form(name: str, generator: Any) -> tuple[Any, list[Any]]:
+def lindblad_form(
+    name: str, generator: sparse.coo_array
+) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
     """H and the jump operators of a superoperator that acts on column-stacked matrices.
 
     Reshuffled, it is ``|K><1| + |1><K| + sum(|L><L|)`` with traceless L, where
     ``H = 1j * (K - K^+) / 2``.
     """
-    size, entries = isqrt(generator.shape[0]), sparse.coo_array(generator)
-    (column, row), (old_column, old_row) = divmod(entries.row, size), divmod(entries.col, size)
+    size = isqrt(generator.shape[0])
+    entries = sparse.coo_array(generator)
+    column, row = divmod(entries.row, size)
+    old_column, old_row = divmod(entries.col, size)
     ends = row * size + old_row, column * size + old_column
     used = np.unique(np.concatenate([*ends, np.arange(size) * (size + 1)]))
     memory.fits(name, 100 * len(used) ** 2, "Give a Hamiltonian and collapse operators instead.")
     choi = np.zeros((len(used),) * 2, complex)
     np.add.at(choi, tuple(np.searchsorted(used, index) for index in ends), entries.data)
-    one, floor = (used % (size + 1) == 0) / np.sqrt(size), 1e-12 * abs(choi).max()
+    one = (used % (size + 1) == 0) / np.sqrt(size)
+    floor = 1e-12 * abs(choi).max()
     linear = choi @ one - one * (one @ choi @ one) / 2
     rest = choi - np.outer(linear, one) - np.outer(one, linear.conj())
 
-    def matrix(vector: np.ndarray) -> Any:
+    def matrix(vector: np.ndarray) -> sparse.csr_array:
         return sparse.coo_array((vector, divmod(used, size)), (size, size)).tocsr()
 
     jumps = []

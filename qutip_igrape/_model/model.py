@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 import qutip
@@ -71,7 +70,7 @@ def norm(terms: Terms) -> float:
     return max((high - low for low, high in ranges), default=0.0) / 2
 
 
-def _is_ladder(matrix: Any) -> bool:
+def _is_ladder(matrix: sparse.coo_array) -> bool:
     """Does it lead from no level back to itself, in one move or two?"""
     return abs(matrix * matrix.T).sum() <= 1e-9 * np.vdot(matrix.data, matrix.data).real
 
@@ -237,7 +236,8 @@ class Model:
 
     def with_controls(self, more: Sequence[Terms]) -> "Model":
         free = np.full(len(more), np.inf)
-        lower, upper = np.append(self.lower, -free), np.append(self.upper, free)
+        lower = np.append(self.lower, -free)
+        upper = np.append(self.upper, free)
         return replace(self, controls=(*self.controls, *more), lower=lower, upper=upper)
 
     @cached_property
@@ -279,7 +279,8 @@ class Model:
     def detuning(self, site: int) -> Terms:
         """What an offset of one cycle per unit time adds."""
         # Under pi * nu * sigma_z a spin's level 0 is the upper one, unlike an oscillator's.
-        sign, number = -1 if self.device.isotopes else 1, self.levels(site).sum(axis=0)
+        sign = -1 if self.device.isotopes else 1
+        number = self.levels(site).sum(axis=0)
         return {(site,): sparse.coo_array(np.diag(sign * 2 * np.pi * (number - number.mean())))}
 
     def perturbed(self, amp_scale: float, freq_offset: Sequence[float] | float) -> "Model":

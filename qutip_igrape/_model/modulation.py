@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .terms import Terms
 
+#: A real coefficient at each of some times.
+Function = Callable[[np.ndarray], np.ndarray]
 DRIFT = -1
 _MAX_STEPS = 1024
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -35,10 +36,10 @@ class Modulation:
 
     owner: int
     terms: Terms
-    function: Callable[[np.ndarray], np.ndarray] | None  # None stands for 1
+    function: Function | None  # None stands for 1
 
 
-def magnus_values(functions: Sequence[Any], steps: int, step: float) -> np.ndarray:
+def magnus_values(functions: Sequence[Function], steps: int, step: float) -> np.ndarray:
     """[2 * steps, function]: the commutator-free Magnus rule of fourth order.
 
     Each step becomes two halves with the constants ``mean -/+ 4 * first moment``.
@@ -54,9 +55,10 @@ def magnus_values(functions: Sequence[Any], steps: int, step: float) -> np.ndarr
     return np.transpose(columns)
 
 
-def resolving_steps(functions: Sequence[Any], slots: int, dt: float) -> int:
+def resolving_steps(functions: Sequence[Function], slots: int, dt: float) -> int:
     """Steps to a slot within which each coefficient typically covers under half of its range."""
-    golden, steps = np.arange(64) * (5**0.5 - 1) / 2 % 1, 1  # no period hides from these
+    golden = np.arange(64) * (5**0.5 - 1) / 2 % 1
+    steps = 1  # no period hides from these
     times = slots * dt * (np.arange(64) + golden) / 65
     for function, values in ((function, function(times)) for function in functions):
         while steps < _MAX_STEPS:

@@ -5,7 +5,6 @@ That is exact if the Schmidt vectors tell the level, as those of GHZ and of a si
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +29,8 @@ def coupling_on(node: Node, network: Network, model: Model, pair: Sites) -> Coup
     energies = model.idle[pair].diagonal().real.reshape([model.dims[site] for site in pair])
     if all(site in node.sites for site in pair):
         return Coupling([(tuple(map(node.sites.index, pair)), np.diag(energies.ravel()))])
-    (own, other), effective = pair, Coupling()
+    own, other = pair
+    effective = Coupling()
     if own not in node.sites:
         own, other, energies = other, own, energies.T
     left, values, right = svd(energies)
@@ -54,7 +54,8 @@ def _carried(
     network: Network, site: int, energies: np.ndarray, goal: Node
 ) -> tuple[Bond | None, np.ndarray, float]:
     """A site's operator on the bond that leads to `goal`, or its mean; and its mean square."""
-    node, before = network.nodes[site], dict[Sites, tuple[Bond, Node]]()
+    node = network.nodes[site]
+    before = dict[Sites, tuple[Bond, Node]]()
     for other, bond, last in network.ways(node):
         before[other.sites] = bond, last
         if other.sites[0] in goal.sites:
@@ -66,21 +67,23 @@ def _carried(
     while other.sites != node.sites:
         way.append(before[other.sites])
         other = way[-1][1]
-    operator, arrival = np.diag(energies), None
+    operator = np.diag(energies)
+    arrival = None
     for bond, node in reversed(way):
         tensor = node.tensor * network.factor(node, bond)
         axis = node.axis(arrival) if arrival else node.sites.index(site)
         bra, ket = (
             unfolded(t, [node.axis(bond)]) for t in (tensor, changed(tensor, [axis], operator.dot))
         )
-        operator, arrival = bra.conj() @ ket.T, bond
+        operator = bra.conj() @ ket.T
+        arrival = bond
     return arrival, operator, float(np.linalg.norm(operator * network.weights[bond]) ** 2)
 
 
-def matrix_of(parts: list[tuple[Sites, np.ndarray]], dims: Sites) -> Any:
+def matrix_of(parts: list[tuple[Sites, np.ndarray]], dims: Sites) -> sparse.coo_array:
     return _terms.embed(_terms.add({axes: sparse.coo_array(m)} for axes, m in parts), dims)
 
 
-def terms_of(matrix: Any, dims: Sites) -> Terms:
+def terms_of(matrix: sparse.coo_array, dims: Sites) -> Terms:
     """Rounding leaves the carried operators slightly skew."""
     return _terms.decompose(sparse.coo_array((matrix + matrix.conj().T) / 2), dims)

@@ -146,7 +146,8 @@ class Network:
 
     def ways(self, start: Node) -> Iterator[tuple[Node, Bond, Node]]:
         """Each node that bonds lead to, the nearest first, with the bond and the node before it."""
-        seen, waiting = {start.sites}, deque([start])
+        seen = {start.sites}
+        waiting = deque([start])
         while waiting:
             node = waiting.popleft()
             for bond in node.bonds:
@@ -157,7 +158,8 @@ class Network:
 
     def purified(self, sites: Sites) -> np.ndarray:
         """The state of `sites`, with one more axis for all the rest. It is exact on a tree."""
-        tensor, labels = np.ones(1, complex), list[Hashable](["rest"])
+        tensor = np.ones(1, complex)
+        labels = list[Hashable](["rest"])
         waiting = {node.sites: node for node in self.distinct(sites)}
         while waiting:
             root = waiting.pop(next(iter(waiting)))
@@ -185,7 +187,8 @@ class Network:
 
     def as_mps(self, order: Sites) -> MPS:
         """For a network of single sites. Each bond is threaded past the sites between its ends."""
-        tensors, passing = [], list[Bond]()
+        tensors = []
+        passing = list[Bond]()
         for node in map(self.nodes.__getitem__, order):
             ending = [bond for bond in passing if bond in node.bonds]
             starting = [bond for bond in node.bonds if bond not in ending]

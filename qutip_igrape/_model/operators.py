@@ -1,6 +1,6 @@
 """Users' operators, full-space or local, to terms and back."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +21,7 @@ Operator: TypeAlias = qutip.Qobj | Term | Sequence[Term]
 Operators: TypeAlias = Operator | Sequence[Operator]
 
 
-def require_operator(name: str, operator: Any) -> None:
+def require_operator(name: str, operator: object) -> None:
     if not isinstance(operator, qutip.Qobj):
         raise TypeError(
             f"{name} must be a constant Qobj, but got {type(operator).__name__}. Wrap a matrix in "
@@ -31,7 +31,7 @@ def require_operator(name: str, operator: Any) -> None:
         raise ValueError(f"{name} must be a square operator, but its dims are {operator.dims}.")
 
 
-def as_coo(name: str, operator: qutip.Qobj) -> Any:
+def as_coo(name: str, operator: qutip.Qobj) -> sparse.coo_array:
     """QuTiP's own conversion to a sparse layer would drop NaN and tiny entries."""
     is_sparse = isinstance(operator.data, qutip.data.CSR | qutip.data.Dia)
     matrix = sparse.coo_array(operator.data_as() if is_sparse else operator.full())
@@ -57,10 +57,10 @@ class Converter:
 
     def __init__(self, dims: tuple[int, ...]) -> None:
         self._dims = dims
-        self._done: dict[Any, Terms] = {}
-        self._kept: list[Any] = []  # so that no other Qobj gets the id of one that is done
+        self._done: dict[Hashable, Terms] = {}
+        self._kept: list[qutip.Qobj] = []  # so that no other Qobj gets the id of one that is done
 
-    def operator(self, name: str, given: Any) -> Terms:
+    def operator(self, name: str, given: object) -> Terms:
         if not checks.is_sequence(given):
             raise TypeError(
                 f"{name} must be a term (Qobj, sites) or a list of terms, but got "
@@ -70,7 +70,7 @@ class Converter:
             return self.term(name, given)
         return _terms.add(self.term(f"{name}[{i}]", term) for i, term in enumerate(given))
 
-    def term(self, name: str, term: Any) -> Terms:
+    def term(self, name: str, term: object) -> Terms:
         if not checks.is_sequence(term) or len(term) != 2:
             raise TypeError(f"{name} must be a pair (Qobj, sites), but got {checks.brief(term)}.")
         operator = term[0]
@@ -102,14 +102,15 @@ def is_varying(entry: Any) -> bool:
     )
 
 
-def _entries(given: Any) -> list[Any]:
+def _entries(given: object) -> list[Any]:
     is_term = checks.is_sequence(given) and len(given) == 2 and checks.is_sites(given[1])
     return [given] if is_term or not checks.is_sequence(given) else list(given)
 
 
-def read_list(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+def read_list(name: str, given: object, model: Model) -> tuple[Terms, ...]:
     """Each entry is a full-space Qobj, a term ``(Qobj, sites)`` or a list of terms."""
-    convert, whole = Converter(model.dims), []
+    convert = Converter(model.dims)
+    whole = []
     for index, entry in enumerate(_entries(given)):
         if is_varying(entry):
             raise TypeError(
@@ -128,7 +129,7 @@ def read_list(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
     return tuple(whole)
 
 
-def read_collapse(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+def read_collapse(name: str, given: object, model: Model) -> tuple[Terms, ...]:
     if isinstance(given, str):
         checks.choice(name, given, ["device"])
         return relaxation(model)
@@ -168,15 +169,17 @@ def _with_drive(name: str, hamiltonian: qutip.Qobj, jumps: list[qutip.Qobj]) -> 
     return [jump + complex(shift) for jump, shift in zip(jumps, shifts.view(complex))]
 
 
-def read_penalties(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
+def read_penalties(name: str, given: object, model: Model) -> tuple[Terms, ...]:
     penalties = read_list(name, given, model)
     for index, terms in enumerate(penalties):
         sites = sorted(_terms.support(terms))
         if model.dim(sites) <= _MAX_CHECKED:
             matrix = _terms.on_support(terms, model.dims, sites).toarray()
-            skew, lowest = abs(matrix - matrix.conj().T).max(), np.linalg.eigvalsh(matrix)[0]
+            skew = abs(matrix - matrix.conj().T).max()
+            lowest = np.linalg.eigvalsh(matrix)[0]
         else:
-            skew, lowest = max(abs(m - m.conj().T).max() for m in terms.values()), 0
+            skew = max(abs(m - m.conj().T).max() for m in terms.values())
+            lowest = 0
         if max(skew, -lowest) > 1e-9 * max((abs(m.data).max() for m in terms.values()), default=1):
             raise ValueError(
                 f"{name}[{index}] is not a positive operator, so it would reward some states. Give "
@@ -187,13 +190,15 @@ def read_penalties(name: str, given: Any, model: Model) -> tuple[Terms, ...]:
 
 def relaxation(model: Model) -> tuple[Terms, ...]:
     """The collapse operators of the device's T1 and T2."""
-    device, c_ops = model.device, []
+    device = model.device
+    c_ops = []
     if not device.t1 and not device.t2:
         raise ValueError(
             "c_ops must list collapse operators, because this system has no T1 or T2. Give them, "
             "or [] for none."
         )
-    convert, ladders = Converter(model.dims), {d: qutip.destroy(d) for d in set(model.dims)}
+    convert = Converter(model.dims)
+    ladders = {d: qutip.destroy(d) for d in set(model.dims)}
     kinds = {d: (a, a.dag(), a.dag() * a) for d, a in ladders.items()}
     for site, levels in enumerate(model.dims):
         decay, total = (1 / times[site] if times else 0.0 for times in (device.t1, device.t2))

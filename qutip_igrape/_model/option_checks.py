@@ -1,9 +1,9 @@
 """From what a user gives for an option to its checked form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def checked_instance(name: str, given: object, kind: type[_Kind]) -> _Kind:
     return given
 
 
-def checked_spectators(name: str, given: Any, num_sites: int) -> Sites | str:
+def checked_spectators(name: str, given: object, num_sites: int) -> Sites | str:
     if isinstance(given, str):
         return checks.choice(name, given, ["neighbours"])
     return (
@@ -71,7 +71,7 @@ def checked_spectators(name: str, given: Any, num_sites: int) -> Sites | str:
     )
 
 
-def checked_systems(name: str, given: Any, model: Model) -> tuple[Model, ...]:
+def checked_systems(name: str, given: object, model: Model) -> tuple[Model, ...]:
     if not checks.is_sequence(given):
         raise TypeError(f"{name} must be a list of ControlSystems, but got {checks.brief(given)}.")
     members = []
@@ -92,7 +92,7 @@ def checked_systems(name: str, given: Any, model: Model) -> tuple[Model, ...]:
     return tuple(members)
 
 
-def checked_weights(name: str, given: Any, members: Ensemble) -> tuple[float, ...] | str:
+def checked_weights(name: str, given: object, members: Ensemble) -> tuple[float, ...] | str:
     if isinstance(given, str):
         return checks.choice(name, given, ["equal"])
     keys = members.keys()
@@ -109,7 +109,7 @@ def checked_weights(name: str, given: Any, members: Ensemble) -> tuple[float, ..
     return tuple(weights.ravel().tolist())
 
 
-def checked_duration(name: str, given: Any) -> float | str:
+def checked_duration(name: str, given: object) -> float | str:
     return (
         checks.choice(name, given, ["shortest"])
         if isinstance(given, str)
@@ -117,11 +117,11 @@ def checked_duration(name: str, given: Any) -> float | str:
     )
 
 
-def checked_weight(name: str, given: Any) -> float:
+def checked_weight(name: str, given: object) -> float:
     return 0.0 if np.isscalar(given) and given == 0 else checks.positive(name, given)
 
 
-def checked_partition(name: str, given: Any, num_sites: int) -> Partition:
+def checked_partition(name: str, given: object, num_sites: int) -> Partition:
     if isinstance(given, set | frozenset):
         given = sorted(given)
     if checks.is_sequence(given):
@@ -129,7 +129,7 @@ def checked_partition(name: str, given: Any, num_sites: int) -> Partition:
     return checks.sites(name, given, num_sites)[0]
 
 
-def checked_slots(name: str, given: Any) -> int | tuple[int, ...]:
+def checked_slots(name: str, given: object) -> int | tuple[int, ...]:
     if not checks.is_sequence(given):
         return checks.integer(name, given)
     if not len(given):
@@ -137,7 +137,7 @@ def checked_slots(name: str, given: Any) -> int | tuple[int, ...]:
     return tuple(checks.integer(f"each entry of {name}", slots) for slots in given)
 
 
-def checked_pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
+def checked_pairs(name: str, given: object, model: Model) -> tuple[Pair, ...]:
     if not isinstance(given, Mapping):
         if not model.quadratures:
             raise ValueError(
@@ -161,17 +161,17 @@ def checked_pairs(name: str, given: Any, model: Model) -> tuple[Pair, ...]:
     return tuple((int(x), int(y), checks.positive(name, given[x, y])) for x, y in given)
 
 
-def _listed(name: str, given: Any) -> Any:
+def _listed(name: str, given: object) -> Sequence[object]:
     if not checks.is_sequence(given) or not len(given):
         raise TypeError(f"{name} must be a list with at least one value, but got {given!r}.")
     return given
 
 
-def checked_scales(name: str, given: Any) -> tuple[float, ...]:
+def checked_scales(name: str, given: object) -> tuple[float, ...]:
     return tuple(checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
 
 
-def checked_offsets(name: str, given: Any, model: Model) -> tuple[Offset, ...]:
+def checked_offsets(name: str, given: object, model: Model) -> tuple[Offset, ...]:
     offsets = [checks.reals(name, offset) for offset in _listed(name, given)]
     if any(offset.shape not in ((), (len(model.dims),)) for offset in offsets):
         raise ValueError(
@@ -180,5 +180,5 @@ def checked_offsets(name: str, given: Any, model: Model) -> tuple[Offset, ...]:
     return tuple(tuple(offset.tolist()) if offset.ndim else float(offset) for offset in offsets)
 
 
-def checked_time_limit(given: Any) -> float | None:
+def checked_time_limit(given: object) -> float | None:
     return None if given in (None, math.inf) else checks.positive("max_wall_time", given)

@@ -65,7 +65,8 @@ class Pulse:
     def between(self, start: int, stop: int) -> Iterator[Piece]:
         """The parts of the pieces that lie in a stretch of slots."""
         for piece in self.pieces:
-            first, last = max(start, piece.start), min(stop, piece.stop)
+            first = max(start, piece.start)
+            last = min(stop, piece.stop)
             if first < last:
                 amps = piece.amps[first - piece.start : last - piece.start]
                 yield replace(piece, start=first, amps=amps)

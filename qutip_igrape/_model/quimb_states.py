@@ -1,9 +1,9 @@
 """quimb's tensor networks to our states, and back."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,20 +13,25 @@ from .gauge import gauged
 from .network import Bond, Network, Node, bond_of
 from .states import MPS
 
+if TYPE_CHECKING:
+    from quimb.tensor import TensorNetwork
 
-def _site_indices(network: Any) -> list[str]:
+
+def _site_indices(network: "TensorNetwork") -> list[str]:
     count = len(network.outer_inds())
     return list(getattr(network, "site_inds", None) or (f"k{k}" for k in range(count)))
 
 
-def site_levels(given: Any) -> list[int]:
+def site_levels(given: "TensorNetwork") -> list[int]:
     """Of a tensor network; none for anything else."""
     if not hasattr(given, "outer_inds") or set(_site_indices(given)) != set(given.outer_inds()):
         return []
     return [given.ind_size(index) for index in _site_indices(given)]
 
 
-def from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[MPS | Network, float]:
+def from_quimb(
+    name: str, given: "TensorNetwork", dims: Sequence[int]
+) -> tuple[MPS | Network, float]:
     """The normalised state, and the logarithm of the norm that it had."""
     opened = set(given.outer_inds())
     names = _site_indices(given)
@@ -51,12 +56,14 @@ def from_quimb(name: str, given: Any, dims: Sequence[int]) -> tuple[MPS | Networ
             norm = norm_of(network)
         except TooCostly as error:
             raise ValueError(f"{name} cannot be normalised: {error}") from None
-        network.scale, log_norm = 1 / (norm or 1.0), log_norm + np.log(norm or 1e-300)
+        network.scale = 1 / (norm or 1.0)
+        log_norm = log_norm + np.log(norm or 1e-300)
     return network, log_norm + exponent
 
 
-def _one_tensor_a_site(given: Any, names: list[str]) -> Any:
-    network, opened = given.copy(), set(names)
+def _one_tensor_a_site(given: "TensorNetwork", names: list[str]) -> "TensorNetwork":
+    network = given.copy()
+    opened = set(names)
     network = (
         network.hyperinds_resolve(output_inds=names) if network.get_hyperinds(names) else network
     )
@@ -81,11 +88,12 @@ def _one_tensor_a_site(given: Any, names: list[str]) -> Any:
     return network
 
 
-def _nodes(name: str, network: Any, names: list[str]) -> list[Node]:
+def _nodes(name: str, network: "TensorNetwork", names: list[str]) -> list[Node]:
     site_of = {next(iter(network.ind_map[index])): site for site, index in enumerate(names)}
     nodes = []
     for key, site in site_of.items():
-        tensor, shared = network.tensor_map[key], defaultdict[Bond, list[str]](list)
+        tensor = network.tensor_map[key]
+        shared = defaultdict[Bond, list[str]](list)
         for index in sorted(set(tensor.inds) - {names[site]}):
             shared[bond_of(*(site_of[k] for k in network.ind_map[index]))].append(index)
         bonds = tuple(sorted(shared))
@@ -104,7 +112,7 @@ def _as_mps_tensor(node: Node) -> np.ndarray:
     return node.tensor.reshape(len(node.tensor), left, -1).swapaxes(0, 1)
 
 
-def as_quimb(state: MPS | Network) -> Any:
+def as_quimb(state: MPS | Network) -> "TensorNetwork":
     try:
         import quimb.tensor as qtn
     except ImportError:
@@ -112,8 +120,9 @@ def as_quimb(state: MPS | Network) -> Any:
             "tensor network states need quimb: install the 'mps' extra, or `pip install quimb`."
         ) from None
     if isinstance(state, Network):
-        count, tensors = len(state.nodes), []
-        names: dict[Any, str] = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
+        count = len(state.nodes)
+        tensors = []
+        names: dict[Hashable, str] = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
         listed = tensors_of(state, [f"k{site}" for site in range(count)], "bond", False)
         for site, (array, labels) in enumerate(listed[-count:]):
             scaled = array * state.scale ** (1 / count)

@@ -25,8 +25,10 @@ class Register:
     """
 
     def __init__(self, model: Model, state: State, dt: float) -> None:
-        self.model, self.state = model, state.copy()
-        self._dt, self._sites = dt, getattr(state, "sites", None) or model.sites
+        self.model = model
+        self.state = state.copy()
+        self._dt = dt
+        self._sites = getattr(state, "sites", None) or model.sites
         self._clock = dict.fromkeys(model.island_of.values(), 0)
         self._spectra: dict[Sites, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -90,7 +92,7 @@ class Register:
         left, values, _ = svd(self.state.matrix(sites))
         ket = np.zeros((len(left), rank), complex)
         ket[:, : len(values)] = left[:, :rank] * values[:rank] / np.linalg.norm(values[:rank])
-        return Trajectory(block, ket.reshape([*block.dims] + [rank] * (rank > 1)))
+        return Trajectory(block, ket.reshape([*block.dims] + ([rank] if rank > 1 else [])))
 
     def _drift(self, island: Sites, slots: int, matrix: np.ndarray) -> np.ndarray:
         if len(matrix) > _MAX_DIAGONALISED:
@@ -104,7 +106,8 @@ class Register:
 
 def evolve(block: Block, amps: np.ndarray, dt: float, matrix: np.ndarray) -> np.ndarray:
     """The columns of `matrix`, after slots of length `dt` with these amplitudes."""
-    (rows, columns), edges = matrix.shape, change_points(amps)
+    rows, columns = matrix.shape
+    edges = change_points(amps)
     # With more columns than rows, the block's own unitary is the smaller thing to propagate.
     kets = np.eye(rows) if columns > rows else matrix
     propagator = ExactPropagator((*block.dims, kets.shape[1]), block.drift, block.controls)

@@ -57,7 +57,8 @@ class Shape:
         amps = checks.reals(
             f"what shape's function returns at p = {checks.brief(parameters)}", given
         )
-        if amps.shape not in ((len(times), controls), times.shape * (controls == 1) or None):
+        is_lone_control = controls == 1 and amps.shape == times.shape
+        if amps.shape != (len(times), controls) and not is_lone_control:
             raise ValueError(
                 f"shape's function must return [len(t), control], {(len(times), controls)}, but "
                 f"returned shape {amps.shape}. Join the controls with numpy.column_stack."

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -66,7 +65,7 @@ class Ket:
     def apply(self, sites: Sites, change: Change) -> None:
         self.tensor = changed(self.tensor, self._axes(sites), change)
 
-    def overlap(self, other: Any) -> complex:
+    def overlap(self, other: "Ket | MPS") -> complex:
         return complex(np.vdot(self.tensor, other.as_ket().tensor))
 
     def spectra(self) -> list[np.ndarray]:
@@ -94,8 +93,10 @@ class MPS:
     @classmethod
     def canonical(cls, tensors: Sequence[np.ndarray]) -> tuple["MPS", float]:
         """The normalised state of any tensors, and the logarithm of the norm that they had."""
-        count, log_norm = len(tensors), 0.0
-        carry, isometries = np.ones((1, 1)), []
+        count = len(tensors)
+        log_norm = 0.0
+        carry = np.ones((1, 1))
+        isometries = []
         for tensor in tensors:
             tensor = np.tensordot(carry, tensor, 1)
             isometry, carry = np.linalg.qr(tensor.reshape(-1, tensor.shape[2]))
@@ -103,14 +104,16 @@ class MPS:
             size = np.linalg.norm(carry)
             if size == 0:
                 return cls((), [], []), -np.inf
-            carry, log_norm = carry / size, log_norm + np.log(size)
+            carry = carry / size
+            log_norm = log_norm + np.log(size)
         mps = cls(tuple(range(count)), isometries, [np.ones(1)] * count)
         for place in reversed(range(count)):
             tensor = isometries[place] @ carry
             left, values, right = svd(tensor.reshape(len(tensor), -1))
             keep = values > _NEGLIGIBLE
             mps.tensors[place] = right[keep].reshape(-1, *tensor.shape[1:]).astype(complex)
-            mps.schmidt[place], carry = values[keep], left[:, keep] * values[keep]
+            mps.schmidt[place] = values[keep]
+            carry = left[:, keep] * values[keep]
         mps.tensors[0] = mps.tensors[0] * carry[0, 0]
         return mps, log_norm
 
@@ -156,7 +159,7 @@ class MPS:
         first, fused, axes = self._fuse(sites)
         self.split(first, changed(fused, axes, change))
 
-    def overlap(self, other: Any) -> complex:
+    def overlap(self, other: "Ket | MPS") -> complex:
         carry = np.ones((1, 1))
         for mine, theirs in zip(self.tensors, other.as_mps(self.order).tensors):
             carry = np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))

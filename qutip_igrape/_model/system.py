@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._runtime import checks, memory
 from . import terms as _terms
 from .convert import restriction_of, space_of
 from .model import Device, Model
-from .modulation import DRIFT, Modulation
-from .operators import Converter, require_operator, unravelled
+from .modulation import DRIFT, Function, Modulation
+from .operators import Converter, Operator, Term, require_operator, unravelled
 from .terms import Terms
 from .varying import as_qobjevo, read_varying
 
@@ -49,8 +49,8 @@ class ControlSystem:
         drift: qutip.Qobj,
         controls: Sequence[qutip.Qobj],
         couplers: Sequence[qutip.Qobj] = (),
-        amp_lbound: Any = None,
-        amp_ubound: Any = None,
+        amp_lbound: ArrayLike | None = None,
+        amp_ubound: ArrayLike | None = None,
         *,
         site_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
@@ -64,7 +64,7 @@ class ControlSystem:
         dims = _site_dims("drift.dims[0]", checks.site_dims(first))
         everywhere = range(len(dims))
 
-        def convert(name: str, operator: Any) -> Terms:
+        def convert(name: str, operator: object) -> Terms:
             if isinstance(operator, qutip.Qobj) and operator.issuper:
                 operator, losses = unravelled(name, operator)
                 if losses:
@@ -91,11 +91,11 @@ class ControlSystem:
     def from_terms(
         cls,
         dims: Sequence[int],
-        drift: Sequence[Any],
-        controls: Sequence[Any],
-        couplers: Sequence[Any] = (),
-        amp_lbound: Any = None,
-        amp_ubound: Any = None,
+        drift: Sequence[Term],
+        controls: Sequence[Operator],
+        couplers: Sequence[Operator] = (),
+        amp_lbound: ArrayLike | None = None,
+        amp_ubound: ArrayLike | None = None,
         *,
         site_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
@@ -126,7 +126,8 @@ class ControlSystem:
     @property
     def drift(self) -> qutip.Qobj:
         """The drift on the full space, built on demand: a Qobj, a QobjEvo or a Liouvillian."""
-        drift, jumps = self._operator(DRIFT, self._model.drift), self._model.jumps
+        drift = self._operator(DRIFT, self._model.drift)
+        jumps = self._model.jumps
         return qutip.liouvillian(drift, self._full_space(jumps)) if jumps else drift
 
     @property
@@ -149,13 +150,13 @@ class ControlSystem:
         """The upper bound of each control, ``inf`` where there is none."""
         return self._model.upper.copy()
 
-    def _parts(self, owner: int, terms: Terms) -> list[tuple[qutip.Qobj, list[Any]]]:
+    def _parts(self, owner: int, terms: Terms) -> list[tuple[qutip.Qobj, list[Function]]]:
         own = [part for part in self._model.modulations if part.owner == owner]
         parts = own or [Modulation(owner, terms, None)]
         operators = self._full_space([part.terms for part in parts])
         return [(op, [p.function] if p.function else []) for op, p in zip(operators, parts)]
 
-    def _operator(self, owner: int, terms: Terms) -> Any:
+    def _operator(self, owner: int, terms: Terms) -> qutip.Qobj | qutip.QobjEvo:
         parts = self._parts(owner, terms)
         return as_qobjevo(parts) if parts[1:] or parts[0][1] else parts[0][0]
 
@@ -181,7 +182,7 @@ class ControlSystem:
         )
 
 
-def model_of(system: Any) -> Model:
+def model_of(system: object) -> Model:
     if not isinstance(system, ControlSystem):
         raise TypeError(
             f"system must be a ControlSystem, but got {type(system).__name__}. "
@@ -190,7 +191,9 @@ def model_of(system: Any) -> Model:
     return system._model
 
 
-def _labelled(model: Model, sites: Any, controls: Any, time_unit: Any, amp_unit: Any) -> Model:
+def _labelled(
+    model: Model, sites: object, controls: object, time_unit: str, amp_unit: str
+) -> Model:
     device = Device(
         time_unit=checks.text("time_unit", time_unit),
         amp_unit=checks.text("amp_unit", amp_unit),
@@ -200,7 +203,7 @@ def _labelled(model: Model, sites: Any, controls: Any, time_unit: Any, amp_unit:
     return replace(model, device=device)
 
 
-def _site_dims(name: str, dims: Any) -> tuple[int, ...]:
+def _site_dims(name: str, dims: object) -> tuple[int, ...]:
     if not checks.is_sequence(dims) or not len(dims):
         raise TypeError(f"{name} must list each site's number of levels, but got {dims!r}.")
     return tuple(checks.integer(f"each entry of {name}", levels, 2) for levels in dims)
@@ -208,17 +211,17 @@ def _site_dims(name: str, dims: Any) -> tuple[int, ...]:
 
 def _build(
     dims: tuple[int, ...],
-    convert: Callable[[str, Any], Terms],
-    drift: Any,
-    controls: Any,
-    couplers: Any,
-    amp_lbound: Any,
-    amp_ubound: Any,
+    convert: Callable[[str, object], Terms],
+    drift: object,
+    controls: object,
+    couplers: object,
+    amp_lbound: ArrayLike | None,
+    amp_ubound: ArrayLike | None,
 ) -> Model:
     checked: set[int] = set()
     modulations: list[Modulation] = []
 
-    def hermitian(name: str, given: Any, owner: int | None) -> Terms:
+    def hermitian(name: str, given: object, owner: int | None) -> Terms:
         if isinstance(given, qutip.QobjEvo) and given.isconstant:
             given = given(0)
         if isinstance(given, qutip.QobjEvo) and owner is not None and not given.issuper:
@@ -240,7 +243,7 @@ def _build(
             checked.add(id(matrix))
         return terms
 
-    def each(name: str, operators: Any) -> tuple[Terms, ...]:
+    def each(name: str, operators: object) -> tuple[Terms, ...]:
         if not checks.is_sequence(operators):
             raise TypeError(f"{name} must be a list, but got {type(operators).__name__}.")
         return tuple(
@@ -249,7 +252,8 @@ def _build(
         )
 
     drift = hermitian("drift", drift, DRIFT)
-    controls, couplers = each("controls", controls), each("couplers", couplers)
+    controls = each("controls", controls)
+    couplers = each("couplers", couplers)
     if not controls:
         raise ValueError("controls is empty; a pulse needs at least one operator to drive.")
     lower = _bound("amp_lbound", amp_lbound, -np.inf, len(controls))
@@ -262,11 +266,11 @@ def _build(
     return Model(dims, drift, controls, couplers, lower, upper, modulations=tuple(modulations))
 
 
-def _skew(matrix: Any) -> float:
+def _skew(matrix: sparse.coo_array) -> float:
     return abs(matrix - matrix.conj().T).max()
 
 
-def _bound(name: str, given: Any, unbounded: float, count: int) -> np.ndarray:
+def _bound(name: str, given: object, unbounded: float, count: int) -> np.ndarray:
     listed = given if checks.is_sequence(given) else [given] * count
     values = checks.reals(name, [unbounded if x is None else x for x in listed], finite=False)
     if values.shape != (count,):

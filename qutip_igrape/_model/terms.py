@@ -8,20 +8,21 @@ of the identity.
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 Sites = tuple[int, ...]
-Terms = dict[Sites, Any]
+Terms = dict[Sites, sparse.coo_array]
 
 _ROUNDING = 1e-14
 #: An operator with more local terms than this per site is not local: it stays in one piece.
 _MAX_TERMS_PER_SITE = 32
 
 
-def _summed(row: Any, col: Any, data: Any, size: int, floor: float) -> Any:
+def _summed(
+    row: np.ndarray, col: np.ndarray, data: np.ndarray, size: int, floor: float
+) -> sparse.coo_array:
     """A COO matrix with duplicates summed and rounding errors dropped."""
     places, which = np.unique(row.astype(np.int64) * size + col, return_inverse=True)
     summed = np.zeros(len(places), complex)
@@ -30,12 +31,12 @@ def _summed(row: Any, col: Any, data: Any, size: int, floor: float) -> Any:
     return sparse.coo_array((summed[keep], divmod(places[keep], size)), shape=(size, size))
 
 
-def _sum(matrices: Sequence[Any], size: int) -> Any:
+def _sum(matrices: Sequence[sparse.coo_array], size: int) -> sparse.coo_array:
     row, col, data = (np.concatenate(x) for x in zip(*((m.row, m.col, m.data) for m in matrices)))
     return _summed(row, col, data, size, _ROUNDING * abs(data).max(initial=0))
 
 
-def decompose(matrix: Any, dims: Sequence[int]) -> Terms:
+def decompose(matrix: sparse.coo_array, dims: Sequence[int]) -> Terms:
     """Split a COO matrix on sites ``0, 1, ...`` into its local terms."""
     floor = _ROUNDING * abs(matrix.data).max(initial=0)
     pieces: Terms = {(): _summed(matrix.row, matrix.col, matrix.data, prod(dims), floor)}
@@ -56,15 +57,16 @@ def decompose(matrix: Any, dims: Sequence[int]) -> Terms:
                 for own, index in ((piece.row, mean.row), (piece.col, mean.col))
             )
             data = np.append(piece.data, -np.tile(mean.data, levels))
-            split[kept], split[(*kept, site)] = mean, _summed(row, col, data, size, floor)
+            split[kept] = mean
+            split[(*kept, site)] = _summed(row, col, data, size, floor)
         pieces = {kept: piece for kept, piece in split.items() if piece.nnz}
         if len(pieces) > _MAX_TERMS_PER_SITE * len(dims):
             return {tuple(range(len(dims))): _sum([matrix], prod(dims))}
     return pieces
 
 
-def add(operators: Iterable[Mapping[Sites, Any]]) -> Terms:
-    gathered: dict[Sites, list[Any]] = {}
+def add(operators: Iterable[Mapping[Sites, sparse.coo_array]]) -> Terms:
+    gathered: dict[Sites, list[sparse.coo_array]] = {}
     for terms in operators:
         for sites, matrix in terms.items():
             gathered.setdefault(sites, []).append(matrix)
@@ -91,10 +93,12 @@ def _positions(sites: Sequence[int], dims: Sequence[int]) -> np.ndarray:
     return reduce(np.add.outer, strides, np.zeros(1, int)).ravel()
 
 
-def embed(terms: Mapping[Sites, Any], dims: Sequence[int]) -> Any:
+def embed(terms: Mapping[Sites, sparse.coo_array], dims: Sequence[int]) -> sparse.coo_array:
     """The full-space COO matrix. The terms' sites may come in any order."""
     size = prod(dims)
-    parts, diagonal, largest = [], np.zeros(size, complex), 0.0
+    parts = []
+    diagonal = np.zeros(size, complex)
+    largest = 0.0
     for sites, matrix in terms.items():
         inside = _positions(sites, dims)
         outside = _positions([site for site in range(len(dims)) if site not in sites], dims)
@@ -113,7 +117,8 @@ def project(
     terms: Terms, dims: Sequence[int], fixed: Mapping[int, np.ndarray]
 ) -> tuple[Terms, list[Sites]]:
     """What the other sites feel while some stay in `fixed` kets, and the terms that move those."""
-    parts, moving = [], []
+    parts = []
+    moving = []
     for sites, matrix in terms.items():
         if not any(site in fixed for site in sites):
             parts.append({sites: matrix})
@@ -122,7 +127,8 @@ def project(
         free = [axis for axis, site in enumerate(sites) if site not in fixed]
         ket = reduce(np.multiply.outer, (fixed[sites[axis]] for axis in held)).ravel()
         places = np.argsort(_positions(held + free, [dims[site] for site in sites]))
-        size, largest = len(places) // len(ket), abs(matrix.data).max()
+        size = len(places) // len(ket)
+        largest = abs(matrix.data).max()
         (out, row), (into, col) = (divmod(places[i], size) for i in (matrix.row, matrix.col))
         image = matrix.data * ket[into]
         effective = _summed(row, col, ket[out].conj() * image, size, _ROUNDING * largest)
@@ -143,7 +149,8 @@ def rearranged(
     parts = []
     for sites, matrix in terms.items():
         places = sorted(axes[site] for site in sites)
-        old, new = [dims[site] for site in sites], [levels[axis] for axis in places]
+        old = [dims[site] for site in sites]
+        new = [levels[axis] for axis in places]
         index = np.arange(prod(old)).reshape(old).transpose(np.argsort([axes[s] for s in sites]))
         kept = index[tuple(map(slice, new))].ravel()
         moved = sparse.coo_array(matrix.tocsr()[kept][:, kept])
@@ -152,7 +159,7 @@ def rearranged(
     return add(parts)
 
 
-def on_support(terms: Terms, dims: Sequence[int], sites: Sequence[int]) -> Any:
+def on_support(terms: Terms, dims: Sequence[int], sites: Sequence[int]) -> sparse.coo_array:
     """One COO matrix on `sites`, which hold all the terms."""
     places = {site: place for place, site in enumerate(sites)}
     return embed(renumber(terms, places), [dims[site] for site in sites])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import qutip
@@ -11,12 +10,13 @@ from scipy import sparse
 from .._runtime import checks
 from . import terms as _terms
 from .model import norm
-from .modulation import Modulation, Samples
+from .modulation import Function, Modulation, Samples
 from .operators import as_coo
 from .terms import Terms
 
 #: An operator's typical value is taken over so many radians of its own, at so many times.
-_SPAN, _PROBES = 10.0, 64
+_SPAN = 10.0
+_PROBES = 64
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class _Part:
     """The real part of a user's coefficient times `factor`."""
 
     name: str
-    coefficient: Any
+    coefficient: Callable[[float], complex]
     factor: complex
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
@@ -35,16 +35,17 @@ class _Part:
         return (self.factor * checks.finite(f"a coefficient of {self.name}", values)).real
 
 
-def _hermitian(matrix: Any) -> Any:
+def _hermitian(matrix: sparse.coo_array) -> sparse.coo_array:
     part = (matrix + matrix.conj().T) / 2
     return sparse.coo_array(part * (abs(part) > 1e-14 * abs(matrix).max()))
 
 
 def read_varying(
-    name: str, given: qutip.QobjEvo, owner: int, convert: Callable[[str, Any], Terms]
+    name: str, given: qutip.QobjEvo, owner: int, convert: Callable[[str, qutip.Qobj], Terms]
 ) -> tuple[Terms, list[Modulation]]:
     """A typical value, and the parts: ``f A`` is ``Re f (A + A^+) / 2 + Im f 1j (A - A^+) / 2``."""
-    parts, skews = [], []
+    parts = []
+    skews = []
     for entry in given.to_list():
         operator, coefficient = entry if isinstance(entry, list) else (entry, None)
         if not isinstance(operator, qutip.Qobj):
@@ -63,7 +64,7 @@ def read_varying(
     times = np.linspace(0, _SPAN / strength, _PROBES, endpoint=False)
     peaks = [abs(part.function(times)).max() or 1.0 if part.function else 1.0 for part in parts]
     for time in times[::9].tolist():
-        total: Any = sum(matrix * (1 if f is None else f(time)) for matrix, f in skews)
+        total: sparse.csr_array = sum(matrix * (1 if f is None else f(time)) for matrix, f in skews)
         if abs(total - total.conj().T).max() > 1e-9 * abs(total).max():
             raise ValueError(f"{name} is not Hermitian at t = {time:.3g}; add its adjoint.")
     return _terms.add(map(_terms.scaled, (part.terms for part in parts), peaks)), parts
@@ -81,7 +82,7 @@ class _Scalar:
         return value
 
 
-def as_qobjevo(parts: Sequence[tuple[qutip.Qobj, Sequence[Any]]]) -> qutip.QobjEvo:
+def as_qobjevo(parts: Sequence[tuple[qutip.Qobj, Sequence[Function]]]) -> qutip.QobjEvo:
     """The sum of operators, each times the product of its functions.
 
     QuTiP merges terms whose arrays are close, and drops tiny entries. So every coefficient is a

@@ -43,7 +43,10 @@ class _Posed:
 class BufferedState:
     def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
         assert isinstance(leg.state, Network)
-        self._problem, self._model, self._dt, self._ideal = problem, model, dt, leg.state.copy()
+        self._problem = problem
+        self._model = model
+        self._dt = dt
+        self._ideal = leg.state.copy()
         self._energies = DressedEnergies(model, problem.options.fid_err_targ)
         self._cluster_of = Layout(problem.layout.model.uncoupled).cluster_of
         self._ledger: dict[Sites, tuple[np.ndarray, int]] = {}  # the phases at a clock
@@ -62,7 +65,8 @@ class BufferedState:
 
     def _on_levels(self, keys: list[Sites], sites: Sites, dims: Sites, clock: int) -> np.ndarray:
         """The ledger's phase factor of each product state. Other sites count as at home."""
-        levels, total = dict(zip(sites, np.indices(dims).reshape(len(dims), -1))), 0.0
+        levels = dict(zip(sites, np.indices(dims).reshape(len(dims), -1)))
+        total = 0.0
         for key in keys:
             phases, since = self._ledger.get(key, (0.0, 0))
             table = phases - self._energies[key] * (clock - since) * self._dt
@@ -71,13 +75,16 @@ class BufferedState:
         return np.exp(1j * total) * np.ones(prod(dims))
 
     def view(self, window: Window, piece: Piece) -> View:
-        sites, count, model = (*window.sites, *window.buffer), len(window.sites), self._model
+        sites = (*window.sites, *window.buffer)
+        count = len(window.sites)
+        model = self._model
         ket = self._ideal.purified(sites)
         # A neighbour needs one level above those that it is in.
         filled = (np.linalg.norm(unfolded(ket, [axis]), axis=1) ** 2 for axis in range(len(sites)))
         tops = [np.flatnonzero(weights > _ABSENT).max() + 2 for weights in filled]
         ket = ket[*[slice(None)] * count, *map(slice, tops[count:])]
-        axes, dims = {site: axis for axis, site in enumerate(sites)}, ket.shape[:-1]
+        axes = {site: axis for axis, site in enumerate(sites)}
+        dims = ket.shape[:-1]
         own = {key: m for key, m in model.idle_on(sites).items() if axes.keys() >= set(key)}
         shifts = {site: self._shifts(site, sites) for site in window.buffer}
         felt: _terms.Terms = {
@@ -110,7 +117,7 @@ class BufferedState:
         return View(trajectory, cost)
 
     def _shifts(self, site: int, inside: Sites) -> np.ndarray:
-        """The mean field of the sites beyond the buffer, which a pulse sees if it leans on that.
+        """The mean-field shift of a buffer site's levels, from the sites beyond the buffer.
 
         Each transition gets the mean over the states in which one of its two levels is filled.
         """
@@ -128,7 +135,8 @@ class BufferedState:
     def _move(self, window: Window) -> np.ndarray:
         """The Schmidt vectors go to the lowest levels of the sites that stay, in the order of
         their own mean level there. For GHZ, W and graph states, that leaves each level as it is."""
-        dims, home = self._model.dims, self._problem.sent_home(window)
+        dims = self._model.dims
+        home = self._problem.sent_home(window)
         vectors = svd(self._ideal.matrix(window.sites))[0][:, : window.rank]
         fixed = (np.argmax(abs(home[s])) if s in home else slice(None) for s in window.sites)
         shape = [dims[site] for site in window.sites]
@@ -143,12 +151,14 @@ class BufferedState:
         return move
 
     def advance(self, window: Window, piece: Piece) -> None:
-        posed, home = self._posed.pop(window), self._problem.sent_home(window)
+        posed = self._posed.pop(window)
+        home = self._problem.sent_home(window)
         block = posed.trajectory.block
         start = posed.trajectory.ket
         time = len(piece.amps) * self._dt
         final = evolve(block, piece.amps, self._dt, start.reshape(prod(block.dims), -1))
-        overlaps, levels = posed.cost.bras @ final.ravel(), posed.levels
+        overlaps = posed.cost.bras @ final.ravel()
+        levels = posed.levels
         for key in (*zip(window.buffer), *self._model.couplings_on(window.buffer)):
             if set(key) <= set(window.buffer):  # it is on its own clock
                 overlaps *= np.exp(1j * time * self._energies[key][*map(levels.get, key)])

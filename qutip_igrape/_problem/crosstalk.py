@@ -19,7 +19,8 @@ def headroom(lines: Electronics | None) -> float:
     """The share of the bounds that leaves room for the cancellation; 0 if there is none."""
     if not (lines and lines._has_crosstalk):
         return 1.0
-    sizes, own = abs(lines.response).sum(axis=0), abs(lines.response.sum(axis=0).diagonal())
+    sizes = abs(lines.response).sum(axis=0)
+    own = abs(lines.response.sum(axis=0).diagonal())
     others = sizes.sum(axis=1) - sizes.diagonal()
     return 1 - float((others / own).max()) if (others < _MAX_SHARE * own).all() else 0.0
 
@@ -32,8 +33,11 @@ def compensated(
     Inverting the gains at zero frequency is exact if all responses have one shape. Least squares
     then take on the rest, unless the pulse must keep its `exact_ends` and spectrum.
     """
-    response, fine, controls = lines.response, lines._fine, tuple(range(len(model.controls)))
-    design, gains = pulse.amps(controls), response.sum(axis=0)
+    response = lines.response
+    fine = lines._fine
+    controls = tuple(range(len(model.controls)))
+    design = pulse.amps(controls)
+    gains = response.sum(axis=0)
 
     def seen(sent: np.ndarray, taps: np.ndarray = response) -> np.ndarray:
         held = sent.reshape(design.shape).repeat(fine, axis=0)
@@ -43,7 +47,8 @@ def compensated(
         return signal.ravel()
 
     def transposed(signal: np.ndarray) -> np.ndarray:
-        rows, count = signal.reshape(-1, len(controls)), fine * len(design)
+        rows = signal.reshape(-1, len(controls))
+        count = fine * len(design)
         held = sum(rows[delay : delay + count] @ tap for delay, tap in enumerate(response))
         return np.reshape(held, (len(design), fine, -1)).sum(axis=1).ravel()
 

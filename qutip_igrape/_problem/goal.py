@@ -94,7 +94,9 @@ class Goal:
         self, slots: int, start: np.ndarray | None = None, finer: int = 1, size: float = 1.0
     ) -> ControlProblem:
         """Its runs can hold the pulse `start`; or are `finer`, for a random one of this `size`."""
-        drive, changes, polar = self.drive, np.zeros(0, int), size == math.inf
+        drive = self.drive
+        changes = np.zeros(0, int)
+        polar = size == math.inf
         if start is not None:
             is_switched = drive.switches is not None and len(drive.switches) > 1
             changes = change_points(np.hstack([start, drive.switches]) if is_switched else start)  # type: ignore[list-item]
@@ -107,7 +109,9 @@ class Goal:
 
     def passages(self, slots: int) -> tuple[np.ndarray, ...]:
         """Adiabatic pulses: the drives rise and fall, while the detunings cross their range."""
-        limits, policy, shifts = self.drive.limits, self.policy, np.array(self.detunings, bool)
+        limits = self.drive.limits
+        policy = self.policy
+        shifts = np.array(self.detunings, bool)
         peaks = np.where(limits.upper > 0, limits.upper, limits.lower)
         if not shifts.any() or shifts.all() or not np.isfinite(peaks[~shifts]).all():
             return ()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -39,20 +38,23 @@ class Waveforms:
         return replace(guess, stage_slots=stage_slots)
 
 
-def read_guess(model: Model, given: Any) -> Guess:
+def read_guess(model: Model, given: object) -> Guess:
     if isinstance(given, Result):
         if _form(given._model) != _form(model):
             raise ValueError(
                 f"init_amps is a result for {given.system!r}, whose sites, couplings or controls "
                 "are laid out differently from this system's. Pass its final_amps instead."
             )
-        bandwidth, steps = given._options.bandwidth, tuple(given.steps)
+        bandwidth = given._options.bandwidth
+        steps = tuple(given.steps)
         pulse = given._pulse
         if not np.array_equal(given._model.rest, model.rest):
-            controls, amps = tuple(range(len(model.controls))), given.final_amps - model.rest
+            controls = tuple(range(len(model.controls)))
+            amps = given.final_amps - model.rest
             pulse = Pulse.from_arrays(given.dt, controls, amps, given.coupler_amps)
         return Guess(pulse, given.strategy, given._order, given._stage_slots, bandwidth, steps)
-    amps, count = checks.reals("init_amps", given), len(model.controls)
+    amps = checks.reals("init_amps", given)
+    count = len(model.controls)
     if amps.ndim != 2 or amps.shape[1] != count or not len(amps):
         raise ValueError(
             f"init_amps must have one row a slot and {count} columns, one a control, but its "
@@ -62,5 +64,5 @@ def read_guess(model: Model, given: Any) -> Guess:
     return Guess(Pulse.from_arrays(0.0, tuple(range(count)), amps - model.rest, all_on))
 
 
-def _form(model: Model) -> tuple[Any, ...]:
+def _form(model: Model) -> tuple[object, ...]:
     return model.dims, model.island_of, model.control_index.supports, model.coupler_index.supports

@@ -41,9 +41,12 @@ _STATES: dict[type, Callable[[Problem, Model, Leg, float], MemberState]] = {
 
 class Progression:
     def __init__(self, problem: Problem, leg: Leg) -> None:
-        self._problem, self._leg, lines = problem, leg, problem.timing.lines
+        self._problem = problem
+        self._leg = leg
+        lines = problem.timing.lines
         self._lines = lines if lines and lines._filters else None
-        self._sign, self._busy = -1 if leg.backwards else 1, np.zeros(len(problem.model.dims), int)
+        self._sign = -1 if leg.backwards else 1
+        self._busy = np.zeros(len(problem.model.dims), int)
         self._members: list[MemberState] = []
         if not problem.is_one_step or problem.windows.is_sweep:
             self._members = [self._state_of(member) for member in problem.members]
@@ -60,13 +63,13 @@ class Progression:
             return piece
         count = len(self._problem.model.controls)
         generators = *piece.controls, *(count + coupler for coupler in piece.couplers)
-        return Piece(
-            start * lines._fine + lines._tail * (start > 0 > self._sign), generators, (), amps
-        )
+        tail = lines._tail if start > 0 and self._sign < 0 else 0
+        return Piece(start * lines._fine + tail, generators, (), amps)
 
     def goal(self, window: Window, clock: int, share: Share) -> Goal:
         """Where durations are free, a window with a buffer waits only for its own sites."""
-        problem, leg = self._problem, self._leg
+        problem = self._problem
+        leg = self._leg
         if problem.plan.home is None and not leg.backwards:
             return whole_goal(problem, window, share)
         if problem.windows.durations is Durations.BY_WINDOW and problem.timing.slots is None:
@@ -91,7 +94,8 @@ class Progression:
 
     def _from_one_ket(self, window: Window, taller: Taller | None = None) -> tuple[Trajectory, ...]:
         """With only one step, all members start from one ket, and may be stacked."""
-        problem, ket = self._problem, self._leg.state
+        problem = self._problem
+        ket = self._leg.state
         assert isinstance(ket, Ket)
         controls, couplers = problem.driven(window)
         on, switched = ((), couplers) if self._lines else (couplers, ())
@@ -101,7 +105,9 @@ class Progression:
 
     def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:
         """The piece that is sent. The state follows it, if a later window `is_needed`."""
-        window, start, drive = goal.window, goal.slots.start, goal.drive
+        window = goal.window
+        start = goal.slots.start
+        drive = goal.drive
         self._busy[list(window.sites)] = start + len(amps)
         if is_needed:
             seen = amps

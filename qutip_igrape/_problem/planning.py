@@ -35,7 +35,9 @@ def planned(
     guess: Guess | None,
     resumed: Resumed | None,
 ) -> Plan:
-    options, model, strategy = ends.options, layout.model, ends.options.strategy
+    options = ends.options
+    model = layout.model
+    strategy = ends.options.strategy
     stages = len(timing.slots) if isinstance(timing.slots, tuple) else None
     is_prescribed = options.partition is not None or (stages or 1) > 1
     if why := _why_not_split(ends):
@@ -45,7 +47,8 @@ def planned(
     reason = "as asked"
     searched = extra_levels.dims(model.sites)
     if resumed:
-        strategy, reason = resumed.strategy, resumed.reason
+        strategy = resumed.strategy
+        reason = resumed.reason
     elif strategy == "auto" and options.partition is None:
         largest = policy.joint_dim_shortest if options.wants_shortest else policy.joint_dim
         # A duration that the user fixed may be too short for steps in a row.

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +35,7 @@ def window_cost(problem: Problem, window: Window, dims: Sequence[int]) -> costs.
     """The paper's: the subsystem's impurity, or its distance from home."""
     axes = [*map(window.sites.index, window.subsystem)]
     if window.cost == "purity":
-        return costs.Impurity(dims, axes + [len(window.sites)] * (window.side_rank > 1))
+        return costs.Impurity(dims, axes + ([len(window.sites)] if window.side_rank > 1 else []))
     if problem.plan.home is None:  # GRAPE aims straight at an entangled initial state
         return costs.MissedOverlap(dims, axes, problem.ends.start)
     return costs.MissedOverlap(dims, axes, product_ket([*problem.sent_home(window).values()]))
@@ -52,12 +51,13 @@ def step_goal(
     start: int,
 ) -> Goal:
     """For a step of a leg, which runs backwards if `sign` is -1, from the slot `start`."""
-    (controls, couplers), lines = problem.driven(window), problem.timing.lines
+    controls, couplers = problem.driven(window)
+    lines = problem.timing.lines
     drive = _drive(problem, controls, headroom(lines) if not problem.is_one_step else 1.0)
     drive = replace(drive, sign=sign)
     if drive.lines:
         # The step that is played last rings down after the pulse, and any other within its slots.
-        pad = drive.lines._pad * (sign > 0 or start > 0)
+        pad = drive.lines._pad if sign > 0 or start > 0 else 0
         switches = np.ones((1, len(couplers)))
         drive = replace(drive, pad=pad, switches=switches, crosstalk=problem.is_one_step)
     objective = Objective(cost, *share, hand_over=problem.policy.off_plateau)
@@ -74,7 +74,9 @@ def step_goal(
 
 def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | None = None) -> Goal:
     """Forwards from the initial state to the target; on the coupler schedule of a `pulse`."""
-    ends, model, sites = problem.ends, problem.ends.model, window.sites
+    ends = problem.ends
+    model = problem.ends.model
+    sites = window.sites
     controls, couplers = problem.driven(window)
     drive = replace(
         _drive(problem, controls), shape=problem.options.shape, varying=tuple(model.varying)
@@ -138,7 +140,10 @@ def _goal(
     drive: Drive,
     start: int,
 ) -> Goal:
-    model, timing, policy, sites = problem.ends.model, problem.timing, problem.policy, window.sites
+    model = problem.ends.model
+    timing = problem.timing
+    policy = problem.policy
+    sites = window.sites
     objective = replace(
         objective,
         weights=problem.options.shares(len(problem.members)),
@@ -146,7 +151,8 @@ def _goal(
         power=problem.options.power_penalty,
         twins=_twins(problem, window, trajectories, objective.cost),
     )
-    rate, has_carriers = timing.scales.rate(sites), timing.scales.needs_carriers(sites)
+    rate = timing.scales.rate(sites)
+    has_carriers = timing.scales.needs_carriers(sites)
     are_own = all(model.dims[s] == 2 and len(problem.layout.controls((s,))) > 1 for s in sites)
     angle = (
         policy.hold_own / (1 + (len(sites) >= policy.many_sites)) if are_own else policy.hold_shared
@@ -204,9 +210,10 @@ def _twins(
     return replace(twins, bond_weight=windows, whitening=scaled @ vectors.conj().swapaxes(1, 2))
 
 
-def _running(problem: Problem, window: Window, dims: Sites) -> Any:
+def _running(problem: Problem, window: Window, dims: Sites) -> Running | RunningTrace | None:
     """A penalty is averaged over the whole pulse, of which each stage counts as an equal part."""
-    options, is_open = problem.options, problem.ends.is_open
+    options = problem.options
+    is_open = problem.ends.is_open
     dims = dims[: len(dims) // 2] if is_open else dims
     jumps, penalties = (
         [_on_window(operators[k], problem, window, dims) for k in index.touching(window.sites)]
@@ -219,9 +226,10 @@ def _running(problem: Problem, window: Window, dims: Sites) -> Any:
     return RunningTrace(penalty.toarray().ravel()) if is_open else Running(jumps, penalty)
 
 
-def _on_window(terms: Terms, problem: Problem, window: Window, dims: Sites) -> Any:
+def _on_window(terms: Terms, problem: Problem, window: Window, dims: Sites) -> sparse.csr_array:
     """An operator's terms within the window, where the frozen sites count as at home."""
-    parked, axes = problem.home_of(window.frozen), {site: k for k, site in enumerate(window.sites)}
+    parked = problem.home_of(window.frozen)
+    axes = {site: k for k, site in enumerate(window.sites)}
     seen = {
         key: matrix for key, matrix in terms.items() if all(s in axes or s in parked for s in key)
     }

@@ -58,11 +58,15 @@ class Problem:
         defaults: Defaults = _ALL_DEFAULTS,
     ) -> None:
         self.defaults = defaults
-        self.model, self.options, self.initial, self.target = model, options, initial, target
+        self.model = model
+        self.options = options
+        self.initial = initial
+        self.target = target
         self.ends = ends = ends_of(model, options, initial, target)
         if ends.is_open:
             require_open_fits(ends.size)
-        self.sites, self.members = ends.sites, ends.members
+        self.sites = ends.sites
+        self.members = ends.members
         self.layout = Layout(envelope(self.members.systems))
         self.guess = guess if isinstance(guess, Guess) else None
         self.may_be_merged = isinstance(guess, Waveforms) and guess.may_be_merged
@@ -82,7 +86,9 @@ class Problem:
             self.replay(self._sketch()).checker.require_affordable()
 
     def _check_sizes(self) -> None:
-        stages, longest, ends = self.plan.stages, self.timing.longest(self.plan), self.ends
+        stages = self.plan.stages
+        longest = self.timing.longest(self.plan)
+        ends = self.ends
         largest = max((window.sites for stage in stages for window in stage), key=ends.model.dim)
         lines = self.timing.lines
         require_pulse_fits(
@@ -107,10 +113,13 @@ class Problem:
         require_block_fits(taller, largest, len(self.members), kets, remedy=remedy)
 
     def replay(self, pulse: Pulse) -> Replay:
-        first, last = self.plan.legs[0], self.plan.legs[-1]
-        initial, target = self.initial, self.target
+        first = self.plan.legs[0]
+        last = self.plan.legs[-1]
+        initial = self.initial
+        target = self.target
         if self.windows.holds_labels(self.options.basis):
-            initial, target = initial if last.backwards else last.state, first.state
+            initial = initial if last.backwards else last.state
+            target = first.state
         return Replay(self.model, pulse, initial, target, first.bonds, self.options, self.ends)
 
     def _sketch(self) -> Pulse:
@@ -169,7 +178,8 @@ class Problem:
     @cached_property
     def obstacle(self) -> str | None:
         """What forbids the target, if that can be told."""
-        ends, sites = self.ends, self.sites
+        ends = self.ends
+        sites = self.sites
         is_whole = ends.judged == sites and not (
             ends.is_open or ends.free or self.model.modulations
         )
@@ -198,11 +208,15 @@ class Problem:
 
     def admits(self, guess: Guess) -> bool:
         """Is the guess a whole pulse that keeps this run's limits, with nothing more to gain?"""
-        plan, options, slots, pulse = self.plan, self.options, self.timing.slots, guess.pulse
+        plan = self.plan
+        options = self.options
+        slots = self.timing.slots
+        pulse = guess.pulse
         lowers_losses = options.has_losses and not (self.ends.is_open and not options.penalties)
         controls, couplers = self.driven(Window(self.sites, self.sites))
-        margin, (fewest, most) = self.model.device.margin, self.model.device.slot_range
-        ends = [(0, margin), (pulse.num_tslots - margin, pulse.num_tslots)] * bool(margin)
+        margin = self.model.device.margin
+        fewest, most = self.model.device.slot_range
+        ends = [(0, margin), (pulse.num_tslots - margin, pulse.num_tslots)] if margin else []
         refusals = (
             options.wants_shortest or lowers_losses or options.power_penalty,
             guess.strategy not in (None, plan.strategy),
@@ -232,13 +246,15 @@ class Problem:
 
     def limits(self, controls: Sequence[int], share: float = 1.0) -> Limits:
         """With a `share` under 1, room is left for more to be added to the pulse."""
-        model, chosen = self.model, list(controls)
+        model = self.model
+        chosen = list(controls)
         pairs = tuple(
             (chosen.index(x), chosen.index(y), share * limit)
             for x, y, limit in self.options.max_magnitude
             if x in chosen and y in chosen
         )
-        reach, rest = self.timing.reach[chosen], model.rest[chosen]
+        reach = self.timing.reach[chosen]
+        rest = model.rest[chosen]
         lower = share * np.maximum(model.lower[chosen] - rest, -reach)
         upper = share * np.minimum(model.upper[chosen] - rest, reach)
         return Limits(model.control_norms[chosen], lower, upper, rest, pairs)

@@ -33,7 +33,8 @@ class Scales:
         ample = 2 * self._own.max() or 1.0
         norms = np.where(model.control_norms > 0, model.control_norms, 1.0)
         self.amps = np.where(np.isfinite(max_amps), max_amps, ample / norms)
-        self._drive, self._rate = np.zeros(len(model.dims)), self._own.copy()
+        self._drive = np.zeros(len(model.dims))
+        self._rate = self._own.copy()
         for terms, amp in zip(model.controls, self.amps):
             for sites, strength in self._strengths(terms).items():
                 self._rate[list(sites)] += amp * strength
@@ -76,7 +77,8 @@ class Scales:
         self, sites: Sites, subsystem: Sites, controls: Sequence[int], couplers: Sequence[int]
     ) -> float:
         """A first guess: time to undo the subsystem's couplings, and to turn the sites a little."""
-        model, place = self._model, {site: index for index, site in enumerate(sites)}
+        model = self._model
+        place = {site: index for index, site in enumerate(sites)}
         links = [(model.idle_on(sites), 1.0), *((model.couplers[c], 1.0) for c in couplers)]
         links += [(model.controls[a], self.amps[a]) for a in controls]
         strengths = np.zeros((len(sites), len(sites)))

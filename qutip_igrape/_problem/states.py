@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -39,7 +38,8 @@ class View:
 
 class WholeState:
     def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
-        self._problem, self._register = problem, Register(model, leg.state, dt)
+        self._problem = problem
+        self._register = Register(model, leg.state, dt)
 
     def view(self, window: Window, piece: Piece) -> View:
         seen = piece.controls, piece.couplers, self._problem.home_of(window.frozen)
@@ -54,22 +54,26 @@ class _Surroundings:
     """A window's node at some slot, and what the always-on couplings add to it and around it."""
 
     node: Node
-    coupling: Any = None  # a sparse matrix on all the node's axes
+    coupling: sparse.coo_array | None = None  # a sparse matrix on all the node's axes
     outside: dict[Sites, dict[int, np.ndarray]] = field(default_factory=dict)  # by coupling
 
 
 class NetworkState:
     """Diagonal couplings wait on clocks of their own until one of their sites is driven.
 
-    They never change a neighbour's level, so the buffer shrinks to that, as the bonds tell it.
+    They never change a neighbour's level. So a neighbour is not simulated: its level is read off
+    the network's bonds, and shifts the window's own levels.
     """
 
     def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
-        self._problem, self._dt = problem, dt
-        self._whole, self._model = model, model.uncoupled if leg.loose else model
+        self._problem = problem
+        self._dt = dt
+        self._whole = model
+        self._model = model.uncoupled if leg.loose else model
         self._register = Register(self._model, leg.state, self._dt)
         assert isinstance(self._register.state, Network)
-        self._state, self._clock = self._register.state, dict[Sites, int]()
+        self._state = self._register.state
+        self._clock = dict[Sites, int]()
         self._clusters = (
             Layout(problem.layout.model.uncoupled) if leg.loose else problem.layout
         ).cluster_of
@@ -91,8 +95,10 @@ class NetworkState:
         return View(Trajectory(block, ket.reshape(dims)), cost, levels)
 
     def advance(self, window: Window, piece: Piece) -> None:
-        state, view = self._state, self._view(window, piece.start)
-        node, shape = view.node, view.node.tensor.shape
+        state = self._state
+        view = self._view(window, piece.start)
+        node = view.node
+        shape = view.node.tensor.shape
         block = self._model.block(window.sites, piece.controls, piece.couplers)
         _, outer, levels = self._schmidt_ket(window, view) if window.rank > 1 else (0, 0, ())
         if view.coupling is not None:
@@ -120,7 +126,8 @@ class NetworkState:
 
     def _view(self, window: Window, clock: int) -> _Surroundings:
         self._register.wait(window.sites, clock)
-        state, node = self._state, self._state.fused(window.sites)
+        state = self._state
+        node = self._state.fused(window.sites)
         pairs = {} if self._model is self._whole else self._whole.couplings_on(window.sites)
         if not pairs:
             return _Surroundings(node)
@@ -135,7 +142,9 @@ class NetworkState:
             {pair: one.outside for pair, one in effective.items()},
         )
 
-    def _schmidt_ket(self, window: Window, view: _Surroundings) -> tuple[Any, Any, tuple[int, ...]]:
+    def _schmidt_ket(
+        self, window: Window, view: _Surroundings
+    ) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
         """If the rest tells the levels of the sites that stay, its vectors are sorted by them.
 
         Those levels are then kept: always-on couplings would act on any others unforeseen, and
@@ -162,7 +171,8 @@ class NetworkState:
 
 def level_keeper(problem: Problem, window: Window, levels: tuple[int, ...]) -> np.ndarray:
     """Column k: the subsystem at home, the other sites in `levels[k]`, the rest in vector k."""
-    dims, staying = problem.model.dims, [s for s in window.sites if s not in window.subsystem]
+    dims = problem.model.dims
+    staying = [s for s in window.sites if s not in window.subsystem]
     columns = []
     for vector, level in zip(np.eye(len(levels)), levels):
         digits = np.unravel_index(level, [dims[site] for site in staying])

@@ -1,9 +1,8 @@
 """What no pulse can change, where that is cheap to tell, and how high a fidelity it allows."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,10 @@ from scipy import sparse
 from .._model import terms as _terms
 from .._model.model import Block, components
 
-_MAX_DIM, _MAX_SUBSPACE, _MAX_ALGEBRA_DIM, _MAX_ALGEBRA = 2**14, 256, 64, 120
+_MAX_DIM = 2**14
+_MAX_SUBSPACE = 256
+_MAX_ALGEBRA_DIM = 64
+_MAX_ALGEBRA = 120
 _ROUNDING = 1e-9
 
 
@@ -33,7 +35,8 @@ def obstacle(
         _terms.embed(terms, block.dims).tocsr() for terms in (block.drift, *block.controls)
     ]
     operators = [op / abs(op).max() for op in operators if op.nnz]
-    start, end = initial.reshape(size, -1), target.reshape(size, -1)
+    start = initial.reshape(size, -1)
+    end = target.reshape(size, -1)
     bounds = [*_conserved(block.dims, numbers, operators, start, end)]
     reached = _reached(operators, start)
     if reached is not None:
@@ -56,12 +59,13 @@ def obstacle(
 def _conserved(
     dims: Sequence[int],
     numbers: Mapping[int, np.ndarray],
-    operators: list[Any],
+    operators: list[sparse.csr_array],
     start: np.ndarray,
     end: np.ndarray,
 ) -> Iterator[tuple[float, str]]:
     """Bounds from the weights of both states in the sectors of what is conserved."""
-    names, indices = list(numbers), np.indices(dims).reshape(len(dims), -1)
+    names = list(numbers)
+    indices = np.indices(dims).reshape(len(dims), -1)
     levels = np.array([own[index] for own, index in zip(numbers.values(), indices)])
     labels = {"the number of excitations": levels.sum(axis=0)}
     labels["the parity of the number of excitations"] = levels.sum(axis=0) % 2
@@ -109,9 +113,12 @@ def _averaged(ket: np.ndarray, coset: list[np.ndarray]) -> np.ndarray:
     return np.mean([ket[moved.ravel()] for moved in coset], axis=0)
 
 
-def _closure(seeds: list[np.ndarray], images: Any, limit: int) -> np.ndarray | None:
+def _closure(
+    seeds: list[np.ndarray], images: Callable[[np.ndarray], list[np.ndarray]], limit: int
+) -> np.ndarray | None:
     """Orthonormal rows that span the seeds and all images of them; None if they are too many."""
-    basis, waiting = np.zeros((0, seeds[0].size), complex), list(seeds)
+    basis = np.zeros((0, seeds[0].size), complex)
+    waiting = list(seeds)
     while waiting:
         new = waiting.pop(0).ravel()
         for _ in range(2):
@@ -124,12 +131,14 @@ def _closure(seeds: list[np.ndarray], images: Any, limit: int) -> np.ndarray | N
     return basis
 
 
-def _reached(operators: list[Any], start: np.ndarray) -> np.ndarray | None:
+def _reached(operators: list[sparse.csr_array], start: np.ndarray) -> np.ndarray | None:
     rows = _closure(list(start.T), lambda ket: [op @ ket for op in operators], _MAX_SUBSPACE)
     return None if rows is None else rows.T
 
 
-def _other_orbit(operators: list[Any], start: np.ndarray, end: np.ndarray, goal: float) -> int:
+def _other_orbit(
+    operators: list[sparse.csr_array], start: np.ndarray, end: np.ndarray, goal: float
+) -> int:
     """The size of the Lie algebra, if the length of a state's projection onto it would change."""
     size = len(start)
     dense = [

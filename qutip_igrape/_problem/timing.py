@@ -13,7 +13,8 @@ from .guess import Guess
 from .scales import Scales, round_down
 
 #: The slots that a pulse has at least, if we choose their length; and the shortest pulse.
-_RESOLUTION, _FINE_RESOLUTION = 32, 120
+_RESOLUTION = 32
+_FINE_RESOLUTION = 120
 #: A calibrated chip's pulses rise over so many samples, so that its generator can play them. No
 #: sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
 _CHIP_RAMP = 8
@@ -29,8 +30,11 @@ class Timing:
         resumed: Resumed | None,
         may_smooth: bool,
     ) -> None:
-        model, self._layout, self._options = layout.model, layout, options
-        self.reach, self.lines = options.max_amps(model), options.lines(model)
+        model = layout.model
+        self._layout = layout
+        self._options = options
+        self.reach = options.max_amps(model)
+        self.lines = options.lines(model)
         is_prescribed = options.bandwidth or options.shape or options.electronics
         self.smooths = may_smooth and layout.model.device.is_calibrated_chip and not is_prescribed
         self.scales = Scales(model, self.reach)
@@ -157,7 +161,8 @@ class Timing:
 
     def _duration(self, window: Window) -> float:
         if window.name not in self._durations:
-            sites, layout = window.sites, self._layout
+            sites = window.sites
+            layout = self._layout
             parts = layout.controls(sites), layout.couplers(sites)
             self._durations[window.name] = self.scales.duration(sites, window.subsystem, *parts)
         return (

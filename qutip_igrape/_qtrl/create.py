@@ -57,7 +57,8 @@ def create_pulse_optimizer(
     trajectory = Trajectory(block, start.as_ket().tensor)
     flow = Flow([trajectory], [exact_propagator(trajectory)])
     dynamics = PlainDynamics(flow, np.full(num_tslots, dt), len(model.controls))
-    dynamics.initial, dynamics.target = as_qobj(start), as_qobj(goal)
+    dynamics.initial = as_qobj(start)
+    dynamics.target = as_qobj(goal)
     dynamics.fid_computer = FidCompTarget(dynamics, model.sites)
 
     wanted = float(checks.reals("fid_err_targ", fid_err_targ))
@@ -65,9 +66,11 @@ def create_pulse_optimizer(
     optimizer.stats = dynamics.stats = Stats()
     optimizer.pulse_generator = generator = PulseGenRandom(dynamics)
     if model.lower.max() <= model.upper.min():  # one range serves every control
-        generator.lbound, generator.ubound = model.lower.max(), model.upper.min()
+        generator.lbound = model.lower.max()
+        generator.ubound = model.upper.min()
         generator.init_pulse()
-    optimizer.amp_lbound, optimizer.amp_ubound = model.lower.tolist(), model.upper.tolist()
+    optimizer.amp_lbound = model.lower.tolist()
+    optimizer.amp_ubound = model.upper.tolist()
     limits = optimizer.termination_conditions
     limits.max_iterations = checks.integer("max_iter", max_iter)
     if max_wall_time not in (None, math.inf):

@@ -12,7 +12,8 @@ from scipy.optimize import Bounds, OptimizeResult
 from .._engine.least_squares import bounded_step
 from .optimizer import StepOptimizer
 
-_FIRST_DAMPING, _MAX_DAMPING = 0.1, 1e7
+_FIRST_DAMPING = 0.1
+_MAX_DAMPING = 1e7
 
 
 class DampedOptimizer(StepOptimizer):
@@ -25,18 +26,24 @@ class DampedOptimizer(StepOptimizer):
     def _minimise(
         self, fun: Callable, x0: np.ndarray, bounds: Bounds, callback: Callable, **options: Any
     ) -> OptimizeResult:
-        x, cost, damping = x0, fun(x0), _FIRST_DAMPING
+        x = x0
+        cost = fun(x0)
+        damping = _FIRST_DAMPING
         while self.num_iter < options["maxiter"] and damping < _MAX_DAMPING:
             residual, jacobian = self.dynamics.fid_computer.total.linearised()
-            growth, squares, room = 2, residual @ residual, (bounds.lb - x, bounds.ub - x)
+            growth = 2
+            squares = residual @ residual
+            room = (bounds.lb - x, bounds.ub - x)
             while damping < _MAX_DAMPING:
                 step = bounded_step(residual, jacobian, damping * squares**0.5 + 1e-15, *room)
                 left = residual + step @ jacobian
                 promised = squares - left @ left
                 if promised > 1e-9 * cost and (gain := cost - fun(x + step)) > 0:
-                    x, cost = x + step, cost - gain
+                    x = x + step
+                    cost = cost - gain
                     damping *= max(0.2, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
                     callback(x)
                     break
-                damping, growth = damping * growth, 2 * growth
+                damping = damping * growth
+                growth = 2 * growth
         return OptimizeResult(x=x, nit=self.num_iter, message="No step lowers the cost")

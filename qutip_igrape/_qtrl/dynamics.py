@@ -1,9 +1,8 @@
 """qtrl dynamics on the matrix-free engine."""
 
-from typing import Any
-
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 from qutip_qtrl.dynamics import DynamicsUnitary
 from qutip_qtrl.optimconfig import OptimConfig
 
@@ -21,10 +20,12 @@ class DynamicsMatrixFree(DynamicsUnitary):
 
     def __init__(self, flow: Flow, taus: np.ndarray, num_ctrls: int) -> None:
         super().__init__(OptimConfig())
-        self.id_text, self.flow = "MATRIX_FREE", flow
+        self.id_text = "MATRIX_FREE"
+        self.flow = flow
         self._dims = flow.trajectories[0].starts.shape[1:]
         self._num_ctrls = num_ctrls
-        self.tau, self.dyn_gen_phase = abs(taus), -1j * np.sign(taus[0])
+        self.tau = abs(taus)
+        self.dyn_gen_phase = -1j * np.sign(taus[0])
 
     def init_timeslots(self) -> None:
         # qtrl's own version loops in Python and rounds the slots to single precision.
@@ -32,13 +33,14 @@ class DynamicsMatrixFree(DynamicsUnitary):
             self._tau = np.full(self._num_tslots, self._evo_time / self._num_tslots)  # type: ignore[has-type]
         self._tau = np.asarray(self._tau, float)
         self.time = np.append(0.0, np.cumsum(self._tau))
-        self._num_tslots, self._evo_time = len(self._tau), float(self.time[-1])
+        self._num_tslots = len(self._tau)
+        self._evo_time = float(self.time[-1])
         self._timeslots_initialized = True
 
-    def initialize_controls(self, amplitudes: Any, init_tslots: bool = True) -> None:
+    def initialize_controls(self, amplitudes: ArrayLike, init_tslots: bool = True) -> None:
         super().initialize_controls(checks.reals("amps", amplitudes), init_tslots)
 
-    def update_ctrl_amps(self, new_amps: Any) -> None:
+    def update_ctrl_amps(self, new_amps: ArrayLike) -> None:
         if np.shape(new_amps) != (self.num_tslots, self.num_ctrls):
             raise ValueError(
                 f"amps must have the shape (num_tslots, num_ctrls) = "

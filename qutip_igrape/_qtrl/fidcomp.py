@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 import qutip
+from qutip_qtrl.dynamics import Dynamics
 from qutip_qtrl.fidcomp import FidelityComputer
 
 from .._control.total import TotalCost
@@ -63,11 +63,11 @@ class FidCompKet(FidelityComputer):
         return self.fid_err_grad
 
 
-def _array(operator: Any) -> np.ndarray:
+def _array(operator: qutip.Qobj | np.ndarray) -> np.ndarray:
     return operator.full() if isinstance(operator, qutip.Qobj) else operator
 
 
-def _stock_gradient(dynamics: Any, costate: np.ndarray) -> np.ndarray:
+def _stock_gradient(dynamics: Dynamics, costate: np.ndarray) -> np.ndarray:
     if not dynamics.prop_computer.grad_exact:
         raise ValueError("this cost needs exact propagator gradients: use prop_type='DIAG'.")
     gradient = np.empty((dynamics.num_tslots, dynamics.num_ctrls))
@@ -84,7 +84,7 @@ def _stock_gradient(dynamics: Any, costate: np.ndarray) -> np.ndarray:
 class _FidCompSubsystem(FidCompKet):
     """A cost that is built once the dynamics know their dims, which may be after construction."""
 
-    def __init__(self, dynamics: Any, subsystem: Sequence[int]) -> None:
+    def __init__(self, dynamics: Dynamics, subsystem: Sequence[int]) -> None:
         super().__init__(dynamics)
         self.subsystem = subsystem
         if dynamics.initial is not None:
@@ -117,7 +117,7 @@ class FidCompPartialOverlap(_FidCompSubsystem):
     """
 
     def __init__(
-        self, dynamics: Any, subsystem: Sequence[int], state: qutip.Qobj | None = None
+        self, dynamics: Dynamics, subsystem: Sequence[int], state: qutip.Qobj | None = None
     ) -> None:
         self.state = state
         super().__init__(dynamics, subsystem)

@@ -37,12 +37,12 @@ class BestPointOptimizer(Optimizer):
         # qtrl measures the gradient in the user's units, where no one threshold is right.
         self.termination_conditions.min_gradient_norm = 0.0
 
-    def run_optimization(self, term_conds: Any = None) -> Any:
+    def run_optimization(self, term_conds: TerminationConditions | None = None) -> OptimResult:
         self._lowest = math.inf
         lower, upper = self.limits
         self._can_move = bool((lower < upper).any())
         # SciPy refuses empty bounds, and skips its optimiser if they are all equal.
-        self.bounds: Any = Bounds(lower, upper) if self._can_move else Bounds()
+        self.bounds: Bounds = Bounds(lower, upper) if self._can_move else Bounds()
         return super().run_optimization(term_conds)
 
     def _get_optim_var_vals(self) -> np.ndarray:
@@ -56,13 +56,14 @@ class BestPointOptimizer(Optimizer):
             (defaults if self.method == "L-BFGS-B" else {}) | {"maxiter": limit} | given
         )
 
-    def fid_err_func_wrapper(self, *args: Any) -> float:
+    def fid_err_func_wrapper(self, *args: np.ndarray) -> float:
         try:
             error = super().fid_err_func_wrapper(*args)
         finally:
             computer = self.dynamics.fid_computer
             if computer.fidelity_current and computer.fid_err < self._lowest:
-                self._lowest, self.variables = computer.fid_err, args[0].copy()
+                self._lowest = computer.fid_err
+                self.variables = args[0].copy()
         if not self._can_move:
             raise Halt("The bounds leave no amplitude free")
         return error
@@ -85,7 +86,9 @@ class StepOptimizer(BestPointOptimizer):
         watch: Callable[[list[float]], None],
     ) -> None:
         super().__init__(dynamics, -math.inf)
-        self.variables, self._is_met, self._watch = variables, is_met, watch
+        self.variables = variables
+        self._is_met = is_met
+        self._watch = watch
         self.costs: list[float] = []
         lower, upper = dynamics.fid_computer.total.parameters.waveform.bounds()
         free = np.full(len(variables) - len(lower), np.inf)
@@ -99,7 +102,7 @@ class StepOptimizer(BestPointOptimizer):
     def _get_ctrl_amps(self, optim_var_vals: np.ndarray) -> np.ndarray:
         return self.dynamics.fid_computer.amps(optim_var_vals)
 
-    def fid_err_func_wrapper(self, *args: Any) -> float:
+    def fid_err_func_wrapper(self, *args: np.ndarray) -> float:
         value = super().fid_err_func_wrapper(*args)
         if self._is_met(self.dynamics.fid_computer):
             self.variables = args[0].copy()
@@ -107,18 +110,21 @@ class StepOptimizer(BestPointOptimizer):
         self._kept = max(1 - value, _FAINTEST) if self.takes_logarithm else 1.0
         return -math.log1p(-min(value, 1 - _FAINTEST)) if self.takes_logarithm else value
 
-    def fid_err_grad_wrapper(self, *args: Any) -> np.ndarray:
+    def fid_err_grad_wrapper(self, *args: np.ndarray) -> np.ndarray:
         # SciPy asks for the gradient where it has just asked for the cost.
         return self.dynamics.fid_computer.gradient() / self._kept
 
-    def iter_step_callback_func(self, *args: Any) -> None:
+    def iter_step_callback_func(self, *args: np.ndarray) -> None:
         self.costs.append(self._lowest)
         super().iter_step_callback_func(*args)
         self._watch(self.costs)
 
-    def _add_common_result_attribs(self, result: Any, st_time: float, end_time: float) -> None:
+    def _add_common_result_attribs(
+        self, result: OptimResult, st_time: float, end_time: float
+    ) -> None:
         self.dynamics.update_ctrl_amps(self._get_ctrl_amps(self.variables))
-        result.num_iter, result.num_fid_func_calls = self.num_iter, self.num_fid_func_calls
+        result.num_iter = self.num_iter
+        result.num_fid_func_calls = self.num_fid_func_calls
         result.wall_time = end_time - st_time
         result.fid_err = self.dynamics.fid_computer.get_fid_err()
         result.max_iter_exceeded = self.num_iter >= self.method_options["maxiter"]

@@ -1,10 +1,12 @@
 """The objects of `create_pulse_optimizer`: they keep qtrl's contract, or say that they cannot."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from qutip_qtrl import errors, fidcomp
+from qutip_qtrl.optimresult import OptimResult
+from qutip_qtrl.termcond import TerminationConditions
 
 from .._control.waveforms import Basis, Held, Limits
 from .._engine import costs
@@ -20,14 +22,14 @@ _OWN_SYSTEM = "the Hamiltonian is that of system. Read it there, or create anoth
 _ROUNDING = 1e-9
 
 
-def _unserved(name: str, why: str, *, readable: bool = False) -> Any:
+def _unserved(name: str, why: str, *, readable: bool = False) -> property:
     """An attribute that qtrl itself may clear, but that would mislead a user."""
 
-    def read(_: Any) -> None:
+    def read(_: object) -> None:
         if not readable:
             raise errors.UsageError(f"dynamics.{name} is not available: {why}")
 
-    def write(_: Any, value: Any) -> None:
+    def write(_: object, value: object) -> None:
         if value is not None and not (isinstance(value, int) and not value):
             raise errors.UsageError(f"dynamics.{name} cannot be set: {why}")
 
@@ -35,7 +37,7 @@ def _unserved(name: str, why: str, *, readable: bool = False) -> Any:
 
 
 class PlainDynamics(DynamicsMatrixFree):
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         in_use = name in ("initial", "target", "fid_computer") and getattr(
             self, "_ctrls_initialized", False
         )
@@ -54,7 +56,8 @@ class PlainDynamics(DynamicsMatrixFree):
                 "subclass FidCompKet."
             )
         super()._init_evo()
-        self.sys_dims, self.sys_shape = self.initial.dims, self.initial.shape
+        self.sys_dims = self.initial.dims
+        self.sys_shape = self.initial.shape
         ket = read_state("dynamics.initial", self.initial, self._dims).as_ket().tensor
         self.flow.trajectories = [Trajectory(self.flow.trajectories[0].block, ket)]
 
@@ -78,7 +81,7 @@ for _name in "drift_dyn_gen ctrl_dyn_gen drift_ham ctrl_ham".split():
 class FidCompTarget(FidCompPartialOverlap):
     """The overlap with whatever ``dynamics.target`` is now."""
 
-    def _build(self, dims: list[int], subsystem: Any) -> costs.Cost:
+    def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
         self.state = self.parent.target
         return super()._build(dims, subsystem)
 
@@ -94,8 +97,9 @@ class PlainOptimizer(BestPointOptimizer):
         super().__init__(dynamics, fid_err_targ)
         self._norms = norms
 
-    def run_optimization(self, term_conds: Any = None) -> Any:
-        dynamics, limits = self.dynamics, term_conds or self.termination_conditions
+    def run_optimization(self, term_conds: TerminationConditions | None = None) -> OptimResult:
+        dynamics = self.dynamics
+        limits = term_conds or self.termination_conditions
         if self.alg != "GRAPE":
             raise errors.UsageError(f"alg must be 'GRAPE', but is {self.alg!r}. Use stock qtrl.")
         if self.bounds is not None:
@@ -110,26 +114,32 @@ class PlainOptimizer(BestPointOptimizer):
         )
         if (lower > upper).any():
             raise ValueError("amp_lbound exceeds amp_ubound; swap or correct them.")
-        slots, bounds = dynamics.num_tslots, (np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+        slots = dynamics.num_tslots
+        bounds = (np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
         basis = Basis(tuple(range(slots + 1)), slots)
         allowed = Limits(self._norms, *bounds, 0 * self._norms)
         self._waveform = Held(basis, allowed, dynamics.evo_time / slots)
         self.variables = self._waveform.fit(dynamics.ctrl_amps)
         self.limits = self._waveform.bounds()
-        goal, options = limits.fid_err_targ, self.method_options
+        goal = limits.fid_err_targ
+        options = self.method_options
         try:
             return super().run_optimization(limits)
         finally:
-            limits.fid_err_targ, self.method_options, self.bounds = goal, options, None
+            limits.fid_err_targ = goal
+            self.method_options = options
+            self.bounds = None
 
     def _get_ctrl_amps(self, optim_var_vals: np.ndarray) -> np.ndarray:
         return self._waveform.sent(optim_var_vals)[0]
 
-    def fid_err_grad_wrapper(self, *args: Any) -> np.ndarray:
+    def fid_err_grad_wrapper(self, *args: np.ndarray) -> np.ndarray:
         slopes = super().fid_err_grad_wrapper(*args).reshape(self.dynamics.num_tslots, -1, 1)
         return self._waveform.pull_back(args[0], slopes)[:, 0]
 
-    def _add_common_result_attribs(self, result: Any, st_time: float, end_time: float) -> None:
+    def _add_common_result_attribs(
+        self, result: OptimResult, st_time: float, end_time: float
+    ) -> None:
         self.dynamics.update_ctrl_amps(self._get_ctrl_amps(self.variables))
         super()._add_common_result_attribs(result, st_time, end_time)
         result.fidelity = 1 - result.fid_err
@@ -147,7 +157,7 @@ class PlainOptimizer(BestPointOptimizer):
         self.method_options = given
         super()._build_method_options()
 
-    def fid_err_func_wrapper(self, *args: Any) -> float:
+    def fid_err_func_wrapper(self, *args: np.ndarray) -> float:
         limits = self.termination_conditions
         self.dynamics.update_ctrl_amps(self._get_ctrl_amps(args[0]))
         # A cost below zero is no error, so a small positive value is no goal for it: minimise it.

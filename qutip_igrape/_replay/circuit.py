@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -39,17 +38,21 @@ class Circuit:
         sketch: bool = False,
         pause: Callable[[], None] = lambda: None,
     ) -> None:
-        self._whole, self._dt, self._sketch = model, pulse.dt, sketch
+        self._whole = model
+        self._dt = pulse.dt
+        self._sketch = sketch
         self._model = model.loosened
         # A neighbour that has not been touched counts by its level, so it must have just one.
         is_basis = all(abs(node.tensor).max() > 1 - 1e-12 for node in initial.nodes)
         if not pulse.is_apart(self._model, self._neighbours):
             pulse = pulse.separated(self._model, self._neighbours)
-        self._c_ops, self._sides = c_ops or (), range(1 if c_ops is None else 2)
+        self._c_ops = c_ops or ()
+        self._sides = range(1 if c_ops is None else 2)
         self._at_site = BySite(map(_terms.support, self._c_ops))
         islands = set(self._model.island_of.values())
         self._clock = dict.fromkeys([*islands, *(s for s in model.idle if len(s) == 2)], 0)
-        self._wire, self._tensors = [0] * len(model.dims), list[Tensor]()
+        self._wire = [0] * len(model.dims)
+        self._tensors = list[Tensor]()
         self._fresh: dict[int, np.ndarray] = {}
         if initial.weights or not (is_basis or self._model is model):
             self._tensors += self._state(initial, "initial", bra=False)
@@ -71,7 +74,8 @@ class Circuit:
 
     def density(self, kept: Sites, levels: int | None = None) -> np.ndarray:
         """Of the `kept` sites, with all others traced out over their lowest `levels`."""
-        tensors, dims = list(self._tensors), self._model.dims
+        tensors = list(self._tensors)
+        dims = self._model.dims
         if len(self._sides) == 1:  # the bra is the same circuit
             tensors += [(a.conj(), tuple(("bra", x) for x in own)) for a, own in self._tensors]
         ends = [self._labels([site]) for site in self._model.sites]
@@ -149,9 +153,11 @@ class Circuit:
 
     def _block(self, sites: Sites, piece: Piece, couplings: Terms, watching: list[int]) -> Block:
         """With the undriven neighbours as further axes, or as shifts if their levels are known."""
-        model, block = self._model, self._model.block(sites, piece.controls, piece.couplers)
+        model = self._model
+        block = self._model.block(sites, piece.controls, piece.couplers)
         fixed = {s: self._fresh[s] for s in _terms.support(couplings).difference(sites, watching)}
-        place, parts = {site: k for k, site in enumerate((*sites, *watching))}, [block.drift]
+        place = {site: k for k, site in enumerate((*sites, *watching))}
+        parts = [block.drift]
         for pair, matrix in _terms.project(couplings, model.dims, fixed)[0].items():
             places = [place[site] for site in pair]
             energies = matrix.diagonal().reshape(self._shape(pair)).transpose(np.argsort(places))
@@ -159,7 +165,8 @@ class Circuit:
         return Block(tuple(model.dims[s] for s in place), _terms.add(parts), block.controls)
 
     def _waited(self, island: Sites, until: int) -> np.ndarray:
-        block, time = self._model.block(island), (until - self._clock[island]) * self._dt
+        block = self._model.block(island)
+        time = (until - self._clock[island]) * self._dt
         generator = _generator(block.drift, block.dims, self._jumps(island), len(self._sides))
         propagator = scipy.linalg.expm(time * generator.toarray())
         if island[0] not in self._fresh:
@@ -175,11 +182,14 @@ class Circuit:
         place = {site: k for k, site in enumerate(sites)}
         return [_terms.renumber(self._c_ops[k], place) for k in self._at_site.within(sites)]
 
-    def _played(self, sites: Sites, block: Block, amps: np.ndarray, columns: Any) -> np.ndarray:
+    def _played(
+        self, sites: Sites, block: Block, amps: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         if len(self._sides) == 1:
             return evolve(block, amps, self._dt, columns)
         # The engine has all rows' axes before all columns', where a wire has them side by side.
-        count, edges = len(sites), change_points(amps)
+        count = len(sites)
+        edges = change_points(amps)
         order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2), 2 * count]
         kets = np.ascontiguousarray(columns.reshape(*self._shape(sites), -1).transpose(order))
         engine = exact_propagator(Trajectory(doubled(block, self._jumps(sites), block.dims), kets))
@@ -187,13 +197,15 @@ class Circuit:
         return kets.transpose(np.argsort(order)).reshape(columns.shape)
 
 
-def _generator(hamiltonian: Terms, dims: Sequence[int], jumps: Sequence[Terms], sides: int) -> Any:
+def _generator(
+    hamiltonian: Terms, dims: Sequence[int], jumps: Sequence[Terms], sides: int
+) -> sparse.csr_array:
     """``-iH`` for a ket; else the Liouvillian, with each site's two axes side by side."""
     if sides == 1:
         return -1j * _terms.embed(hamiltonian, dims).tocsr()
     both = np.repeat(dims, 2).tolist()
 
-    def on(terms: Terms, side: int) -> Any:
+    def on(terms: Terms, side: int) -> sparse.csr_array:
         matrix = _terms.embed(_terms.renumber(terms, range(side, len(both), 2)), both).tocsr()
         return matrix.conj() if side else matrix
 

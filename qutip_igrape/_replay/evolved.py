@@ -28,7 +28,8 @@ from .overlap import Overlap
 from .simple_update import SimpleUpdate
 
 #: Multiplications for one contraction while the phases are sought, and for the last one.
-_QUICK, _CAREFUL = 2e8, 2e10
+_QUICK = 2e8
+_CAREFUL = 2e10
 #: The error is taken for so many times the distance between two accuracies, plus what was dropped.
 _SAFETY = 2.0
 #: A site that is not driven keeps its extra levels while its highest resting one is this full.
@@ -50,7 +51,8 @@ class Accuracy:
     order: int  # in which the edges are taken
 
 
-FINE, COARSE = Accuracy(0.15, 1e-9, 14, 1), Accuracy(0.3, 1e-8, 10, -1)
+FINE = Accuracy(0.15, 1e-9, 14, 1)
+COARSE = Accuracy(0.3, 1e-8, 10, -1)
 
 
 #: A path of sites, and their levels.
@@ -89,7 +91,8 @@ class Clusters:
     def _block(self, path: Sites) -> tuple[Terms, dict[int, Terms]]:
         cluster = self._cluster(path)
         if cluster not in self._blocks:
-            model, axes = self._model, {site: axis for axis, site in enumerate(path)}
+            model = self._model
+            axes = {site: axis for axis, site in enumerate(path)}
             keys = [*zip(path), *itertools.starmap(bond_of, itertools.pairwise(path))]
 
             def own(terms: Terms) -> Terms:
@@ -162,7 +165,8 @@ class Clusters:
         time = (stop - first) * pulse.dt
 
         def whole(path: Sites) -> np.ndarray:
-            (drift, controls), dims = self._block(path), self._dims(path)
+            drift, controls = self._block(path)
+            dims = self._dims(path)
             if driven.isdisjoint(controls):
                 energies, vectors = np.linalg.eigh(self._drift(path))
                 return vectors * np.exp(-1j * time * energies) @ vectors.conj().T
@@ -313,5 +317,6 @@ def fidelity_of(
     fidelity = fine.fidelity(phases)
     shared = _PER_SITE * len(phases) + _INTERFERENCE * abs(1 - fidelity) ** 0.5
     # On a tree what is dropped is orthogonal to the rest. Around a loop, its amplitude counts.
-    dropped += _AROUND_LOOPS * dropped**0.5 * runs[0].state.has_loops
+    if runs[0].state.has_loops:
+        dropped += _AROUND_LOOPS * dropped**0.5
     return fidelity, _SAFETY * abs(fidelity - coarse.fidelity(phases)) + dropped + shared, phases

@@ -1,7 +1,6 @@
 """The master equation by QuTiP's solver, for any superoperator and for losses that vary in time."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import qutip
@@ -27,10 +26,16 @@ _OPTIONS = {
 
 
 def solved_by_qutip(
-    replay: Replay, ends: AnyEnds, local: Sequence[Terms], general: Sequence[Any], start: np.ndarray
+    replay: Replay,
+    ends: AnyEnds,
+    local: Sequence[Terms],
+    general: Sequence[qutip.Qobj | qutip.QobjEvo],
+    start: np.ndarray,
 ) -> np.ndarray:
     """A gate's batch of kets is entangled with one more, idle site."""
-    model, pulse, sites = with_couplers_as_controls(ends.model), replay.arriving, ends.sites
+    model = with_couplers_as_controls(ends.model)
+    pulse = replay.arriving
+    sites = ends.sites
     space = space_of(model, sites) if model.device.restricted else list(ends.shape)
     places = {site: axis for axis, site in enumerate(sites)}
 
@@ -42,7 +47,8 @@ def solved_by_qutip(
         for c in (*local, *model.jumps)
         if _terms.support(c) <= places.keys()
     ]
-    own, idle = [model.dims[site] for site in sites], qutip.qeye(ends.batch or 1)
+    own = [model.dims[site] for site in sites]
+    idle = qutip.qeye(ends.batch or 1)
     for entry in map(qutip.QobjEvo, general):
         if (entry.dims[0][0] if entry.issuper else entry.dims[0]) == own and ends.batch:
             widened = (
@@ -58,7 +64,8 @@ def solved_by_qutip(
             )
         c_ops.append(entry)
     controls = model.control_index.within(sites)
-    block, amps = model.block(sites, controls), pulse.amps(controls)
+    block = model.block(sites, controls)
+    amps = pulse.amps(controls)
     driven = [(lifted(terms), [Samples(pulse.dt, u)]) for terms, u in zip(block.controls, amps.T)]
     solver = qutip.MESolver(
         as_qobjevo([(lifted(block.drift), []), *driven]), c_ops, options=_OPTIONS

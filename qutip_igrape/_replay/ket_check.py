@@ -80,7 +80,7 @@ class KetCheck:
         ends = self.played.ends
         path = states_along(self.played, Ket(ends.start, ends.sites), slots)
         return slots, np.array(
-            [[abs(now.as_ket().overlap(s)) ** 2 for s in states] for now in path]
+            [[abs(now.as_ket().overlap(s.as_ket())) ** 2 for s in states] for now in path]
         )
 
 

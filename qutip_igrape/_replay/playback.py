@@ -25,8 +25,10 @@ def as_controls(piece: Piece, model: Model) -> Piece:
 
 def seen_piece(piece: Piece, model: Model, lines: Electronics, crosstalk: bool = True) -> Piece:
     """On the fine grid, until it has died out, and with its couplers as controls."""
-    piece, count = as_controls(piece, model), len(model.controls)
-    sent, seen = piece.amps.repeat(lines._fine, axis=0), dict[int, np.ndarray]()
+    piece = as_controls(piece, model)
+    count = len(model.controls)
+    sent = piece.amps.repeat(lines._fine, axis=0)
+    seen = dict[int, np.ndarray]()
     for control, samples in zip(piece.controls, sent.T):
         if control >= count:
             routes = {
@@ -57,8 +59,9 @@ def seen_pulse(pulse: Pulse, model: Model, lines: Electronics | None) -> Pulse:
 def followed(seen: Pulse, model: Model, substeps: int) -> Pulse:
     """With each slot cut into Magnus steps, on which the operators that vary are constant."""
     columns = tuple(range(len(model.unrolled.controls) + len(model.couplers)))
-    amps, count = seen.amps(columns).repeat(2 * substeps, axis=0), len(model.controls)
-    functions = [part.function for part in model.varying]
+    amps = seen.amps(columns).repeat(2 * substeps, axis=0)
+    count = len(model.controls)
+    functions = [part.function for part in model.varying if part.function]
     values = magnus_values(functions, seen.num_tslots * substeps, seen.dt / substeps)
     for column, (part, own) in enumerate(zip(model.varying, values.T), count):
         scale = 1 if part.owner == DRIFT else amps[:, part.owner] + model.rest[part.owner]
@@ -68,7 +71,9 @@ def followed(seen: Pulse, model: Model, substeps: int) -> Pulse:
 
 def restricted(pulse: Pulse, model: Model, sites: Sites) -> Pulse:
     """Without the controls that act on other sites."""
-    inside, supports, pieces = set(sites), model.control_index.supports, []
+    inside = set(sites)
+    supports = model.control_index.supports
+    pieces = []
     for piece in pulse.pieces:
         kept = [k for k, control in enumerate(piece.controls) if supports[control] <= inside]
         controls = tuple(piece.controls[k] for k in kept)

@@ -18,7 +18,8 @@ from .network_checks import EvolutionCheck
 from .replay import Replay
 
 #: The largest dimension, times a gate's kets, whose master equation is solved; and for a gate.
-MAX_DIM, _MAX_GATE = 256, 1536
+MAX_DIM = 256
+_MAX_GATE = 1536
 _OTHER_WAY = "Use qutip.mcsolve on result.hamiltonian() instead."
 
 
@@ -36,8 +37,11 @@ class Relaxation:
     def __init__(
         self, replay: Replay, c_ops: Sequence[Terms], pause: Callable[[], None], whole: bool = False
     ) -> None:
-        self._replay, self._pause, model = replay, pause, replay.model
-        self._c_ops, own = tuple(c_ops), replay.ends
+        self._replay = replay
+        self._pause = pause
+        model = replay.model
+        self._c_ops = tuple(c_ops)
+        own = replay.ends
         supports = list(map(_terms.support, (*c_ops, *model.jumps)))
         # A site that takes no part matters if a collapse operator ties it to one that does.
         groups = components(
@@ -84,7 +88,9 @@ class Relaxation:
         self, phases: np.ndarray, closed: float, final: np.ndarray | None = None
     ) -> Relaxed:
         """`closed` is the fidelity with no losses, and `final` the state if it is known."""
-        replay, ends, model = self._replay, self.ends, self._replay.model
+        replay = self._replay
+        ends = self.ends
+        model = self._replay.model
         if self.is_whole:
             final = self.final() if final is None else final
             (read,) = ends.readout(final[None], phases[list(ends.free)])
@@ -104,7 +110,8 @@ class Relaxation:
 
     def _stays_inside(self, sites: Sites) -> float:
         """The same for a group of sites that take no part."""
-        replay, model = self._replay, self._replay.model
+        replay = self._replay
+        model = self._replay.model
         if all(model.dims[site] == 2 for site in sites):
             return 1.0
         if model.dim(sites) > MAX_DIM:

@@ -20,7 +20,9 @@ class SimpleUpdate:
     """
 
     def __init__(self, state: Network, edges: Iterable[Bond], cutoff: float, max_rank: int) -> None:
-        self._cutoff, self._max_rank, self._scale = cutoff, max_rank, state.scale
+        self._cutoff = cutoff
+        self._max_rank = max_rank
+        self._scale = state.scale
         self._weights = dict.fromkeys(edges, np.ones(1)) | state.weights
         self._bonds: list[list[Bond]] = [list(node.bonds) for node in state.nodes]
         for bond in self._weights.keys() - state.weights.keys():
@@ -38,10 +40,12 @@ class SimpleUpdate:
         self, site: int, inner: Iterable[Bond]
     ) -> tuple[np.ndarray, np.ndarray, list[int]]:
         """The tensor [outer bonds, level, *inner], those bonds' weights, and its axes' order."""
-        bonds, inner = self._bonds[site], list(inner)
+        bonds = self._bonds[site]
+        inner = list(inner)
         outer = [bond for bond in bonds if bond not in inner]
         order = [*(1 + bonds.index(b) for b in outer), 0, *(1 + bonds.index(b) for b in inner)]
-        tensor, weights = self._tensors[site].transpose(order), np.ones(())
+        tensor = self._tensors[site].transpose(order)
+        weights = np.ones(())
         for bond in outer:
             weights = np.multiply.outer(weights, self._weights[bond])
         return tensor.reshape(weights.size, *tensor.shape[len(outer) :]), weights, order
@@ -86,10 +90,12 @@ class SimpleUpdate:
     def _apply(self, path: Sites, gate: np.ndarray) -> None:
         """A gate on two or three sites in a row."""
         links = [bond_of(*pair) for pair in pairwise(path)]
-        frames, block = [], np.ones((1, 1))
+        frames = []
+        block = np.ones((1, 1))
         for place, site in enumerate(path):
             tensor, weights, order = self._weighted(site, links[max(place - 1, 0) : place + 1])
-            rows, isometry = tensor.reshape(len(tensor), -1) * weights.reshape(-1, 1), None
+            rows = tensor.reshape(len(tensor), -1) * weights.reshape(-1, 1)
+            isometry = None
             if len(rows) > rows.shape[1]:  # the gate needs only what the outer bonds tell apart
                 isometry, rows = scipy.linalg.qr(rows, mode="economic", check_finite=False)
             frames.append((isometry, weights, order, len(rows), tensor.shape[1]))
@@ -98,7 +104,8 @@ class SimpleUpdate:
             block = (block @ core.swapaxes(0, 1).reshape(block.shape[1], -1)).reshape(
                 -1, len(right)
             )
-        shape, count = [size for frame in frames for size in frame[3:]], len(path)
+        shape = [size for frame in frames for size in frame[3:]]
+        count = len(path)
         order = [*range(1, 2 * count, 2), *range(0, 2 * count, 2)]
         moved = block.reshape(shape).transpose(order)
         block = (
@@ -116,9 +123,12 @@ class SimpleUpdate:
             )
             rows = core.transpose(1, 2, 0, 3).reshape(outer, -1)
             rows = (rows if isometry is None else isometry @ rows) / weights.reshape(-1, 1)
-            inner = [len(left)] * (place > 0) + [len(right)] * (place < len(links))
+            inner = ([len(left)] if place > 0 else []) + (
+                [len(right)] if place < len(links) else []
+            )
             tensor = rows.reshape(*weights.shape, levels, *inner)
-            self._tensors[path[place]], left = tensor.transpose(np.argsort(order)), right
+            self._tensors[path[place]] = tensor.transpose(np.argsort(order))
+            left = right
 
     def _split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An isometry, the rest with its weights, and those; from the smaller Gram matrix."""
@@ -126,7 +136,8 @@ class SimpleUpdate:
         gram = matrix @ matrix.conj().T if is_wide else matrix.conj().T @ matrix
         squares, vectors = np.linalg.eigh(gram)
         rank = min(int((squares > self._cutoff).sum()), self._max_rank)
-        values, vectors = np.sqrt(squares[::-1][:rank]), vectors[:, ::-1][:, :rank]
+        values = np.sqrt(squares[::-1][:rank])
+        vectors = vectors[:, ::-1][:, :rank]
         norm = np.linalg.norm(values)
         self.dropped += max(1 - norm**2 / squares.sum(), 0)
         if is_wide:

@@ -27,7 +27,8 @@ _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8"}
 
 def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, bytes]:
     """The JSON tree and the arrays' bytes, without fields newer than `since` that are unused."""
-    blob, records = io.BytesIO(), {cls: record for record, cls in classes.items()}
+    blob = io.BytesIO()
+    records = {cls: record for record, cls in classes.items()}
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -43,7 +44,8 @@ def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, b
         if isinstance(value, dict):
             return {"dict": encode(tuple(value.items()))}
         if isinstance(value, np.ndarray):
-            offset, dtype = blob.tell(), _DTYPES[value.dtype.kind]
+            offset = blob.tell()
+            dtype = _DTYPES[value.dtype.kind]
             blob.write(value.astype(dtype).tobytes())
             return {"array": [dtype, value.shape, offset]}
         if sparse.issparse(value):
@@ -58,7 +60,7 @@ def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, b
     return encode(whole), blob.getvalue()
 
 
-def _rebuild(tree: Any, blob: bytes, classes: Classes, version: int) -> Any:
+def _rebuild(tree: object, blob: bytes, classes: Classes, version: int) -> Any:
     def decode(node: Any) -> Any:
         if isinstance(node, list):
             return tuple(map(decode, node))
@@ -82,13 +84,13 @@ def _rebuild(tree: Any, blob: bytes, classes: Classes, version: int) -> Any:
     return decode(tree)
 
 
-def fingerprint(value: Any, classes: Classes) -> str:
+def fingerprint(value: object, classes: Classes) -> str:
     """A hash that stays the same in later versions, while no newer field is used."""
     tree, blob = _flatten(value, classes, since=1)
     return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()
 
 
-def write(stream: IO[bytes], kind: str, value: Any, classes: Classes) -> None:
+def write(stream: IO[bytes], kind: str, value: object, classes: Classes) -> None:
     tree, blob = _flatten(value, classes)
     header = {"format": f"qutip-igrape {kind}", "version": VERSION, "written_by": __version__}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -102,7 +104,8 @@ def read(stream: IO[bytes], name: str, kind: str, classes: Classes) -> Any:
         with zipfile.ZipFile(stream) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
             memory.fits(f"reading {name}", 4 * size, "Open it on a larger machine.")
-            text, blob = archive.read("content.json"), archive.read("arrays.bin")
+            text = archive.read("content.json")
+            blob = archive.read("arrays.bin")
     except (zipfile.BadZipFile, KeyError, EOFError, OSError, RuntimeError, zlib.error) as error:
         raise _damaged(name, kind, error) from None
     try:

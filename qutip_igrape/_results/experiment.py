@@ -29,8 +29,8 @@ _FAINT = 1e-3
 class Experiment:
     """What `simulate` finds. From a pseudo-pure state, the figures are those of its pure part."""
 
-    state: Any  #: the final density matrix; None on a large register
-    pure_part: Any  #: what became of the pure part of the initial state; the same
+    state: qutip.Qobj | None  #: the final density matrix; None on a large register
+    pure_part: qutip.Qobj | None  #: what became of the pure part of the initial state; the same
     fidelity: float  #: ``<target|pure_part|target>``; for a gate, its process fidelity
     leakage: float  #: the probability that some site is above level 1
     _model: Model
@@ -46,7 +46,8 @@ class Experiment:
         fully polarised spin has area 1. Lines have the full width ``1 / (pi * T2)``, or
         `linewidth` in Hz; 1 Hz if neither is known.
         """
-        model, device = self._model, self._model.device
+        model = self._model
+        device = self._model.device
         if not device.isotopes:
             raise ValueError(
                 "a spectrum needs a system from nmr_sample, nmr_system or a spin table."
@@ -90,7 +91,7 @@ class Experiment:
             if self.expectation is None
             else f"expectation={self.expectation:.6g}"
         )
-        caveat = ", a first-order estimate" * self.is_estimate
+        caveat = ", a first-order estimate" if self.is_estimate else ""
         return f"Experiment({figure}, leakage={self.leakage:.2e}{caveat})"
 
 
@@ -114,7 +115,8 @@ def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) ->
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
     general: list[Any] = []
     if c_ops is None:
-        is_open, has_times = result._replay.ends.is_open, model.device.t1 or model.device.t2
+        is_open = result._replay.ends.is_open
+        has_times = model.device.t1 or model.device.t2
         needs_none = model.jumps or (is_open and not has_times)
         local = result._options.c_ops or (() if needs_none else relaxation(model))
     else:
@@ -162,6 +164,6 @@ def relaxed(result: Result, c_ops: Sequence[Terms], pause: Callable[[], None]) -
     return Relaxation(result._replay, c_ops, pause).figures(result.phases, result.fidelity)
 
 
-def _is_general(entry: Any) -> bool:
+def _is_general(entry: object) -> bool:
     """Such an entry need not be of Lindblad's form, so it is left to QuTiP's solver."""
     return is_varying(entry) or getattr(entry, "issuper", False)

@@ -44,7 +44,7 @@ class Journal:
         name = f"checkpoint {self._path}"
         return [archive.read(io.BytesIO(row), name, "checkpoint", _CLASSES) for (row,) in rows]
 
-    def write(self, table: str, first: int, values: Sequence[Any]) -> None:
+    def write(self, table: str, first: int, values: Sequence[object]) -> None:
         """Put `values` in place of the rows from `first` on."""
         with self._open() as database:
             database.execute(f"DELETE FROM {table} WHERE number >= ?", (first,))

@@ -1,5 +1,6 @@
 """What an optimisation returns, and how it is saved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -120,7 +121,8 @@ class Result:
     def options(self) -> dict[str, Any]:
         """The options that shaped the pulse. With `system`, `target` and `initial`, they restate
         the problem; a gate is ``list(zip(initial, target))``."""
-        own, model = self._options, self._model
+        own = self._options
+        model = self._model
         options: dict[str, Any] = vars(own) | {
             "max_magnitude": {(x, y): limit for x, y, limit in own.max_magnitude} or None,
             "ensemble": [ControlSystem._of(member) for member in own.ensemble] or None,
@@ -170,10 +172,12 @@ class Result:
     @cached_property
     def seen(self) -> Seen:
         """What arrives at the register; built on first use, and read-only."""
-        model, lines = self._model, self._options.lines(self._model)
+        model = self._model
+        lines = self._options.lines(self._model)
         if not (lines and lines._filters):
             return Seen(self.time, self.final_amps, self.coupler_amps)
-        pulse, first = self._replay.seen, len(model.unrolled.controls)
+        pulse = self._replay.seen
+        first = len(model.unrolled.controls)
         columns = range(len(model.controls)), range(first, first + len(model.couplers))
         time = pulse.dt * np.arange(pulse.num_tslots + 1)
         return Seen(time, *(_read_only(pulse.amps(own)) for own in columns))
@@ -183,7 +187,9 @@ class Result:
 
         It leaves out the losses of a drift that came as a Liouvillian.
         """
-        system, model, seen = self.system, self._model, self.seen
+        system = self.system
+        model = self._model
+        seen = self.seen
         parts = system._parts(DRIFT, model.drift)
         operators = [*(system._parts(*pair) for pair in enumerate(model.controls))]
         operators += [[(coupler, [])] for coupler in system.couplers]
@@ -192,13 +198,17 @@ class Result:
             parts += [(operator, [steps, *functions]) for operator, functions in own]
         return as_qobjevo(parts)
 
-    def fidelity_at(self, amp_scale: float = 1.0, freq_offset: Any = 0.0) -> float:
+    def fidelity_at(
+        self, amp_scale: float = 1.0, freq_offset: float | Sequence[float] = 0.0
+    ) -> float:
         """The fidelity if all drives are scaled and the sites are detuned, with the same phases."""
         if self._replay.ends.figure != "fidelity":
             return np.nan
         return self._quality_at(amp_scale, freq_offset)
 
-    def _quality_at(self, amp_scale: float = 1.0, freq_offset: Any = 0.0) -> float:
+    def _quality_at(
+        self, amp_scale: float = 1.0, freq_offset: float | Sequence[float] = 0.0
+    ) -> float:
         """The fidelity, or the expectation."""
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
         model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
@@ -212,9 +222,11 @@ class Result:
 
     def save(self, path: files.PathLike) -> None:
         """Write one versioned file, atomically, for `load_result`. Functions become samples."""
-        path, model = files.as_path("path", path), self._model
+        path = files.as_path("path", path)
+        model = self._model
         if model.modulations:
-            steps, step = self._replay.arriving.num_tslots // 2, self._replay.arriving.dt
+            steps = self._replay.arriving.num_tslots // 2
+            step = self._replay.arriving.dt
             parts = [
                 replace(
                     p,
@@ -246,7 +258,7 @@ RECORDS = {
 }  # fmt: skip
 
 
-def result_of(given: Any) -> Result:
+def result_of(given: object) -> Result:
     if not isinstance(given, Result):
         raise TypeError(
             f"result must come from optimize_state_igrape or load_result, but got "

@@ -20,7 +20,7 @@ class Solution:
     cost: float
     history: np.ndarray
     guide_iterations: int
-    final: Any  # the first member's ket, or its `Density`
+    final: np.ndarray | Density  # the first member's ket, or its `Density`
     record: dict[str, Any]  # the plain attributes of qtrl's OptimResult
     parameters: np.ndarray | None = None  # of a shape
     phases: np.ndarray | None = None  # that are free
@@ -58,7 +58,7 @@ class Step:
     guide_iterations: int  #: in these first iterations the history includes the guide
     _dt: float
     _backwards: bool
-    _final: Any
+    _final: np.ndarray | Density
     _record: dict[str, Any]
 
     @property

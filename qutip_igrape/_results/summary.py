@@ -8,23 +8,28 @@ from .._runtime.tables import site_ranges
 if TYPE_CHECKING:
     from .result import Result
 
-_MAX_ROWS, _MAX_NAMES = 24, 12
+_MAX_ROWS = 24
+_MAX_NAMES = 12
 
 
 def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
     """Named facts, and a table of the steps."""
-    model, options = result._model, result._options
+    model = result._model
+    options = result._options
     duration = f"{result.evo_time:.6g} {model.device.time_unit}".strip()
-    count, lines, names = len(model.controls), options.lines(model), model.device.control_names
+    count = len(model.controls)
+    lines = options.lines(model)
+    names = model.device.control_names
+    controls = f"{count} controls" if count > 1 else "1 control"
     noisy = result.noisy_fidelity
     facts = {
         "Outcome": result.termination_reason,
         **_quality(result),
         "More levels": _on_more_levels(result),
         "With c_ops": noisy is not None
-        and f"{noisy:.6f}" + ", a first-order estimate" * result._is_estimate,
+        and f"{noisy:.6f}" + (", a first-order estimate" if result._is_estimate else ""),
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
-        "Pulse": f"{duration} in {result.num_tslots} slots, on {count} control{'s' * (count > 1)}",
+        "Pulse": f"{duration} in {result.num_tslots} slots, on {controls}",
         "Electronics": lines and repr(lines),
         "Basis": options.basis == "dressed" and "dressed",
         "Free phases": result._phases is not None and "result.phases has the virtual Z rotations",

@@ -9,16 +9,17 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import accumulate
 from numbers import Integral, Real
 from operator import mul
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
 import numpy as np
+import qutip
 from scipy import sparse
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
+def integer(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, but got {value!r}.")
     if int(value) < least:
@@ -26,7 +27,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, but got {value!r}.")
     if not 0 < float(value) < math.inf:
@@ -34,7 +35,7 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {value!r}.")
     return bool(value)
@@ -59,13 +60,13 @@ def finite(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )
 
 
-def edges(name: str, value: Any, warns: bool = True) -> tuple[list[tuple[int, int]], int]:
+def edges(name: str, value: object, warns: bool = True) -> tuple[list[tuple[int, int]], int]:
     """Distinct pairs, each with its lower site first; and the number of sites."""
     value = getattr(value, "edges", value)  # as a graph of NetworkX has
     listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
@@ -88,11 +89,11 @@ def edges(name: str, value: Any, warns: bool = True) -> tuple[list[tuple[int, in
     return list(dict.fromkeys((a, b) for a, b in pairs)), count
 
 
-def is_sites(value: Any) -> bool:
+def is_sites(value: object) -> bool:
     return all(isinstance(site, Integral) for site in (value if is_sequence(value) else [value]))
 
 
-def names(name: str, value: Any, count: int) -> tuple[str, ...]:
+def names(name: str, value: object, count: int) -> tuple[str, ...]:
     """One distinct piece of text for each of `count` things, or none at all."""
     if value is None:
         return ()
@@ -101,13 +102,13 @@ def names(name: str, value: Any, count: int) -> tuple[str, ...]:
     return tuple(text(f"each of {name}", entry) for entry in value)
 
 
-def text(name: str, value: Any) -> str:
+def text(name: str, value: object) -> str:
     if not isinstance(value, str) or not value.isprintable():
         raise TypeError(f"{name} must be one line of text, but got {brief(value)}.")
     return str(value)
 
 
-def sites(name: str, value: Any, num_sites: int) -> tuple[int, ...]:
+def sites(name: str, value: object, num_sites: int) -> tuple[int, ...]:
     """Distinct site numbers, in the order given."""
     listed = value if is_sequence(value) or isinstance(value, set | frozenset) else [value]
     found = tuple(integer(f"each site in {name}", site, 0) for site in listed)
@@ -118,7 +119,7 @@ def sites(name: str, value: Any, num_sites: int) -> tuple[int, ...]:
     return found
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} cannot be {value!r}. {_suggestion(str(value), allowed)}")
     return value
@@ -143,12 +144,12 @@ def spelling(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return checked
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def dims_fit(qobj: Any, dims: Sequence[int]) -> bool:
+def dims_fit(qobj: qutip.Qobj, dims: Sequence[int]) -> bool:
     """Are a Qobj's factors these sites, or parts of them? A single factor fits any."""
     given = site_dims(qobj)
     edges = set(accumulate(given, mul))
@@ -157,6 +158,6 @@ def dims_fit(qobj: Any, dims: Sequence[int]) -> bool:
     )
 
 
-def site_dims(qobj: Any) -> list[int]:
+def site_dims(qobj: qutip.Qobj) -> list[int]:
     """A space with restricted excitations is no product of its modes, so it is one site."""
     return qobj.dims[0] if math.prod(qobj.dims[0]) == qobj.shape[0] else [qobj.shape[0]]

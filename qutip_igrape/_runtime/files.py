@@ -5,12 +5,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 PathLike = str | os.PathLike[str]
 
 
-def as_path(name: str, given: Any) -> Path:
+def as_path(name: str, given: object) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise TypeError(f"{name} must be a file path, but got {type(given).__name__}.")
     return Path(given).expanduser()

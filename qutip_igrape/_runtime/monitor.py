@@ -34,7 +34,8 @@ class Display:
     """QuTiP's kinds of progress bar, but with the current cost and no guess at the time left."""
 
     def __init__(self, kind: str) -> None:
-        self._kind, self._shown_at = kind, -math.inf
+        self._kind = kind
+        self._shown_at = -math.inf
         self._bar: Any = None
         if kind == "tqdm":
             from tqdm.auto import tqdm
@@ -53,7 +54,8 @@ class Display:
             f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
         )
         if self._bar is not None:
-            self._bar.total, self._bar.n = now.num_stages, now.stage
+            self._bar.total = now.num_stages
+            self._bar.n = now.stage
             self._bar.set_postfix_str(cost)
         elif self._kind == "text":
             print(f"{now.wall_time:7.1f} s  {stage}, {cost}", flush=True)
@@ -83,8 +85,10 @@ class Monitor:
         cores: int = 1,
     ) -> None:
         self.cores = cores  # that a job may use, if it runs alone
-        self._began, self._limit = time.monotonic(), max_wall_time or math.inf
-        self._callback, self._parent = callback, parent
+        self._began = time.monotonic()
+        self._limit = max_wall_time or math.inf
+        self._callback = callback
+        self._parent = parent
         self._lock = threading.Lock()
         self._interrupted = False
         self._reason: str | None = None

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -21,7 +21,9 @@ _MIN_WORK_FOR_THREADS = 10_000
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0
 
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_users = 0
 _controller = functools.cache(ThreadpoolController)
 
 
@@ -60,8 +62,10 @@ def _run_remotely(call: Callable[[Monitor], _T], seconds: float) -> _T:
 
 
 class Workers:
-    def __init__(self, num_cpus: int, executor: Any, monitor: Monitor) -> None:
-        self.num_cpus, self._executor, self.monitor = num_cpus, executor, monitor
+    def __init__(self, num_cpus: int, executor: futures.Executor | None, monitor: Monitor) -> None:
+        self.num_cpus = num_cpus
+        self._executor = executor
+        self.monitor = monitor
 
     def hurried(self, share: float) -> "Workers":
         """The same, with only a share of the time that is left."""
@@ -108,6 +112,7 @@ class Workers:
                     future.cancel()
 
     def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
+        assert self._executor is not None
         try:
             return self._executor.submit(_run_remotely, job, self.monitor.time_left)
         except Exception as error:  # broken or shut down; Dask raises a bare Exception

@@ -56,7 +56,9 @@ def _beyond_the_steps(problem: Problem, result: Result) -> str:
 
 
 def _remedies(problem: Problem) -> str:
-    options, timing, plan = problem.options, problem.timing, problem.plan
+    options = problem.options
+    timing = problem.timing
+    plan = problem.plan
     most = problem.model.device.slot_range[1]
     may_lengthen = not (most and timing.total and timing.total + timing.quantum > most)
     is_free = timing.slots is None
@@ -82,4 +84,4 @@ def _remedies(problem: Problem) -> str:
         if is_free
         else "Try"
     )
-    return f"{lead} {', '.join(others)}{', or ' * bool(others)}{last}."
+    return f"{lead} {', '.join(others)}{(', or ' if others else '')}{last}."

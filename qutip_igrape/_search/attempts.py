@@ -74,7 +74,8 @@ class Attempts:
         amps, parameters = (
             (start.amps, start.parameters) if isinstance(start, Solution) else (start, None)
         )
-        problem, policy = goal.problem(slots, amps, finer, size), self.policy
+        problem = goal.problem(slots, amps, finer, size)
+        policy = self.policy
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
         if goal.objective.twins:
             patience = max(patience, policy.twin_patience)
@@ -82,7 +83,12 @@ class Attempts:
         return Descent(problem, policy, patience, self.stage, refinable=policy.near, **start)
 
     def _first(
-        self, goal: Goal, slots: int, patience: float, like: Solution | None, guess: Any
+        self,
+        goal: Goal,
+        slots: int,
+        patience: float,
+        like: Solution | None,
+        guess: np.ndarray | None,
     ) -> Descent:
         if goal.drive.shape:
             start = (
@@ -115,7 +121,8 @@ class Attempts:
         """From an earlier solution, resized, and then from up to `starts` random pulses."""
         nothing = [None] * len(self.goals)
         each = zip(self.goals, like or nothing, guesses or nothing)
-        found = self.dispatch([[self._first(goal, slots, patience, *own)] for goal, *own in each])
+        firsts = [self._first(goal, slots, patience, last, guess) for goal, last, guess in each]
+        found = self.dispatch([[first] for first in firsts])
         if any(g.buffer and one.cost > self.policy.saddle for g, one in zip(self.goals, found)):
             starts = max(starts, self.policy.trapped_starts)
         numbers = range(1, starts + bool(like))
@@ -137,10 +144,13 @@ class Attempts:
 
         The descents from number `since` on had this duration.
         """
-        (goal,), policy, slots = self.goals, self.policy, len(best.amps)
+        (goal,) = self.goals
+        policy = self.policy
+        slots = len(best.amps)
         budget = self.spent + policy.further_work
         has_limit = self.workers.monitor.time_left < math.inf
-        ends, settled = self.costs[since:], None
+        ends = self.costs[since:]
+        settled = None
         for number in itertools.count(len(policy.start_sizes), 2):
             if best.cost > goal.most and best is not settled and not self.stopped:
                 descent = self.descent(goal, slots, policy.patience_settling, best)
@@ -163,11 +173,13 @@ class Attempts:
 
     def regularised(self, found: Found) -> Found:
         """The same goals met with a lower running cost, or with less power if there is none."""
-        descents, policy = {}, self.policy
+        descents = {}
+        policy = self.policy
         for place, (goal, solution) in enumerate(zip(self.goals, found)):
             descent = self.descent(goal, len(solution.amps), policy.patience / 3, solution)
             most, work = policy.lossy if goal.objective.has_losses else policy.quiet
-            iterations, fewest = min(most, int(work / descent.work)), policy.window // 2
+            iterations = min(most, int(work / descent.work))
+            fewest = policy.window // 2
             is_worth_it = goal.objective.has_losses or (
                 iterations >= fewest and not goal.drive.shape
             )

@@ -6,7 +6,8 @@ from .._problem.problem import Problem
 from .._strategies.plan import Leg, Stage, Window
 
 #: Costs below this are rounding errors; and an observable is taken no nearer to its best than this.
-_MIN_GOAL, _MIN_EXPECTATION = 1e-14, 1e-7
+_MIN_GOAL = 1e-14
+_MIN_EXPECTATION = 1e-7
 #: The most that a lone step keeps in hand, since no other errors add to its own.
 _MAX_MARGIN = 1e-4
 
@@ -25,7 +26,9 @@ class Budget:
     """It holds the stages too, which change if one is widened."""
 
     def __init__(self, problem: Problem, tightening: float = 1.0) -> None:
-        self._problem, policy, goal = problem, problem.policy, problem.ends.goal
+        self._problem = problem
+        policy = problem.policy
+        goal = problem.ends.goal
         self.stages = {leg: list(leg.stages) for leg in problem.plan.legs}
         self.slots: list[int] = []  # of each finished stage
         self._widened: set[int] = set()
@@ -42,7 +45,8 @@ class Budget:
 
     def widen(self, leg: Leg, index: int) -> bool:
         """Replan a leg with roomier windows in one stage, once at most."""
-        slots, stages = self._problem.timing.slots, self.stages[leg]
+        slots = self._problem.timing.slots
+        stages = self.stages[leg]
         if not leg.widen or isinstance(slots, tuple) or len(self.slots) in self._widened:
             return False
         self._widened.add(len(self.slots))
@@ -61,12 +65,14 @@ class Budget:
 
         Costly windows get more of the error, and what one leaves unused passes on to the rest.
         """
-        problem, ahead = self._problem, self.ahead
+        problem = self._problem
+        ahead = self.ahead
         weights = [[_weight(problem.model.dim(w.sites), w) for w in stage] for stage in ahead]
         left = self.error - sum(w.truncation + w.floor for stage in ahead for w in stage)
         if left <= 0:
             left = 0.1 * problem.options.fid_err_targ
-        total, now = sum(map(sum, weights)), sum(weights[0])
+        total = sum(map(sum, weights))
+        now = sum(weights[0])
         slack = min(problem.policy.slack, (total + now) / (2 * now))
 
         def cost(window: Window, loss: float) -> float:
@@ -87,7 +93,9 @@ class Budget:
 
     def frugal_slots(self) -> int | None:
         """Of a given total, what a costly stage tries first: cheaper ones can use the rest."""
-        problem, share, (now, *later) = self._problem, self.fixed_slots(), self.ahead
+        problem = self._problem
+        share = self.fixed_slots()
+        now, *later = self.ahead
         if not isinstance(problem.timing.slots, int) or not later or not share or now[0].rank > 1:
             return None
         costly, cheap = (

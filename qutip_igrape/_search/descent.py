@@ -62,15 +62,22 @@ class _Run:
     """A descent's state. Its variables are those of the waveform, and then the free phases."""
 
     def __init__(self, descent: Descent, monitor: Monitor) -> None:
-        self._descent, self._monitor, self._policy = descent, monitor, descent.policy
-        self._problem, self._objective = descent.problem, descent.problem.objective
+        self._descent = descent
+        self._monitor = monitor
+        self._policy = descent.policy
+        self._problem = descent.problem
+        self._objective = descent.problem.objective
         self._evolution = Evolution(descent.problem, self._pause, monitor.cores)
         self._history: list[float] = []
         self._results: list[Any] = []
         self._facts: dict[str, Any] = {}
-        self._guided, self._iteration, self._window = 0, 0, self._policy.window
+        self._guided = 0
+        self._iteration = 0
+        self._window = self._policy.window
         self._tolerance = min(self._policy.accurate * self._objective.wanted, self._policy.rough)
-        self._halted, self._cost, self._finals = False, math.inf, descent.problem.starts
+        self._halted = False
+        self._cost = math.inf
+        self._finals = descent.problem.starts
         self._phases = np.zeros(len(self._objective.readout.numbers))
         if descent.start is None:
             self._pulse = self._waveform.random(np.random.default_rng(descent.seed), descent.size)
@@ -90,7 +97,8 @@ class _Run:
             raise _AbandonedError
 
     def _take(self, finals: np.ndarray) -> None:
-        self._finals, self._cost = finals, self._objective(finals, self._phases).error
+        self._cost = self._objective(finals, self._phases).error
+        self._finals = finals
 
     def _aligned(self, pulse: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         phases = self._objective.best_phases(finals := self._evolution.finals(pulse))
@@ -98,16 +106,20 @@ class _Run:
 
     def reach(self) -> None:
         """Optimise with the guide, then with the goal's own cost, then on finer runs if need be."""
-        descent, policy, objective = self._descent, self._policy, self._objective
+        descent = self._descent
+        policy = self._policy
+        objective = self._objective
         guided = objective.guide is not None and descent.start is None
         # Among few states, a start over the whole range has an overlap with any target.
         guided &= descent.size < math.inf or self._finals[0].size > 32
-        random, is_coarse = self._pulse, False
+        random = self._pulse
+        is_coarse = False
         if descent.hints or len(self._phases):
             starts = map(self._aligned, (random, *map(self._waveform.fit, descent.hints)))
             error, self._pulse, self._phases = min(starts, key=lambda start: start[0])
             if self._pulse is not random and error <= policy.on_plateau:
-                guided, is_coarse = False, 0 < 2 * descent.knots <= self._waveform.basis.runs
+                guided = False
+                is_coarse = 0 < 2 * descent.knots <= self._waveform.basis.runs
         self._evolution.calibrate(self._pulse, policy.rough if guided else self._tolerance)
         if guided:
             self._optimise("guide", max(objective.wanted, policy.guide_goal), self._guide_is_done)
@@ -130,7 +142,8 @@ class _Run:
 
     def _on_knots(self) -> None:
         """A coarse grid before a fine one, and all on the cheap model."""
-        fine, policy = self._waveform, self._policy
+        fine = self._waveform
+        policy = self._policy
         wanted = policy.corrected_aim * self._objective.wanted
 
         def slows(history: list[float], _: float) -> bool:
@@ -162,14 +175,16 @@ class _Run:
 
     def _converge(self) -> None:
         """On the goal's own cost. A cheap model is corrected until the true cost is met."""
-        goal, evolution, aim = self._objective.wanted, self._evolution, self._policy.corrected_aim
+        goal = self._objective.wanted
+        evolution = self._evolution
+        aim = self._policy.corrected_aim
         if self._descent.start is not None and evolution.is_rough:
             evolution.correct(self._pulse)
             wanted = aim * goal
         elif evolution.is_rough and self._descent.work > self._policy.costly_work:
             wanted = aim * goal  # a correction costs as much as many iterations
         else:  # there is no use in getting much nearer than the model is
-            wanted = goal + evolution.is_rough * self._tolerance / 2
+            wanted = goal + self._tolerance / 2 if evolution.is_rough else goal
         for rounds in count():
             self._optimise("cost", wanted, self._stalls)
             if self._halted or not evolution.is_rough:
@@ -190,14 +205,17 @@ class _Run:
 
     def regularise(self) -> None:
         """Among pulses that meet the goal, seek the least running cost, or else the least power."""
-        objective, policy, drive = self._objective, self._policy, self._problem.parameters.drive
+        objective = self._objective
+        policy = self._policy
+        drive = self._problem.parameters.drive
         before = self._pulse, self._phases, self._finals, len(self._history)
         if objective.running:
             self._evolution.keep_paths()
         power = np.full(len(drive.sent), objective.power)
         if not objective.has_losses:
             # The error at the optimum is about the square of the penalty.
-            values, weights = self._waveform.values(self._pulse), drive.limits.norms**2
+            values = self._waveform.values(self._pulse)
+            weights = drive.limits.norms**2
             energy = self._evolution.parameters.power(values, weights, held=True)[0]
             power = 0.5 * math.sqrt(objective.wanted) * weights / (energy or 1.0)
 
@@ -206,7 +224,8 @@ class _Run:
             is_flat = len(history) > policy.window and gain < policy.settled
             return is_flat or len(history) >= self._descent.regularise
 
-        weight, most = 1.0, max(objective.wanted, self._cost)
+        weight = 1.0
+        most = max(objective.wanted, self._cost)
         for _ in range(4 if objective.has_losses else 1):
             self._optimise("loss", -math.inf, settled, power, weight)
             if self._cost <= most:
@@ -229,7 +248,8 @@ class _Run:
     def _computer(
         self, phase: str, power: np.ndarray | None, weight: float, damped: bool = False
     ) -> FidCompObjective:
-        parameters, objective = self._evolution.parameters, self._objective
+        parameters = self._evolution.parameters
+        objective = self._objective
         flow = self._evolution.flow(
             phase == "loss" and bool(objective.running), damped, phase == "cost"
         )
@@ -252,7 +272,9 @@ class _Run:
     ) -> None:
         if self._halted:
             return
-        descent, policy, evolution = self._descent, self._policy, self._evolution
+        descent = self._descent
+        policy = self._policy
+        evolution = self._evolution
         drive = evolution.parameters.drive
         # A given pulse that is far off may have no zero to head for, which least squares rely on.
         is_far = descent.start is not None and self._cost > policy.off_plateau
@@ -262,7 +284,8 @@ class _Run:
 
         def adopt(variables: np.ndarray) -> None:
             self._pulse, self._phases = np.split(variables, [len(self._pulse)])
-            self._finals, self._cost = computer.parent.flow.finals, computer.total.error
+            self._finals = computer.parent.flow.finals
+            self._cost = computer.total.error
 
         if not self._history:
             self._history.append(computer.get_fid_err())
@@ -314,7 +337,8 @@ class _Run:
         record = {name: value for name, value in last.items() if np.isscalar(value)}
         for total in ("num_iter", "num_fid_func_calls", "wall_time"):
             record[total] = sum(getattr(result, total) for result in self._results)
-        history, cost = np.array([*self._history[:-1], self._cost]), self._cost
+        history = np.array([*self._history[:-1], self._cost])
+        cost = self._cost
         record |= {"initial_fid_err": history[0], "fid_err": cost, "fidelity": 1 - cost}
         amps, parameters = self._waveform.sent(self._pulse)
         final = Density(self._finals[0], self._problem.sites) if self._is_open else self._finals[0]

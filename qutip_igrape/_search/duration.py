@@ -35,10 +35,12 @@ def find_duration(attempts: Attempts, rule: Rule) -> Found:
             trial = rule.send(found)
         except StopIteration as end:
             return end.value
-        slots, found = attempts.allowed(trial.slots), None
+        slots = attempts.allowed(trial.slots)
+        found = None
         if attempts.spent <= trial.budget and (attempts.may_go_on(slots) or not attempts.spent):
             found = attempts.run(slots, trial.like, trial.starts, trial.patience)
-            sites, excess = attempts.goals[0].window.sites, attempts.excess(found)
+            sites = attempts.goals[0].window.sites
+            excess = attempts.excess(found)
             log.info(
                 "duration on sites %s: %d slots, %s; cost / goal %.3g",
                 sites,
@@ -52,8 +54,11 @@ def growing(
     attempts: Attempts, best: Found, gives_up: Callable[[], bool], small: Sequence[float] = ()
 ) -> Rule:
     """Until the goals are met, at first by `small` steps. After two in vain, it asks `gives_up`."""
-    policy, slots, in_vain = attempts.policy, slots_of(best), 0
-    first, patience = attempts.goals[0], policy.usual.patience
+    policy = attempts.policy
+    slots = slots_of(best)
+    in_vain = 0
+    first = attempts.goals[0]
+    patience = policy.usual.patience
     for factor in small:
         if attempts.excess(best) > 1:
             slots = math.ceil(factor * (slots - first.drive.overhead)) + first.drive.overhead
@@ -66,19 +71,24 @@ def growing(
         # Carriers keep their pulse as it grows, so a near miss is always worth going on from.
         is_near = worst < policy.near and (first.has_carriers or not in_vain)
         if is_near and (first.has_carriers or worst < policy.narrow):
-            factor, why = policy.nudge, "a little longer, since the goal is near"
+            factor = policy.nudge
+            why = "a little longer, since the goal is near"
         elif in_vain:
-            factor, why = policy.leap, "a leap, since growing did not help"
+            factor = policy.leap
+            why = "a leap, since growing did not help"
         else:
             factor = policy.growth_carriers if first.has_carriers else policy.growth
             why = "longer, since the goal is missed"
-        like, longer = best if is_near else None, math.ceil(slots * factor)
+        like = best if is_near else None
+        longer = math.ceil(slots * factor)
         found = yield Trial(longer, why, like, 1, patience * 2 ** min(in_vain, 4), budget)
         if not found:
             break
-        slots, helped = slots_of(found), policy.loss_gain if first.best_effort else policy.helped
+        slots = slots_of(found)
+        helped = policy.loss_gain if first.best_effort else policy.helped
         if attempts.excess(found) <= max(1, helped * worst):
-            best, in_vain = found, 0
+            best = found
+            in_vain = 0
         else:
             in_vain += 1
     return best
@@ -87,7 +97,8 @@ def growing(
 def shrinking(attempts: Attempts, best: Found, effort: Effort) -> Rule:
     """Step down until a duration fails, and then bisect."""
     failed = max(goal.slots.least + goal.drive.overhead for goal in attempts.goals) - 1
-    budget, is_bracketed = attempts.spent + max(effort.work, attempts.spent), False
+    budget = attempts.spent + max(effort.work, attempts.spent)
+    is_bracketed = False
     patience = max(effort.patience, 5 * max(len(one.history) for one in best))
     if attempts.spent > 4 * effort.work:
         return best  # even one more try would be costly
@@ -107,13 +118,15 @@ def shrinking(attempts: Attempts, best: Found, effort: Effort) -> Rule:
         if attempts.excess(found) <= 1:
             best = found
         else:
-            failed, is_bracketed = shorter, True
+            failed = shorter
+            is_bracketed = True
     return best
 
 
 def losing_less(attempts: Attempts, best: Found, decays: bool) -> Rule:
     """Lengthen a pulse that meets its goals while its total cost falls, then try other starts."""
-    policy, patience = attempts.policy, attempts.policy.usual.patience
+    policy = attempts.policy
+    patience = attempts.policy.usual.patience
 
     def total(found: Found) -> float:
         is_met = attempts.excess(found) <= 1
@@ -122,7 +135,8 @@ def losing_less(attempts: Attempts, best: Found, decays: bool) -> Rule:
     best = last = attempts.regularised(best)
     slots = slots_of(best)
     turning = policy.loss_scatter * slots
-    in_vain, budget = 0, attempts.spent + policy.growth_work / 4
+    in_vain = 0
+    budget = attempts.spent + policy.growth_work / 4
     enough = min(goal.wanted for goal in attempts.goals) * (1e-4 if decays else 0.1)
     gain = policy.loss_gain if decays else policy.penalty_gain
     for factor in policy.loss_growth if decays else policy.penalty_growth:
@@ -159,11 +173,13 @@ class Search:
     decays: bool
 
     def __call__(self, attempts: Attempts, found: Found | None = None) -> Rule:
-        goals, policy = attempts.goals, attempts.policy
+        goals = attempts.goals
+        policy = attempts.policy
         slots = max(max(g.slots.estimate, g.slots.least) + g.drive.overhead for g in goals)
         found = found or (yield Trial(slots, "the estimate", None, 1, policy.usual.patience))
         assert found is not None
-        first, best = slots_of(found), (yield from growing(attempts, found, self.gives_up))
+        first = slots_of(found)
+        best = yield from growing(attempts, found, self.gives_up)
         if attempts.excess(best) > 1:
             return best
         was_easy = slots_of(best) == first and len(best[0].history) < policy.easy

@@ -24,10 +24,15 @@ def igrape(problem: Problem, solver: Solver) -> Result:
     )
     # The plan has one leg, from the target home; and one more if the initial state is entangled.
     for leg, stages in budget.stages.items():
-        state, pieces, own_steps, clock, done = Progression(problem, leg), [], [], 0, 0
+        state = Progression(problem, leg)
+        pieces = []
+        own_steps = []
+        clock = 0
+        done = 0
         while done < len(stages):
             if solver.stopped and any(budget.slots):
-                clock, done = solver.close([], [], clock), done + 1  # the rest just idles
+                clock = solver.close([], [], clock)
+                done = done + 1  # the rest just idles
                 continue
             # Find a pulse for each window that frees its subsystem, or brings it home.
             goals = [state.goal(w, clock, share) for w, share in zip(stages[done], budget.shares())]

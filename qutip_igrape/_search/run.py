@@ -150,7 +150,8 @@ class BatchRun:
     """A whole run as one job."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.work = problem, problem.work
+        self._problem = problem
+        self.work = problem.work
 
     def __call__(self, monitor: Monitor) -> Result:
         return run(
@@ -171,7 +172,8 @@ def _error(result: Result) -> float:
 
 
 def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[Result]:
-    tried, solver = [], Solver(problem, workers, memory)
+    tried = []
+    solver = Solver(problem, workers, memory)
     if (guess := problem.guess) and problem.admits(guess):
         pulse = replace(guess.pulse, dt=problem.dt)
         try:
@@ -223,7 +225,8 @@ def _on_more_levels(
 
 def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> Iterator[Result]:
     """Where the steps' errors added up to more than their sum, improve each step a little."""
-    share, goal = 1.0, problem.options.fid_err_targ
+    share = 1.0
+    goal = problem.options.fid_err_targ
     for _ in range(2):
         if not all(step.converged for step in last.steps) or _error(last) > 3 * goal:
             return

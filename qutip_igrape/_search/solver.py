@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -19,11 +18,14 @@ from .attempts import Attempts, Found, Hints, slots_of
 from .budget import Budget
 from .duration import OwnDuration, Search, find_duration, growing
 
+#: What a sweep has learnt of durations: each pace's over its estimate, and those that were late.
+Notes = tuple[dict[Pace, float], list[Pace]]
+
 
 class Memory:
     """The run's seed. A checkpoint is one that keeps finished stages too."""
 
-    notes: Any = None  # what the search had learnt by the stage that was last recalled
+    notes: Notes | None = None  # what the search had learnt by the stage that was last recalled
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
@@ -32,7 +34,7 @@ class Memory:
         return None
 
     def keep(
-        self, problem: Problem, goals: Sequence[Goal], found: Found, notes: Any = None
+        self, problem: Problem, goals: Sequence[Goal], found: Found, notes: Notes | None = None
     ) -> None:
         """With no file, a stage is not kept."""
 
@@ -45,7 +47,9 @@ class Solver:
         self._workers = workers
         self._memory = memory
         self._policy = problem.policy
-        self.seed, self.budget, self._recalled = memory.seed, Budget(problem, tightening), False
+        self.seed = memory.seed
+        self.budget = Budget(problem, tightening)
+        self._recalled = False
         self._is_sweep = problem.windows.is_sweep
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
         self._stretch: dict[Pace, float] = {}
@@ -70,7 +74,8 @@ class Solver:
         self._recalled = saved is not None
         if saved is not None:
             if notes := self._memory.notes:
-                self._stretch, self._late = dict(notes[0]), set(notes[1])
+                self._stretch = dict(notes[0])
+                self._late = set(notes[1])
             return saved
         if slots := self.budget.fixed_slots():
             found = self._at_fixed_duration(goals, slots)
@@ -83,7 +88,8 @@ class Solver:
 
     def close(self, goals: Sequence[Goal], found: Found, clock: int) -> int:
         """End a stage with these solutions, and return the clock after it."""
-        budget, timing = self.budget, self._problem.timing
+        budget = self.budget
+        timing = self._problem.timing
         if found and not self._recalled and not self.stopped:
             self._memory.keep(self._problem, goals, found, (dict(self._stretch), list(self._late)))
         for goal, solution in zip(goals, found):
@@ -94,7 +100,8 @@ class Solver:
             for goal, one in zip(goals, found):
                 self._keep_hint(goal, one)
         shortest = timing.rounded(self._problem.model.device.slot_range[0])
-        idle = budget.fixed_slots() or shortest * (self.stopped and not any(budget.slots))
+        is_empty = self.stopped and not any(budget.slots)
+        idle = budget.fixed_slots() or (shortest if is_empty else 0)
         stops = [goal.slots.start + len(one.amps) for goal, one in zip(goals, found)]
         budget.slots.append(max(*stops, clock) - clock if found else idle)
         return clock + budget.slots[-1]
@@ -106,7 +113,8 @@ class Solver:
             self._hints[goal.kind] = (found.amps, *earlier[: self._policy.max_hints - 1])
 
     def polish(self, goal: Goal, pulse: Pulse) -> Solution:
-        attempts, policy = self._attempts([goal], 2), self._policy
+        attempts = self._attempts([goal], 2)
+        policy = self._policy
         if (found := self._memory.recall(self._problem, [goal])) is None:
             descent = attempts.descent(
                 goal, pulse.num_tslots, policy.patience, pulse.amps(goal.drive.sent)
@@ -124,7 +132,9 @@ class Solver:
         stage = done, done + len(self.budget.ahead)
         return Attempts(self._workers, goals, (self.seed, done, purpose), stage, self._hints)
 
-    def _guesses(self, goals: Sequence[Goal], first: int, slots: int) -> list[Any] | None:
+    def _guesses(
+        self, goals: Sequence[Goal], first: int, slots: int
+    ) -> list[np.ndarray | None] | None:
         """Each goal's stretch of the user's pulse, counted from the start of its leg."""
         if not (guess := self._problem.guess):
             return None
@@ -134,8 +144,10 @@ class Solver:
         return [amps if amps.any() else None for amps in stretches]
 
     def _at_fixed_duration(self, goals: Sequence[Goal], slots: int) -> Found:
-        problem, policy = self._problem, self._policy
-        attempts, found = replace(self._attempts(goals), is_fixed=True), None
+        problem = self._problem
+        policy = self._policy
+        attempts = replace(self._attempts(goals), is_fixed=True)
+        found = None
         if not problem.guess and (frugal := self.budget.frugal_slots()):
             log.info(
                 "duration: first %d of %d slots, since this stage is the costly one", frugal, slots
@@ -156,7 +168,8 @@ class Solver:
 
     def _persisted(self, attempts: Attempts, found: Found, since: int) -> Found:
         """Further starts, where optima are many, the goal is in doubt, or time is given."""
-        problem, has_limit = self._problem, self._workers.monitor.time_left < math.inf
+        problem = self._problem
+        has_limit = self._workers.monitor.time_left < math.inf
         persists = attempts.goals[0].best_effort or len(problem.members) > 1 or has_limit
         is_missed = 1 < attempts.excess(found) < math.inf
         if (
@@ -169,8 +182,11 @@ class Solver:
         return found
 
     def _at_free_duration(self, goals: Sequence[Goal]) -> Found:
-        problem, attempts, index = self._problem, self._attempts(goals), len(self.budget.slots)
-        earlier, found = problem.guess.stage_slots if problem.guess else (), None
+        problem = self._problem
+        attempts = self._attempts(goals)
+        index = len(self.budget.slots)
+        earlier = problem.guess.stage_slots if problem.guess else ()
+        found = None
         if problem.windows.durations is Durations.BY_WINDOW:
             return self._each_on_its_own(attempts)
         if len(earlier) == attempts.stage[1] and earlier[index] > goals[0].drive.overhead:
@@ -195,7 +211,8 @@ class Solver:
         earlier = {(s.sites, s.subsystem, s.cost_name): s for s in steps}
         jobs = []
         for number, goal in enumerate(attempts.goals):
-            step, start = earlier.get(goal.window.name), None
+            step = earlier.get(goal.window.name)
+            start = None
             if step and step.controls == goal.drive.sent:
                 start = np.pad(step.amps, ((0, goal.drive.pad), (0, 0)))[:: goal.drive.sign]
             jobs.append(
@@ -209,11 +226,14 @@ class Solver:
 
     def _at_one_duration(self, attempts: Attempts) -> Found:
         """The duration is searched on one window of each kind, and the others follow it."""
-        goals, policy, hints = attempts.goals, self._policy, dict(self._hints)
+        goals = attempts.goals
+        policy = self._policy
+        hints = dict(self._hints)
         samples = {goal.kind: goal for goal in sorted(goals, key=lambda goal: goal.slots.estimate)}
         for number, goal in enumerate(samples.values()):
             if goal.pace not in self._stretch and not self.stopped:
-                alone, search = self._attempts([goal], 3 + number), self._search(goal)
+                alone = self._attempts([goal], 3 + number)
+                search = self._search(goal)
                 found = find_duration(alone, search(alone))
                 if alone.excess(found) <= 1:
                     hints[goal.kind] = (found[0].amps,)
@@ -246,7 +266,9 @@ class Solver:
         return lambda: problem.obstacle is not None
 
     def _search(self, goal: Goal) -> Search:
-        problem, policy, options = self._problem, self._policy, self._problem.options
+        problem = self._problem
+        policy = self._policy
+        options = self._problem.options
         # Only a step on the whole register sees all that time costs; others leave sites waiting.
         wastes_time = bool(options.c_ops) and len(problem.plan.stages) > 1
         are_many = sum(map(len, problem.plan.stages)) >= policy.many_windows

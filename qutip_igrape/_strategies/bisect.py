@@ -15,7 +15,8 @@ _Tree = tuple[list[list[Window]], list[Sites]]
 
 
 def plan(request: Request) -> Leg:
-    layout, model = request.layout, request.layout.model
+    layout = request.layout
+    model = request.layout.model
     require_block_fits(model, model.sites)
     groups = model.sites if request.partition is None else request.partition
     if joined([_sites_of(groups, len(model.dims))]) != model.sites:
@@ -28,13 +29,13 @@ def plan(request: Request) -> Leg:
     return Leg(request.state.as_ket(), [*map(tuple, levels), last])
 
 
-def _sites_of(groups: Any, num_sites: int) -> list[int]:
+def _sites_of(groups: object, num_sites: int) -> list[int]:
     if not checks.is_sequence(groups) or not len(groups):
         return list(checks.sites("partition", groups, num_sites))
     return [site for group in groups for site in _sites_of(group, num_sites)]
 
 
-def _tree(layout: Layout, groups: Any) -> _Tree:
+def _tree(layout: Layout, groups: object) -> _Tree:
     count = len(layout.model.dims)
     sites = joined([_sites_of(groups, count)])
     halves: Any
@@ -81,7 +82,8 @@ def _best_cut(layout: Layout, sites: Sites) -> tuple[Sites, Sites] | None:
     }
     halves = set()
     for seed in clusters:
-        reached, waiting = [], deque([seed])
+        reached = []
+        waiting = deque([seed])
         while waiting:
             if (cluster := waiting.popleft()) not in reached:
                 reached.append(cluster)

@@ -31,7 +31,9 @@ class Planner:
         resumed: Resumed | None,
         energies: DressedEnergies | None = None,
     ) -> None:
-        self._initial, self._options, self._resumed = initial, options, resumed
+        self._initial = initial
+        self._options = options
+        self._resumed = resumed
         ground = [np.eye(levels, dtype=complex)[0] for levels in layout.model.dims]
         self._refusals: dict[str, ValueError] = {}
         self._request = Request(
@@ -60,7 +62,8 @@ class Planner:
         return plan
 
     def _plan(self, strategy: str) -> Plan:
-        plan, request = PLANNERS[strategy], self._request
+        plan = PLANNERS[strategy]
+        request = self._request
 
         def leg(request: Request, backwards: bool) -> Leg:
             if self._resumed:
@@ -90,7 +93,7 @@ class Planner:
     def as_asked(self, strategy: str) -> Plan:
         if plan := self._attempt(strategy):
             whole = strategy != "grape" and len(plan.stages) == len(plan.stages[0]) == 1
-            caveat = ", but nothing can be split off, so in one step" if whole else ""
+            caveat = "; but nothing can be split off, so it is one step" if whole else ""
             return replace(plan, reason=f"as asked{caveat}")
         refusal = self._refusals[strategy]
         if isinstance(refusal, TooEntangled) and (plan := self._attempt("bisect")):
@@ -102,8 +105,10 @@ class Planner:
 
         `has_time` says if the slots given are enough for a sweep.
         """
-        request, model = self._request, self._request.layout.model
-        separable, prescribed = len(request.layout.clusters) > 1, request.partition is not None
+        request = self._request
+        model = self._request.layout.model
+        separable = len(request.layout.clusters) > 1
+        prescribed = request.partition is not None
         is_large = model.dim(model.sites) > _MAX_WHOLE
         may_sweep = is_large or (separable and (prescribed or request.num_stages is None))
         sweep = self._attempt("sweep") if may_sweep else None

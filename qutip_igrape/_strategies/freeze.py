@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 from .._model import terms as _terms
 from .._model.limits import require_block_fits
@@ -29,7 +28,8 @@ def plan(request: Request) -> Leg:
 
 def _obstacle(request: Request, frozen: Sites) -> str | None:
     """Why these sites cannot be left at home while the others are worked on."""
-    layout, model = request.layout, request.layout.model
+    layout = request.layout
+    model = request.layout.model
     for channel in layout.channels:
         if not set(channel).isdisjoint(frozen) and not set(channel).issubset(frozen):
             return f"sites {list(channel)} share a drive, which cannot be cut in two"
@@ -44,7 +44,7 @@ def _obstacle(request: Request, frozen: Sites) -> str | None:
     return None
 
 
-def _given_groups(request: Request, partition: Any) -> list[Sites]:
+def _given_groups(request: Request, partition: object) -> list[Sites]:
     everything = request.layout.model.sites
     if not checks.is_sequence(partition) or not len(partition):
         raise ValueError(
@@ -65,7 +65,8 @@ def _given_groups(request: Request, partition: Any) -> list[Sites]:
 
 def _default_groups(request: Request) -> list[Sites]:
     """Freeze small and weakly coupled channels first: the rest is then the quickest to finish."""
-    layout, model = request.layout, request.layout.model
+    layout = request.layout
+    model = request.layout.model
 
     def precedence(channel: Sites) -> tuple[int, float]:
         couplings = {s: m for s, m in model.idle_on(channel).items() if len(s) > 1}

@@ -38,7 +38,8 @@ class Layout:
 
     def links(self, sites: Sites) -> list[Sites]:
         """The couplings that can act within `sites` while all others are left alone."""
-        model, inside = self.model, set(sites)
+        model = self.model
+        inside = set(sites)
         operators = [model.idle_on(sites), *(model.couplers[c] for c in self.couplers(sites))]
         operators += [model.controls[a] for a in self.controls(sites)]
         return [s for terms in operators for s in terms if len(s) > 1 and inside.issuperset(s)]
@@ -104,7 +105,8 @@ class Layout:
 
     def hull(self, sites: Sites, links: Iterable[Sites] | None = None) -> Sites:
         """These sites, what is tied to them, and the shortest ways by `links` that couple them."""
-        cluster_of, neighbours = self.cluster_of, defaultdict[Sites, set[Sites]](set)
+        cluster_of = self.cluster_of
+        neighbours = defaultdict[Sites, set[Sites]](set)
         for link in self.links(self.model.sites) if links is None else links:
             for site in link:
                 neighbours[cluster_of[site]] |= {cluster_of[other] for other in link}

@@ -15,7 +15,8 @@ def schmidt_ket(
     network: Network, node: Node, window: Window
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The window's state [sites, side, rest] on its leading Schmidt vectors, and those vectors."""
-    ket, bases = node.by_side(network.weighted(node), window.side), []
+    ket = node.by_side(network.weighted(node), window.side)
+    bases = []
     for axis, rank in ((1, window.side_rank), (2, window.rank // window.side_rank)):
         basis = svd(unfolded(ket, [axis]))[0][:, :rank]
         bases.append(np.pad(basis, ((0, 0), (0, rank - basis.shape[1]))))
@@ -29,7 +30,8 @@ def measured(
     """The window, with ranks that drop at most `allowance` on a side, and what a cut must lose."""
     node = network.fused(sites)
     ket = node.by_side(network.weighted(node), subsystem if cost == "purity" else ())
-    ranks, lost = [], 0.0
+    ranks = []
+    lost = 0.0
     for axis in (1, 2):
         weights = np.linalg.svd(unfolded(ket, [axis]), compute_uv=False) ** 2
         tails = np.cumsum(weights[::-1])[::-1] / weights.sum()
@@ -45,7 +47,8 @@ def measured(
 
 def _alignment(network: Network, node: Node, window: Window) -> np.ndarray:
     """``|parted><state|`` on the window, where each part holds its own outer bonds and no more."""
-    ket, levels = schmidt_ket(network, node, window)[0], node.tensor.shape[: len(node.sites)]
+    ket = schmidt_ket(network, node, window)[0]
+    levels = node.tensor.shape[: len(node.sites)]
     own = [node.sites.index(site) for site in window.subsystem]
     axes = [*own, *(axis for axis in range(len(levels)) if axis not in own)]
     sizes = prod(levels[axis] for axis in own), prod(levels[axis] for axis in axes[len(own) :])

@@ -18,7 +18,8 @@ from .trees import FAN_OUT
 MAX_WINDOW = 1024
 _MAX_FANNED = 128  # the same, for a window that takes several leaves
 #: The shares of the error budget for Schmidt vectors that no window carries, and for wide cuts.
-_TRUNCATION_SHARE, _CUT_SHARE = 0.3, 0.36
+_TRUNCATION_SHARE = 0.3
+_CUT_SHARE = 0.36
 #: A cut with so many clusters on each side lasts about as long as this many stages of peeling.
 _CUT_STAGES = {1: 1, 2: 3, 3: 10}
 _SPACING = 5  # between inexact cuts, in such sides: nearer ones gain too little for their error
@@ -36,8 +37,11 @@ class Schedule:
     """Plays ideal pulses on a copy of the state, to see what each stage leaves for the next."""
 
     def __init__(self, request: Request, layout: Layout, state: Network, rules: Rules) -> None:
-        self._request, self._model, self._rules = request, layout.model, rules
-        self._state, self._stages = state.copy(), list[Stage]()
+        self._request = request
+        self._model = layout.model
+        self._rules = rules
+        self._state = state.copy()
+        self._stages = list[Stage]()
         self._cluster_of = layout.cluster_of
         self._allowance = _TRUNCATION_SHARE * request.fid_err_targ / len(layout.clusters)
         self._near: dict[Sites, set[Sites]] = {cluster: set() for cluster in layout.clusters}
@@ -105,7 +109,9 @@ class Schedule:
         ]
 
     def _apart(self, windows: Iterable[Window]) -> list[Window]:
-        stage, taken, request = [], set[int](), self._request
+        stage = []
+        taken = set[int]()
+        request = self._request
         near = request.energies.buffer if request.energies else request.layout.model.neighbours
         for window in windows:
             if taken.isdisjoint(window.sites):
@@ -115,7 +121,8 @@ class Schedule:
 
     def _play(self, stage: list[Window]) -> None:
         for window in stage:
-            inside, side = self._clusters(window.sites), self._clusters(window.subsystem)
+            inside = self._clusters(window.sites)
+            side = self._clusters(window.subsystem)
             play_ideally(self._state, window, side)
             for cluster in inside:
                 if cluster in self._near:
@@ -193,7 +200,8 @@ class Schedule:
 
     def _cut(self, row: Sequence[Sites]) -> Window | None:
         """Through the middle of a row of clusters."""
-        sites, side = self._held_with(row), self._held_with(row[: len(row) // 2])
+        sites = self._held_with(row)
+        side = self._held_with(row[: len(row) // 2])
         if sites == side or self._model.dim(sites) > MAX_WINDOW // 4:
             return None
         window = self._measured(sites, side, "purity")
@@ -203,7 +211,8 @@ class Schedule:
     def _wide_cuts(self) -> list[Window]:
         """On a path: the evenly spaced cuts that shorten it most, within their share of error."""
         path = self._path()
-        best, fewest = list[Window](), len(path) / 2 / 1.3
+        best = list[Window]()
+        fewest = len(path) / 2 / 1.3
         if len(self._cuts) >= len(path) / _SPACING:
             return best
         for width, stages in _CUT_STAGES.items():
@@ -211,7 +220,8 @@ class Schedule:
             for count in range(len(path) // (_SPACING * width), 1, -1):
                 if (depth := stages + len(path) / count / 2) >= fewest:
                     break
-                cuts, error = [], _CUT_SHARE * self._request.fid_err_targ
+                cuts = []
+                error = _CUT_SHARE * self._request.fid_err_targ
                 for middle in (len(path) * k // count for k in range(1, count)):
                     for place in {middle, middle + 1} - known.keys():
                         known[place] = self._cut(path[place - width : place + width])
@@ -220,7 +230,8 @@ class Schedule:
                     if (error := error - cuts[-1].floor) < 0:
                         break
                 else:
-                    best, fewest = cuts, depth
+                    best = cuts
+                    fewest = depth
                     break
         return best
 
@@ -244,7 +255,7 @@ class Schedule:
         for cluster in order:
             for other in sorted(self._near[cluster]):
                 degree[other] -= 1
-                order += [other] * (degree[other] == 1)
+                order += [other] if degree[other] == 1 else []
         depth: dict[Sites, int] = dict.fromkeys(self._near, 0)
         for cluster in reversed(order):
             depth[cluster] = 1 + max((depth[other] for other in self._near[cluster]), default=0)

@@ -28,17 +28,21 @@ _RESIDUAL = 0.02
 #: An edge that mixes this share of a state, inverted, counts as twice as slow.
 _COLLISION = 50
 #: A tree on which the state's rank passes this is given up early; a path is the last resort.
-_MAX_TREE_RANK, _MAX_PATH_RANK = 32, 512
+_MAX_TREE_RANK = 32
+_MAX_PATH_RANK = 512
 _MAX_BUFFERED = 2**15
 
 
 def plan(request: Request) -> Leg:
-    model, refusals = request.layout.model, list[Unsuitable]()
+    model = request.layout.model
+    refusals = list[Unsuitable]()
     at_rest = all(abs(ket).max() > 1 - 1e-12 for ket in request.home)
     if request.energies and not at_rest:
         raise Unsuitable("under always-on couplings, each site must start in one of its levels.")
     is_loose = bool(request.energies) or (model.loosened is not model and at_rest)
-    for layout in [Layout(model.uncoupled)] * is_loose + [request.layout] * (not request.energies):
+    for layout in ([Layout(model.uncoupled)] if is_loose else []) + (
+        [request.layout] if not request.energies else []
+    ):
         try:
             return _Sweep(request, layout).shallowest()
         except Unsuitable as error:
@@ -48,7 +52,9 @@ def plan(request: Request) -> Leg:
 
 class _Sweep:
     def __init__(self, request: Request, layout: Layout) -> None:
-        self._request, self._layout, self._model = request, layout, request.layout.model
+        self._request = request
+        self._layout = layout
+        self._model = request.layout.model
         self._loose = layout is not request.layout
         self._links = trees.links_of(layout, self._model if self._loose else None)
         self._cluster_of = {
@@ -58,7 +64,9 @@ class _Sweep:
             raise TooEntangled(_too_tied(layout.model, largest))
 
     def shallowest(self) -> Leg:
-        legs, refusals, wanted = list[Leg](), [], self._request.num_stages
+        legs = list[Leg]()
+        refusals = []
+        wanted = self._request.num_stages
         for bonds, order in self._ways():
             try:
                 legs.append(self._leg(bonds, order))
@@ -76,7 +84,9 @@ class _Sweep:
         return self._request.partition is None and self._request.bonds is None
 
     def _ways(self) -> Iterator[tuple[tuple[Bond, ...], Sites | None]]:
-        request, links, clusters = self._request, self._links, range(len(self._links))
+        request = self._request
+        links = self._links
+        clusters = range(len(self._links))
         if request.partition is not None:
             yield self._path(trees.given_path(self._layout, links, request.partition))
             return
@@ -97,7 +107,8 @@ class _Sweep:
 
     def _edge_times(self, energies: DressedEnergies) -> trees.Links:
         """Roughly, how long a window on each link takes; far longer near a collision."""
-        model, cluster_of = self._model, self._cluster_of
+        model = self._model
+        cluster_of = self._cluster_of
         times = [{b: 1 / strength for b, strength in near.items()} for near in self._links]
         reach = np.maximum(model.upper, -model.lower) * model.control_norms
         for pair in model.couplings_on(model.sites):
@@ -131,7 +142,8 @@ class _Sweep:
         return next(self._stray(state), None) is None
 
     def _leg(self, bonds: tuple[Bond, ...], order: Sites | None) -> Leg:
-        request, layout = self._request, self._layout
+        request = self._request
+        layout = self._layout
         try:
             state = along(request.state, bonds, _MAX_PATH_RANK if order else _MAX_TREE_RANK)
         except ValueError as error:
@@ -153,7 +165,8 @@ class _Sweep:
         order = None if self._loose or isinstance(request.state, Network) else order
         widen: Any = partial(_widened, request, layout, state, rules)
         if request.energies:
-            buffered, widen = partial(self._buffered, request.energies), None
+            buffered = partial(self._buffered, request.energies)
+            widen = None
             stages = [tuple(map(buffered, stage)) for stage in stages]
         return Leg(state, stages, widen, True, bonds, order, self._loose, request.energies)
 

@@ -26,7 +26,8 @@ FAN_OUT = 2
 
 def links_of(layout: Layout, whole: Model | None = None) -> Links:
     """The couplings of just two clusters; with those that are always on in the `whole` model."""
-    model, clusters = layout.model, layout.clusters
+    model = layout.model
+    clusters = layout.clusters
     cluster_of = {site: index for index, cluster in enumerate(clusters) for site in cluster}
     reach = np.minimum(np.maximum(model.upper, -model.lower), 1e12)
     operators = [(terms, 1.0) for terms in model.couplers]
@@ -63,14 +64,16 @@ def bottleneck(links: Links) -> float:
 
 def shallow_tree(links: Links) -> list[Edge]:
     """In each connected part, the quickest fan-out from a site near its centre."""
-    graph, edges = _graph(links, _WEAK * bottleneck(links)), list[Edge]()
+    graph = _graph(links, _WEAK * bottleneck(links))
+    edges = list[Edge]()
     near = [row.tolist() for row in np.split(graph.indices, graph.indptr[1:-1])]
 
     def distances(cluster: int) -> np.ndarray:
         return csgraph.shortest_path(graph, unweighted=True, indices=cluster)
 
     for part in components(range(len(links)), ((a, *others) for a, others in enumerate(near))):
-        clusters, radii = np.array(part), np.zeros(len(part))
+        clusters = np.array(part)
+        radii = np.zeros(len(part))
         for _ in range(6 if len(part) > 2 else 0):  # the farthest sites found bound every radius
             far = clusters[np.argmax(distances(clusters[np.argmin(radii)])[clusters])]
             radii = np.maximum(radii, distances(far)[clusters])
@@ -98,7 +101,9 @@ def _fan_out(near: list[list[int]], part: Sites, root: int, depth: np.ndarray) -
         beyond[cluster] = max(
             (beyond[b] + 1 for b in near[cluster] if depth[b] > depth[cluster]), default=0
         )
-    reached, busy, rounds = {root}, [root], list[list[Edge]]()
+    reached = {root}
+    busy = [root]
+    rounds = list[list[Edge]]()
     while len(reached) < len(part):
         offers = [(a, b) for a in busy for b in near[a] if b not in reached]
         taken = dict.fromkeys(busy, 0)
@@ -121,7 +126,8 @@ def is_path(links: Links, order: Sequence[int]) -> bool:
 
 def find_path(links: Links) -> list[int]:
     """A path through all clusters: their own order if possible, else by a bounded search."""
-    clusters, neighbours = list(range(len(links))), [set(near) for near in links]
+    clusters = list(range(len(links)))
+    neighbours = [set(near) for near in links]
     if is_path(links, clusters):
         return clusters
     path: dict[int, None] = {}

@@ -13,6 +13,7 @@ import qutip
 
 from .._model.electronics import Electronics
 from .._model.model import Device, components
+from .._model.operators import Term
 from .._model.system import ControlSystem
 from .._runtime import checks, files, memory
 from .._runtime.text import read_lines
@@ -26,13 +27,14 @@ _KNOWN_TERMS = {
 }  # fmt: skip
 _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "\u03bcs": 1e3, "\u00b5s": 1e3, "ns": 1.0}
 #: No sample lasts under this many ns, and no qubit turns faster in rad/ns: so those are in seconds.
-_MIN_DT, _MAX_FREQUENCY = 1e-4, 1e6
+_MIN_DT = 1e-4
+_MAX_FREQUENCY = 1e6
 
 
 @checks.spelling
 def read_ibm_backend(
-    configuration: Any,
-    properties: Any = None,
+    configuration: files.PathLike | Mapping[str, object],
+    properties: files.PathLike | Mapping[str, object] | None = None,
     qubits: Sequence[int] | None = None,
     levels: int = 3,
     max_drive: float = 0.05,
@@ -55,17 +57,21 @@ def read_ibm_backend(
     max_drive : float
         Bound on each quadrature / 2 pi, in GHz.
     """
-    levels, bound = checks.integer("levels", levels, 2), checks.positive("max_drive", max_drive)
+    levels = checks.integer("levels", levels, 2)
+    bound = checks.positive("max_drive", max_drive)
     chip = _Chip(_content("configuration", configuration), needs_anharmonicity=levels > 2)
     chosen = checks.sites("qubits", range(chip.count) if qubits is None else qubits, chip.count)
     memory.fits(
         f"a device of {len(chosen)} sites", 4000 * len(chosen) * levels**4, "Take fewer levels."
     )
-    couplings, site_of = chip.published(chosen), {qubit: site for site, qubit in enumerate(chosen)}
+    couplings = chip.published(chosen)
+    site_of = {qubit: site for site, qubit in enumerate(chosen)}
     frequencies = [chip.value(f"wq{qubit}") for qubit in chosen]
-    a, number, carrier = qutip.destroy(levels), qutip.num(levels), float(np.mean(frequencies))
+    a = qutip.destroy(levels)
+    number = qutip.num(levels)
+    carrier = float(np.mean(frequencies))
     exchange = qutip.tensor(a.dag(), a) + qutip.tensor(a, a.dag())
-    drift: list[Any] = [
+    drift: list[Term] = [
         (
             (frequency - carrier) * number
             + chip.value(f"delta{qubit}") / 2 * number * (number - 1),
@@ -98,7 +104,7 @@ def read_ibm_backend(
     return ControlSystem._of(system._model, device)
 
 
-def _content(name: str, given: Any) -> Mapping[str, Any]:
+def _content(name: str, given: object) -> Mapping[str, Any]:
     if not isinstance(given, Mapping):
         path = files.as_path(name, given)
         text = "\n".join(read_lines(path, _MAX_BYTES))
@@ -116,7 +122,7 @@ def _content(name: str, given: Any) -> Mapping[str, Any]:
     return given
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
 
 
@@ -124,7 +130,8 @@ class _Chip:
     """A configuration. Zero means not published."""
 
     def __init__(self, content: Mapping[str, Any], needs_anharmonicity: bool) -> None:
-        self._content, self.name = content, content.get("backend_name")
+        self._content = content
+        self.name = content.get("backend_name")
         self._own = ("wq", "delta") if needs_anharmonicity else ("wq",)
         self.count = checks.integer("configuration's n_qubits", content["n_qubits"])
         model = content.get("hamiltonian")
@@ -142,7 +149,8 @@ class _Chip:
                     "transmon's, an exchange or a drive. Build it with ControlSystem.from_terms."
                 )
         dt = checks.positive("configuration's dt", content.get("dt"))
-        self.dt, self._unit = dt * 1e9 if dt < _MIN_DT else dt, 1.0
+        self.dt = dt * 1e9 if dt < _MIN_DT else dt
+        self._unit = 1.0
         if max(self.value(f"wq{qubit}") for qubit in range(self.count)) > _MAX_FREQUENCY:
             self._unit = 1e-9
 
@@ -190,8 +198,8 @@ class _Chip:
             )
             remedy = f"qubits={list(best)} would work" if best else "No choice of qubits would work"
             missing = [*lacking, *absent]
-            listed = ", ".join(missing[:12]) + f" and {len(missing) - 12} more" * (
-                len(missing) > 12
+            listed = ", ".join(missing[:12]) + (
+                f" and {len(missing) - 12} more" if len(missing) > 12 else ""
             )
             raise ValueError(f"configuration does not publish {listed}. {remedy}.")
         if absent:
@@ -203,7 +211,9 @@ class _Chip:
         return known
 
 
-def _times(content: Mapping[str, Any], chip: _Chip, chosen: Sequence[int]) -> tuple[Any, Any]:
+def _times(
+    content: Mapping[str, Any], chip: _Chip, chosen: Sequence[int]
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """T1 and T2 in ns."""
     listed = content["qubits"]
     if (

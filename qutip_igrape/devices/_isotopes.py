@@ -84,7 +84,8 @@ def isotope_of(label: str, others: Sequence[str] = (), mass: str = "") -> str:
 def _element(label: str, letters: str, others: Sequence[str]) -> str:
     if letters.lower() in _NAMES:
         return _NAMES[letters.lower()]
-    first, pair = letters[0].upper(), letters[:2].title()
+    first = letters[0].upper()
+    pair = letters[:2].title()
     if re.fullmatch("[CNP][HF]", letters):
         raise _unclear(label, f"may be a {first} or its {letters[1]}")
     if first not in USUAL_ISOTOPES:

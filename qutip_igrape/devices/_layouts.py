@@ -100,7 +100,8 @@ def sort_cells(lines: list[str]) -> Sheet:
         ]
         size, matrix = max(matrices, key=lambda pair: pair[0], default=(0, None))
         if listed and size < 2:
-            size, matrix = 0, None  # a list of couplings can look like the start of one
+            size = 0
+            matrix = None  # a list of couplings can look like the start of one
         views.append((max(size, len(listed) - 1), delimiter, listed, matrix, rest))
     size, delimiter, listed, matrix, rest = max(views, key=lambda view: view[0])
     if not size:
@@ -185,7 +186,8 @@ def _read_coupling(sheet: Sheet, row: Row) -> bool:
     place = next((i for i, cell in enumerate(cells) if is_number(cell)), 0)
     names = re.sub(r"^\d?j\(?|[)=]+$", "", _key(",".join(cells[:place])).rstrip(","))
     for joint in re.finditer(r"[-,/:;]|(?=[a-z])", names):
-        first, second = names[: joint.start()], names[joint.end() :]
+        first = names[: joint.start()]
+        second = names[joint.end() :]
         if first != second and first in sheet.labels and second in sheet.labels:
             if extra := [cell for cell in cells[place + 1 :] if is_number(cell)]:
                 raise ValueError(
@@ -236,7 +238,9 @@ def _numbers_spins(header: Row, below: list[Row]) -> bool:
 
 
 def _read_matrix(sheet: Sheet, matrix: _Matrix) -> set[int]:
-    header, rows, used = matrix.header, dict[str, Row](), {matrix.header.line}
+    header = matrix.header
+    rows = dict[str, Row]()
+    used = {matrix.header.line}
     keys = [
         _key(cell) if matrix.has_row(cell) and not _quantity(cell) else "" for cell in header.cells
     ]
@@ -259,7 +263,8 @@ def _read_matrix(sheet: Sheet, matrix: _Matrix) -> set[int]:
         rows |= dict(zip((keys[place] for place in places), restored))
     has_shifts = SHIFT in sheet.values
     for row in matrix.rows:
-        quantity, cells = _quantity(row.cells[0]), row.cells[1:]
+        quantity = _quantity(row.cells[0])
+        cells = row.cells[1:]
         if quantity and (any(map(is_number, cells)) or quantity == ISOTOPE):
             spins = [key for key in keys if key] if sheet.delimiter is None else keys
             if any(cell and not key for cell, key in zip(cells, [*spins, *[""] * len(cells)])):
@@ -324,7 +329,8 @@ def _heading(sheet: Sheet, quantity: str, cell: Cell) -> None:
 
 def _restore_gaps(rows: list[Row], columns: int, first: int) -> list[Row]:
     """Put back the empty cells of a triangle whose cells only white space separates."""
-    count, misfits = len(rows), []
+    count = len(rows)
+    misfits = []
     layouts = [
         lambda i: (0, 0),
         lambda i: (first + i + 1, count - 1 - i),

@@ -1,13 +1,14 @@
 """Coupled spins 1/2, each isotope in its own rotating frame."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
 from .._model.model import Device
+from .._model.operators import Term
 from .._model.system import ControlSystem
 from .._runtime import checks
 from ._isotopes import SPIN
@@ -19,12 +20,12 @@ _STRONG = 0.1
 @checks.spelling
 def nmr_system(
     shifts: Sequence[float],
-    couplings: Any,
+    couplings: ArrayLike | Mapping[tuple[int, int], float],
     isotopes: Sequence[str],
     *,
     labels: Sequence[str] | None = None,
-    t1: Any = None,
-    t2: Any = None,
+    t1: ArrayLike | None = None,
+    t2: ArrayLike | None = None,
     channels: str = "isotope",
     max_rf: float = 10e3,
     dt: float = 5e-6,
@@ -78,9 +79,11 @@ def nmr_system(
     else:
         driven = {label: [spin] for spin, label in enumerate(labels)}
 
-    z, quadratures = qutip.sigmaz(), (np.pi * qutip.sigmax(), np.pi * qutip.sigmay())
-    drift: list[Any] = [(np.pi * (offsets[i] - carrier[isotopes[i]]) * z, i) for i in range(count)]
-    strengths, strong = _coupling_matrix(couplings, count), []
+    z = qutip.sigmaz()
+    quadratures = (np.pi * qutip.sigmax(), np.pi * qutip.sigmay())
+    drift: list[Term] = [(np.pi * (offsets[i] - carrier[isotopes[i]]) * z, i) for i in range(count)]
+    strengths = _coupling_matrix(couplings, count)
+    strong = []
     full = checks.choice("coupling", coupling, ("weak", "full")) == "full"
     ising = z & z
     isotropic = ising + (qutip.sigmax() & qutip.sigmax()) + (qutip.sigmay() & qutip.sigmay())
@@ -115,7 +118,7 @@ def nmr_system(
     return ControlSystem._of(system._model, device)
 
 
-def _names(name: str, given: Any, count: int) -> tuple[str, ...]:
+def _names(name: str, given: object, count: int) -> tuple[str, ...]:
     if not checks.is_sequence(given) or not all(isinstance(text, str) and text for text in given):
         raise TypeError(f"{name} must be a list of strings, but got {checks.brief(given)}.")
     if len(given) != count:
@@ -123,7 +126,7 @@ def _names(name: str, given: Any, count: int) -> tuple[str, ...]:
     return tuple(map(str, given))
 
 
-def _times(name: str, given: Any, count: int) -> tuple[float, ...]:
+def _times(name: str, given: object, count: int) -> tuple[float, ...]:
     if given is None:
         return ()
     times = checks.reals(name, given, finite=False)
@@ -132,7 +135,7 @@ def _times(name: str, given: Any, count: int) -> tuple[float, ...]:
     return tuple(np.broadcast_to(times, count).tolist())
 
 
-def _coupling_matrix(given: Any, count: int) -> np.ndarray:
+def _coupling_matrix(given: object, count: int) -> np.ndarray:
     if isinstance(given, dict):
         matrix = np.zeros((count, count))
         for pair, value in given.items():

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import qutip
@@ -12,13 +12,18 @@ from .._model.model import Device
 from .._model.system import ControlSystem
 from .._runtime import checks
 
+if TYPE_CHECKING:
+    from pulser import Register
+    from pulser.devices import Device as PulserDevice
+
 #: The modulator's Gaussian is kept to this many widths. Pulser's emulator keeps only a rise time,
 #: so the pulse's ends stay empty for what is missing to the second number.
-_WIDTHS, _EMULATED_WIDTHS = 4.0, 3.2
+_WIDTHS = 4.0
+_EMULATED_WIDTHS = 3.2
 
 
 @checks.spelling
-def from_pulser(register: Any, device: Any) -> ControlSystem:
+def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
     """``H = sum(Omega / 2 X - delta n) + sum(C6 / r^6 n n)``, in us and rad/us.
 
     The controls are Omega and delta, with the channel's bounds, clock and modulator. The phase is
@@ -40,9 +45,11 @@ def from_pulser(register: Any, device: Any) -> ControlSystem:
         empty = pulser.Sequence(register, device)
     except (ValueError, TypeError) as error:
         raise ValueError(f"register does not fit {device.name}: {error} Move the atoms.") from None
-    channel, count = device.channels[name], len(register.qubit_ids)
+    channel = device.channels[name]
+    count = len(register.qubit_ids)
     places = [np.asarray(register.qubits[key], float) for key in register.qubit_ids]
-    number, pairs = qutip.num(2), itertools.combinations(range(count), 2)
+    number = qutip.num(2)
+    pairs = itertools.combinations(range(count), 2)
     drift = [
         (
             device.interaction_coeff / math.dist(places[i], places[j]) ** 6 * (number & number),
@@ -57,7 +64,10 @@ def from_pulser(register: Any, device: Any) -> ControlSystem:
     bounds = [0, -detuning], [channel.max_amp or np.inf, detuning]
     system = ControlSystem.from_terms([2] * count, drift, controls, (), *bounds)
 
-    clock, response, margin, tail = channel.clock_period, None, 0, 0  # in ns
+    clock = channel.clock_period
+    response = None
+    margin = 0
+    tail = 0  # in ns
     if channel.mod_bandwidth:
         width = math.sqrt(math.log(2)) / (np.pi * channel.mod_bandwidth * 1e-3)
         # Pulser's output lags by a rise time. Ours must end on a tick of its clock too.

@@ -59,7 +59,9 @@ def read_spin_table(
 
 class _Reader:
     def __init__(self, sheet: Sheet, spectrometer_mhz: float | None) -> None:
-        self._sheet, self._mhz, self._spins = sheet, spectrometer_mhz, list(sheet.labels)
+        self._sheet = sheet
+        self._mhz = spectrometer_mhz
+        self._spins = list(sheet.labels)
         self._labels = {key: label for key, (_, label) in sheet.labels.items()}
         self.has_ppm = False
         self._isotopes = {key: self._isotope(key) for key in self._spins}
@@ -117,7 +119,8 @@ class _Reader:
         return value * self._mhz * abs(RATIO[isotope])
 
     def _shift(self, key: str) -> float:
-        shifts, isotope = self._sheet.values.get(SHIFT, {}), self._isotopes[key]
+        shifts = self._sheet.values.get(SHIFT, {})
+        isotope = self._isotopes[key]
         line, text = shifts.get(key, (self._sheet.labels[key][0], ""))
         if not text:
             raise ValueError(f"line {line}: {self._labels[key]!r} has no shift. Write one, or 0.")
@@ -134,14 +137,17 @@ class _Reader:
         )
 
     def _couplings(self) -> np.ndarray:
-        count, labels = len(self._spins), list(self._labels.values())
-        given, lines = np.full((count, count), np.nan), np.zeros((count, count), int)
+        count = len(self._spins)
+        labels = list(self._labels.values())
+        given = np.full((count, count), np.nan)
+        lines = np.zeros((count, count), int)
         for first, second, cell in self._sheet.couplings:
             at = self._spins.index(first), self._spins.index(second)
             value = self._value(J, cell)
             if lines[at] and value != given[at]:
                 raise ValueError(f"line {cell[0]}: line {lines[at]} gives this J too. Keep one.")
-            given[at], lines[at] = value, cell[0]
+            given[at] = value
+            lines[at] = cell[0]
         values = np.nan_to_num(given)
         # A triangle of nothing but zeros is padding, not a claim.
         if np.tril(values).any() and np.triu(values).any():

@@ -1,8 +1,7 @@
 """Transmons with switchable couplers: the paper's chain, and any lattice."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import qutip
@@ -40,13 +39,18 @@ def transmon_chain(
     max_drive : float
         Bound on each quadrature / 2 pi, in GHz.
     """
-    n, frame = checks.integer("n", n), checks.choice("frame", frame, ("common", "resonant"))
+    n = checks.integer("n", n)
+    frame = checks.choice("frame", frame, ("common", "resonant"))
     return _transmons(n, pairwise(range(n)), levels, frame, coupling, max_drive, 0.0)
 
 
 @checks.spelling
 def transmon_lattice(
-    edges: Any, levels: int = 3, coupling: float = 0.02, max_drive: float = 0.05, zz: float = 0.0
+    edges: Iterable[Sequence[int]],
+    levels: int = 3,
+    coupling: float = 0.02,
+    max_drive: float = 0.05,
+    zz: float = 0.0,
 ) -> ControlSystem:
     """Transmons tuned into resonance, with a switchable coupler on each of `edges`, in that order.
 
@@ -74,7 +78,8 @@ def _transmons(
     memory.fits(f"a device of {n} sites", 4000 * n * levels**2, "Take fewer sites or levels.")
 
     carrier = float(np.resize(_FREQUENCY_GHZ, n).mean())
-    a, number = qutip.destroy(levels), qutip.num(levels)
+    a = qutip.destroy(levels)
+    number = qutip.num(levels)
     own = [
         2 * np.pi * (frame == "common") * (frequency - carrier) * number
         + np.pi * anharmonicity / 1e3 * number * (number - 1)
@@ -82,7 +87,8 @@ def _transmons(
     ]
     quadratures = a + a.dag(), 1j * (a - a.dag())
     exchange = coupling * (qutip.tensor(a.dag(), a) + qutip.tensor(a, a.dag()))
-    edges, residual = list(edges), 2 * np.pi * zz * qutip.tensor(number, number)
+    edges = list(edges)
+    residual = 2 * np.pi * zz * qutip.tensor(number, number)
     system = ControlSystem.from_terms(
         [levels] * n,
         drift=[(own[site % len(own)], site) for site in range(n)]

@@ -4,7 +4,10 @@ import re
 
 from ._grid import bare
 
-SHIFT, J, T1, T2 = "shifts", "J", "T1", "T2"
+SHIFT = "shifts"
+J = "J"
+T1 = "T1"
+T2 = "T2"
 #: In Hz, and in seconds.
 FREQUENCIES = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -80,7 +83,9 @@ class Units:
         text = bare(text)
         partial = partial or (self._several and bool(_ONE_NUCLEUS.search(text)))
         partial = partial or bool(re.search(r"\b(except|only)\b", text))
-        named, earlier, units = set[str](), set[str](), []
+        named = set[str]()
+        earlier = set[str]()
+        units = []
         for match in _TOKEN.finditer(text):
             if (index := match.lastindex or 0) <= len(_SUBJECTS):
                 named |= set(list(_SUBJECTS)[index - 1])
@@ -90,7 +95,8 @@ class Units:
                 follows = re.match(r" (for )?(the )?(chemical )?(\S+)", text[match.end() :])
                 about = named or (subjects_of(follows[4]) if follows else set()) or earlier
                 units.append((unit, about & _measured_by(unit)))
-                earlier, named = units[-1][1], set()
+                earlier = units[-1][1]
+                named = set()
         for unit, about in units:
             if partial and unit not in ("Hz", "s"):
                 raise ValueError(

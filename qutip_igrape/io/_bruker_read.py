@@ -40,7 +40,8 @@ def _parse(lines: list[str]) -> BrukerShape:
     header: dict[str, str] = {}
     starts: dict[str, int] = {}
     settings: dict[str, float] = {}
-    points, record = [], ""
+    points = []
+    record = ""
     for number, line in enumerate(lines, 1):
         text, _, remark = line.partition("$$")
         text = text.strip().strip('"').rstrip(",; \t")
@@ -53,7 +54,8 @@ def _parse(lines: list[str]) -> BrukerShape:
         if text.startswith("##"):
             name, _, value = text[2:].partition("=")
             record = name.strip().upper()
-            header[record], starts[record] = value.strip(), number
+            header[record] = value.strip()
+            starts[record] = number
         elif text and record == "XYPOINTS":
             points.append(_point(text, number))
         elif text and record:

@@ -34,7 +34,8 @@ def write_bruker(
     time_unit : {"s", "ms", "us", "ns", "ps"}, optional
         Needed only for a system that you built from Qobjs.
     """
-    folder, model = files.as_path("folder", folder), result_of(result)._model
+    folder = files.as_path("folder", folder)
+    model = result_of(result)._model
     sign = -1 if checks.flag("negate_phase", negate_phase) else 1
     channels = channels_of(model)
     if model.couplers or any(len(channel.controls) != 2 for channel in channels):
@@ -49,7 +50,8 @@ def write_bruker(
             f"result's controls {list(channel.controls)} are not Ix and Iy of spins, equally "
             "strong on each, so no Bruker shape plays them. Use write_openpulse or write_csv."
         )
-    paths, rows = [], [["shape", "channel", "duration (us)", "peak field (Hz)", "carrier (Hz)"]]
+    paths = []
+    rows = [["shape", "channel", "duration (us)", "peak field (Hz)", "carrier (Hz)"]]
     for name, channel, factor in zip(identifiers(channels), channels, factors):
         field = result.final_amps[:, channel.controls] @ factor / seconds
         field = field.conj() if sign < 0 else field
@@ -63,10 +65,11 @@ def write_bruker(
         paths.append(files.write_text(folder / f"{name}.shape", text, "ascii"))
         values = (f"{value:.10g}" for value in list(settings.values())[:3])
         rows.append([paths[-1].name, comment(channel.name), *values])
+    minus = "-" if sign < 0 else ""
     notes = (
         "Play all shapes at the same time. The peak field is the nutation frequency at 100%:\n"
         "a 90 degree pulse at that power lasts 1 / (4 * peak field). The carrier is on the scale\n"
-        f"of the chemical shifts that were given. The phase is {'-' * (sign < 0)}atan2(y, x).\n"
+        f"of the chemical shifts that were given. The phase is {minus}atan2(y, x).\n"
     )
     if negative := sorted({name for name in model.device.isotopes if RATIO.get(name, 1) < 0}):
         notes += (

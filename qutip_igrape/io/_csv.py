@@ -13,7 +13,8 @@ from .._runtime import files, memory
 
 def write_csv(result: Result, path: files.PathLike) -> Path:
     """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1."""
-    path, model = files.as_path("path", path), result_of(result)._model
+    path = files.as_path("path", path)
+    model = result_of(result)._model
     cells = result.num_tslots * (1 + len(model.controls) + len(model.couplers))
     memory.fits("the CSV table", 100 * cells, "Write result.steps one by one instead.")
     time_unit, amp_unit = (

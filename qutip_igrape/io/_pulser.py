@@ -1,18 +1,21 @@
 """The pulse as a Pulser sequence."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._model import terms as _terms
 from .._results.result import Result, result_of
 
+if TYPE_CHECKING:
+    from pulser import Sequence as PulserSequence
+
 #: The fidelity that the atoms' interaction may change while the modulator rings down.
 _NEGLIGIBLE = 1e-6
 
 
-def to_pulser(result: Result) -> Any:
+def to_pulser(result: Result) -> "PulserSequence":
     """A `pulser.Sequence` with one pulse of the samples that are sent, for a `from_pulser` system.
 
     If the target is not at rest under the interaction, a delay follows, so that the sequence ends
@@ -23,7 +26,8 @@ def to_pulser(result: Result) -> Any:
         raise ValueError("result is not for a system from devices.from_pulser; use write_csv.")
     import pulser
 
-    sequence, channel = pulser.Sequence.from_abstract_repr(device.pulser[0]), device.pulser[1]
+    sequence = pulser.Sequence.from_abstract_repr(device.pulser[0])
+    channel = device.pulser[1]
     sequence.declare_channel("rydberg", channel)
     own = sequence.declared_channels["rydberg"]
     if (
@@ -44,9 +48,11 @@ def to_pulser(result: Result) -> Any:
 
 
 def _is_at_rest(result: Result, time: float) -> bool:
-    ends, model = result._replay.ends, result._model
+    ends = result._replay.ends
+    model = result._model
     if ends.aim is None or ends.judged != model.sites:
         return False
-    energies, weights = _terms.embed(model.idle, model.dims).diagonal(), abs(ends.aim) ** 2
+    energies = _terms.embed(model.idle, model.dims).diagonal()
+    weights = abs(ends.aim) ** 2
     kept = np.exp(-1j * time * energies) @ weights.reshape(len(energies), -1).sum(axis=1)
     return bool(1 - abs(kept) ** 2 < _NEGLIGIBLE)

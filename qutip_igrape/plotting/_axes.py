@@ -1,11 +1,14 @@
 """What all the plots share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._model.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_TICKS = 24
 
@@ -60,7 +63,7 @@ def site_name(model: Model, site: int) -> str:
     return model.device.site_names[site] if model.device.site_names else str(site)
 
 
-def label_rows(ax: Any, names: Sequence[str], every: int = 1) -> None:
+def label_rows(ax: "Axes", names: Sequence[str], every: int = 1) -> None:
     """Name rows 0, 1, ... from the top down; only some if they are many."""
     step = 1 if len(names) <= _MAX_TICKS else every * -(-len(names) // (10 * every))
     ax.set_yticks(range(0, len(names), step), names[::step], parse_math=False)

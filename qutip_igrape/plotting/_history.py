@@ -1,11 +1,12 @@
 """The state while the pulse plays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import qutip
 from scipy.special import entr
 
 from .._model.convert import read_state
@@ -18,7 +19,12 @@ from .._runtime import checks
 from .._runtime.workers import one_blas_thread
 from ._axes import axes, basis_names, label_rows, legend, site_name, time_label
 
-_MAX_LINES, _MAX_STATES = 4, 8
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_LINES = 4
+_MAX_STATES = 8
 #: Of a large register, on which each sample is a contraction.
 _MAX_CONTRACTIONS = 16
 
@@ -32,7 +38,8 @@ def _slots(result: Result, samples: int) -> np.ndarray:
 def _densities(result: Result, start: np.ndarray, slots: np.ndarray) -> Iterator[np.ndarray]:
     """Under the master equation, from the state `start` of the sites that take part."""
     replay = result._replay
-    ends, whole = replay.ends, replay.arriving
+    ends = replay.ends
+    whole = replay.arriving
     for first, stop in pairwise([0, *slots.tolist()]):
         pieces = tuple(replace(p, start=p.start - first) for p in whole.between(first, stop))
         if stop > first:
@@ -52,7 +59,8 @@ def _one_ket(result: Result, ket: int) -> Ket:
 
 def _curves(result: Result, ket: int, bras: np.ndarray | None, slots: np.ndarray) -> np.ndarray:
     """[sample, state]; of every basis state if there are no `bras`."""
-    start, ends = _one_ket(result, ket), result._replay.ends
+    start = _one_ket(result, ket)
+    ends = result._replay.ends
     if not ends.is_open:
         kets = (now.as_ket().tensor.ravel() for now in states_along(result._replay, start, slots))
         return np.array(
@@ -70,14 +78,20 @@ def _curves(result: Result, ket: int, bras: np.ndarray | None, slots: np.ndarray
 
 
 def populations(
-    result: Result, states: Any = None, ax: Any = None, *, ket: int = 0, samples: int = 200
-) -> Any:
+    result: Result,
+    states: Sequence[qutip.Qobj] | Mapping[str, qutip.Qobj] | None = None,
+    ax: "Axes | None" = None,
+    *,
+    ket: int = 0,
+    samples: int = 200,
+) -> "Figure":
     """The population of each of `states` over time: a list of kets, or a dict of them by name.
 
     By default, the basis states that get the most; on a large register, the initial state and the
     target. For a gate, `ket` says from which of its initial kets to start.
     """
-    model, replay = result_of(result)._model, result._replay
+    model = result_of(result)._model
+    replay = result._replay
     dims = [replay.ends.model.dims[site] for site in replay.ends.sites]
     if states is not None and not isinstance(states, Mapping):
         listed = states if isinstance(states, list | tuple) else [states]
@@ -98,19 +112,22 @@ def populations(
             curves = curves[:, shown]
             named = dict.fromkeys(f"|{name}\u27e9" for name in basis_names(shown, dims))
     figure, ax = axes(ax)
-    lines = ax.plot(times := slots * replay.arriving.dt, curves, marker="." * replay.is_large)
+    lines = ax.plot(
+        times := slots * replay.arriving.dt, curves, marker=("." if replay.is_large else "")
+    )
     legend(ax, lines, list(named))
     ax.set(xlabel=time_label(model), ylabel="population")
     ax.set(xlim=(0, times[-1]), ylim=(-0.02, 1.02))
     return figure
 
 
-def entanglement(result: Result, ax: Any = None, *, samples: int = 100) -> Any:
+def entanglement(result: Result, ax: "Axes | None" = None, *, samples: int = 100) -> "Figure":
     """The entropy across each cut between neighbouring sites, while the pulse plays.
 
     On a large register that is no chain, it is each site's entropy after each stage.
     """
-    model, replay = result_of(result)._model, result._replay
+    model = result_of(result)._model
+    replay = result._replay
     sites = result._order or replay.ends.sites
     if replay.ends.is_open:
         raise ValueError(
@@ -122,7 +139,8 @@ def entanglement(result: Result, ax: Any = None, *, samples: int = 100) -> Any:
         if replay.is_large and not result._order:
             slots, weights = _site_spectra(result)
             times = slots * result.dt
-            rows, kind = [site_name(model, site) for site in sites], "site"
+            rows = [site_name(model, site) for site in sites]
+            kind = "site"
         else:
             slots = _slots(result, samples)
             start: Any = (
@@ -163,9 +181,9 @@ def _site_spectra(result: Result) -> tuple[np.ndarray, list[list[np.ndarray]]]:
         own = [step for step in result.steps if step._backwards == backwards]
         now = [_spectrum(state.matrix((site,))) for site in result._model.sites]
         for slot in order:
-            for step in (s for s in own if slot == s.start + s.num_tslots * (not backwards)):
+            for step in (s for s in own if slot == s.start + (0 if backwards else s.num_tslots)):
                 for place, site in enumerate(step.sites):
-                    now[site] = _spectrum(Ket(step._final).matrix((place,)))
+                    now[site] = _spectrum(Ket(np.asarray(step._final)).matrix((place,)))
             if not backwards or slot >= min((step.start for step in own), default=0):
                 spectra[slot] = list(now)
     return slots, [spectra[slot] for slot in slots]

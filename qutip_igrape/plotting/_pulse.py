@@ -1,7 +1,7 @@
 """The pulse, in time and in frequency."""
 
 from itertools import cycle, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -12,19 +12,25 @@ from .._results.result import Result, result_of
 from .._runtime.tables import site_ranges
 from ._axes import axes, frequency_unit, label_rows, legend, time_label, with_unit
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MAX_PANELS = 6
 _MAX_COLUMNS = 1200
 _MAX_STAGE_LINES = 16
 
 
-def pulse(result: Result, ax: Any = None) -> Any:
+def pulse(result: Result, ax: "Axes | None" = None) -> "Figure":
     """The amplitudes over time. Grey is where switched couplers are on.
 
     Through lines that filter, what is sent is pale and what is seen is dark.
     Dotted lines part the stages. Up to 6 channels get axes of their own, or share `ax`.
     More get a row each, as a colour.
     """
-    model, channels = result_of(result)._model, _driven(result)
+    model = result_of(result)._model
+    channels = _driven(result)
     if len(channels) > _MAX_PANELS:
         figure, ax = axes(ax, height=5.0)
         _draw_rows(figure, ax, result, channels)
@@ -52,18 +58,22 @@ def pulse(result: Result, ax: Any = None) -> Any:
     return figure
 
 
-def pulse_spectrum(result: Result, ax: Any = None) -> Any:
+def pulse_spectrum(result: Result, ax: "Axes | None" = None) -> "Figure":
     """The power of each channel's ``x + iy`` by frequency; for more than 6 channels, their sum."""
-    model, channels = result_of(result)._model, _driven(result)
+    model = result_of(result)._model
+    channels = _driven(result)
     # Each slot is sampled several times, so that the spectrum is that of its steps.
     fine = 4 if result.num_tslots < 1000 else 1
-    size, dt = next_fast_len(max(4 * fine * result.num_tslots, 4096)), result.dt / fine
-    few, powers = len(channels) <= _MAX_PANELS, list[np.ndarray]()
+    size = next_fast_len(max(4 * fine * result.num_tslots, 4096))
+    dt = result.dt / fine
+    few = len(channels) <= _MAX_PANELS
+    powers = list[np.ndarray]()
     for channel in channels:
         wave = _amps(result, channel) @ [1, 1j][: len(channel.controls)]
         power = abs(np.fft.fftshift(np.fft.fft(wave.repeat(fine), size))) ** 2
         powers = [*powers, power] if few else [power + sum(powers)]
-    frequencies, total = np.fft.fftshift(np.fft.fftfreq(size, dt)), np.sum(powers, axis=0)
+    frequencies = np.fft.fftshift(np.fft.fftfreq(size, dt))
+    total = np.sum(powers, axis=0)
     figure, ax = axes(ax, height=3.4)
     lines = ax.semilogy(frequencies, np.transpose(powers) / (np.max(powers) or 1) + 1e-12, lw=1)
     legend(ax, lines, [_name(model, c) for c in channels] if few else ["all channels"])
@@ -71,7 +81,8 @@ def pulse_spectrum(result: Result, ax: Any = None) -> Any:
     if bandwidth := result._options.bandwidth:
         reach = max(reach, 1.5 * bandwidth)
         ax.vlines([-bandwidth, bandwidth], 1e-6, 2, color="0.3", linestyle=":", linewidth=1)
-    reach, real = min(reach, frequencies[-1]), all(len(c.controls) == 1 for c in channels)
+    reach = min(reach, frequencies[-1])
+    real = all(len(c.controls) == 1 for c in channels)
     ax.set(xlim=(0 if real else -reach, reach), ylim=(1e-6, 2), ylabel="power / peak")
     ax.set_xlabel(with_unit("frequency", frequency_unit(model)))
     return figure
@@ -90,18 +101,24 @@ def _amps(result: Result, channel: Channel) -> np.ndarray:
 
 
 def _name(model: Model, channel: Channel) -> str:
-    device, sites = model.device, sorted(model.control_index.supports[channel.controls[0]])
+    device = model.device
+    sites = sorted(model.control_index.supports[channel.controls[0]])
     if device.channel_names or device.control_names or device.site_names:
         return channel.name
     if sites and model.control_index.within(sites) == channel.controls and len(model.dims) > 1:
-        return f"site{'s' * (len(sites) > 1)} {site_ranges(sites)}"
-    return f"control{'s' * (len(channel.controls) > 1)} {', '.join(map(str, channel.controls))}"
+        return f"site{('s' if len(sites) > 1 else '')} {site_ranges(sites)}"
+    noun = "controls" if len(channel.controls) > 1 else "control"
+    return f"{noun} {', '.join(map(str, channel.controls))}"
 
 
 def _draw_traces(panels: list[Any], result: Result, channels: list[Channel]) -> None:
-    model, shared, shown = result._model, len(panels) < len(channels), dict[str, Any]()
+    model = result._model
+    shared = len(panels) < len(channels)
+    shown = dict[str, Any]()
     for place, (channel, ax) in enumerate(zip(channels, cycle(panels))):
-        name, amps, own = _name(model, channel), _amps(result, channel), dict[str, Any]()
+        name = _name(model, channel)
+        amps = _amps(result, channel)
+        own = dict[str, Any]()
         for part, (control, values) in enumerate(zip(channel.controls, amps.T)):
             style = {
                 "color": f"C{place if shared else part}",
@@ -142,7 +159,7 @@ def _draw_rows(figure: Any, ax: Any, result: Result, channels: list[Channel]) ->
     label_rows(ax, [_name(model, channel) for channel in channels])
 
 
-def _draw_magnitudes(ax: Any, result: Result, rows: list[Channel]) -> Any:
+def _draw_magnitudes(ax: "Axes", result: Result, rows: list[Channel]) -> "Artist":
     """From the pieces, because the whole table of a long register is large."""
     slots = np.unique(np.linspace(0, result.num_tslots - 1, _MAX_COLUMNS).astype(int))
     power = np.zeros((len(rows), len(slots)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import qutip
@@ -15,17 +15,21 @@ from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from ._axes import axes, basis_names, frequency_unit, with_unit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MAX_SHOWN = 256
 _MAX_LABELLED = 8
 
 
 def density_matrix(
     source: Result | Experiment | qutip.Qobj,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     sites: Sequence[int] | None = None,
     part: str = "real",
-) -> Any:
+) -> "Figure":
     """The state that a result prepares, that an experiment found, or any Qobj state.
 
     `sites` keeps only those; `part` is "real", "imag" or "abs". Past dimension 256, only the 16
@@ -49,7 +53,9 @@ def density_matrix(
     return figure
 
 
-def _factor(source: Any, sites: Sequence[int] | None) -> tuple[np.ndarray, list[int]]:
+def _factor(
+    source: Result | Experiment | qutip.Qobj, sites: Sequence[int] | None
+) -> tuple[np.ndarray, list[int]]:
     """A matrix M with ``rho = M @ M.conj().T``, and the dims of its rows."""
     source = source.pure_part if isinstance(source, Experiment) else source
     if isinstance(source, Result):
@@ -88,7 +94,7 @@ def _require_state(result: Result) -> None:
         raise ValueError("source is a gate's result, which has no one state. Use gate_matrix.")
 
 
-def gate_matrix(result: Result, ax: Any = None) -> Any:
+def gate_matrix(result: Result, ax: "Axes | None" = None) -> "Figure":
     """The gate that the pulse makes: hue is the phase, and strength the magnitude.
 
     Rows are the initial kets if the targets lie in their span, and else the targets. The global
@@ -96,12 +102,14 @@ def gate_matrix(result: Result, ax: Any = None) -> Any:
     """
     from matplotlib import cm, colors
 
-    initial, target = result_of(result)._initial, result._target
+    initial = result_of(result)._initial
+    target = result._target
     if not (isinstance(initial, Ket) and isinstance(target, Ket) and target.is_gate):
         raise ValueError("result is for a state, not from optimize_gate. Use density_matrix.")
     ends = replace(result._replay.ends, is_open=False)
     finals = result._replay.finals(ends, Ensemble((ends.model,)))
-    (final,), count = ends.readout(finals, result.phases[list(ends.free)]), ends.batch
+    (final,) = ends.readout(finals, result.phases[list(ends.free)])
+    count = ends.batch
     kets: Any = ends.bare_start, ends.aim, final
     before, after, made = (ket.reshape(-1, count) * np.sqrt(count) for ket in kets)
     in_span = np.linalg.norm(before.conj().T @ after) ** 2 > count - 1e-6
@@ -114,7 +122,7 @@ def gate_matrix(result: Result, ax: Any = None) -> Any:
     ax.imshow(picture)
     figure.colorbar(shades, ax=ax, label="phase / \u03c0", alpha=0.8)
     for (row, column), size in np.ndenumerate(abs(matrix)) if count <= _MAX_LABELLED else ():
-        ax.text(column, row, f"{size:.2f}" * bool(size >= 0.005), ha="center", va="center")
+        ax.text(column, row, (f"{size:.2f}" if size >= 0.005 else ""), ha="center", va="center")
     ticks = np.unique(np.linspace(0, count - 1, 16).round().astype(int))
     names = numbers = [f"ket {k}" for k in ticks]
     if (abs(before).max(axis=0) > 1 - 1e-9).all():
@@ -127,12 +135,12 @@ def gate_matrix(result: Result, ax: Any = None) -> Any:
 
 def robustness(
     result: Result,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     amp_scales: Sequence[float] | None = None,
     freq_offsets: Sequence[float] | None = None,
     label: str | None = None,
-) -> Any:
+) -> "Figure":
     """The exact fidelity against the drive's scale (by default 0.9 to 1.1) or the detuning.
 
     Dots mark the members for which the pulse was made.
@@ -164,7 +172,7 @@ def robustness(
     return figure
 
 
-def spectrum(experiment: Experiment, isotope: str, ax: Any = None) -> Any:
+def spectrum(experiment: Experiment, isotope: str, ax: "Axes | None" = None) -> "Figure":
     """The absorption spectrum of one isotope, after a 90 degree read-out pulse."""
     if not isinstance(experiment, Experiment):
         raise TypeError(f"experiment must come from simulate, but got {type(experiment).__name__}.")

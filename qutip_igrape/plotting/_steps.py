@@ -11,7 +11,8 @@ from .._results.result import Result, result_of
 from .._runtime import checks, memory
 from ._axes import axes, label_rows, site_name, time_label
 
-_MAX_LEGEND, _MAX_NAMED = 8, 30
+_MAX_LEGEND = 8
+_MAX_NAMED = 30
 _FLOOR = 1e-16
 
 
@@ -23,9 +24,11 @@ def convergence(result: Result, ax: Any = None) -> Any:
 
     stages = sorted({step.stage + 1 for step in steps})
     shades = mpl.cm.ScalarMappable(mpl.colors.Normalize(1, max(stages, default=1)), "viridis")
-    many, named = len(stages) > _MAX_LEGEND, set()
+    many = len(stages) > _MAX_LEGEND
+    named = set()
     for step in steps:
-        costs, guided = np.maximum(step.cost_history, _FLOOR), step.guide_iterations
+        costs = np.maximum(step.cost_history, _FLOOR)
+        guided = step.guide_iterations
         stage = step.stage + 1
         colour = shades.to_rgba(np.array(stage)) if many else f"C{stages.index(stage)}"
         label = "" if stage in named else f"stage {stage}: {step.cost_name}"
@@ -41,7 +44,9 @@ def convergence(result: Result, ax: Any = None) -> Any:
     ax.xaxis.get_major_locator().set_params(integer=True)
     is_guided = any(step.guide_iterations > 1 for step in steps)
     ax.set(
-        yscale="log", xlabel="iteration", ylabel="cost" + " (dashed: with the guide)" * is_guided
+        yscale="log",
+        xlabel="iteration",
+        ylabel="cost" + (" (dashed: with the guide)" if is_guided else ""),
     )
     return figure
 
@@ -81,8 +86,10 @@ def device_graph(result: Result, ax: Any = None, *, positions: Any = None) -> An
     """
     from matplotlib.collections import LineCollection
 
-    model, made = result_of(result)._model, dict[tuple[int, int], float]()
-    count, switched = len(model.dims), model.coupler_index.supports
+    model = result_of(result)._model
+    made = dict[tuple[int, int], float]()
+    count = len(model.dims)
+    switched = model.coupler_index.supports
     links = [*switched, *model.idle, *(s for control in model.controls for s in control)]
     edges = sorted({pair for link in links for pair in combinations(sorted(link), 2)})
     for step in sorted(result.steps, key=lambda one: -one.start):
@@ -92,7 +99,8 @@ def device_graph(result: Result, ax: Any = None, *, positions: Any = None) -> An
     if places.shape != (count, 2):
         raise ValueError(f"positions must hold one (x, y) for each of the {count} sites.")
     figure, ax = axes(ax, height=5.0)
-    used, width = [edge for edge in edges if edge in made], min(5.0, 40 / np.sqrt(count))
+    used = [edge for edge in edges if edge in made]
+    width = min(5.0, 40 / np.sqrt(count))
     ax.add_collection(LineCollection([places[[*e]] for e in edges], color="0.85", lw=width / 3))
     lines = LineCollection([places[[*e]] for e in used], array=[made[e] for e in used], lw=width)
     lines.set_clim(0, result.evo_time)

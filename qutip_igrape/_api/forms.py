@@ -1,0 +1,18 @@
+"""The forms in which users give systems, states and gates."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias, Union
+
+import numpy as np
+import qutip
+
+from .._model.system import ControlSystem
+
+if TYPE_CHECKING:
+    from quimb.tensor import TensorNetwork
+
+SystemLike: TypeAlias = ControlSystem | qutip.QobjEvo | Sequence[object]
+Matrix: TypeAlias = qutip.Qobj | np.ndarray
+StateLike: TypeAlias = Union[Matrix, "TensorNetwork"]
+#: A unitary, one with its sites, or pairs of an initial ket and its target.
+GateLike: TypeAlias = Matrix | tuple[Matrix, Sequence[int]] | Sequence[tuple[Matrix, Matrix]]
