@@ -73,20 +73,30 @@ def replayed(result, target, options, member=(1.0, 0.0, 0), c_ops=()):
     return np.vdot(target.full(), kept.full() @ target.full()).real
 
 
+def expected_refusal(options, dims, low, strategy, is_state=True):
+    if low > 0 and options.keys() & {"bandwidth", "max_magnitude", "electronics"}:
+        return "needs controls that can be zero"
+    is_partial = list(options.get("subsystem", range(len(dims)))) != list(range(len(dims)))
+    is_one_step = not is_state or is_partial or options.keys() & {"shape", "master_equation"}
+    refusals = ["solved in one step"] if is_one_step and strategy not in ("auto", "grape") else []
+    refusals += ["Both say what is sent"] if options.keys() >= {"shape", "bandwidth"} else []
+    return "|".join(refusals)
+
+
 def check(chosen, dims, order, unit, low, strategy, seed, folder):
     order = [site for site in order if site < len(dims)]
     options = keywords(chosen, dims, order, unit, low, seed)
     target = random_ket([dims[site] for site in options.get("subsystem", range(len(dims)))], seed)
     system, calls = register(dims, order, unit, low), iter(range(10**9))
     call = {"strategy": strategy, "fid_err_targ": 0.05, "callback": lambda _: next(calls) > 60}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = ig.optimize_state_igrape(system, target, seed=seed, **call, **options)
-    except ValueError as error:  # two cannot combine, and it says which before the search
+    if refusal := expected_refusal(options, dims, low, strategy):
+        with pytest.raises(ValueError, match=refusal):
+            ig.optimize_state_igrape(system, target, seed=seed, **call, **options)
         assert next(calls) == 0
-        assert any(word in str(error) for word in ("can be zero", "solved in one", "both say"))
         return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = ig.optimize_state_igrape(system, target, seed=seed, **call, **options)
     followed = options.get("c_ops", ()) if "master_equation" in options else ()
     assert result.fidelity == pytest.approx(
         replayed(result, target, options, c_ops=followed), abs=1e-7
@@ -139,3 +149,65 @@ def test_every_number_is_true(tmp_path_factory, case):
 @given(CASES)
 def test_every_number_is_true_in_many_more_cases(tmp_path_factory, case):
     check(*case, tmp_path_factory.mktemp("case"))
+
+
+@settings(max_examples=30)
+@given(
+    st.sets(
+        st.sampled_from([k for k in KEYWORDS if k not in ("subsystem", "initial")]), max_size=4
+    ),
+    st.sampled_from(["gate", "spectators", "expectation"]),
+    st.sampled_from(["bare", "dressed"]),
+    st.sampled_from([-1.5, -0.7, 0.05]),
+    st.sampled_from(["auto", "auto", "grape", "bisect"]),
+    st.integers(0, 999),
+)
+@pytest.mark.filterwarnings("ignore")
+def test_gates_and_expectations_are_true_too(chosen, kind, basis, low, strategy, seed):
+    dims, order, calls = [2, 3], [0, 1], iter(range(10**9))
+    # A resting drive would dress the states, and move a site that takes no part.
+    low = low if (kind, basis) == ("expectation", "bare") else min(low, -0.7)
+    options = keywords(
+        chosen - {"shape"} if kind == "spectators" else chosen, dims, order, 1, low, seed
+    )
+    system = register(dims, order, 1, low)
+    if kind != "expectation" or "free_phases" not in options:
+        refusal = expected_refusal(options, dims, low, strategy, is_state=False)
+    else:
+        refusal = (expected_refusal(options, dims, low, strategy, False) + "|free_phases").lstrip(
+            "|"
+        )
+    call = {"strategy": strategy, "basis": basis, "seed": seed, **options}
+    call["callback"] = lambda _: next(calls) > 20
+    observable, gate = qutip.rand_herm(dims, seed=seed), qutip.rand_unitary(2, seed=seed)
+    optimize, aim = ig.optimize_gate, (gate, [0])
+    if kind == "expectation":
+        optimize, aim = ig.optimize_expectation, observable
+    if kind == "spectators":
+        call["spectators"] = [1]
+    if refusal:
+        with pytest.raises(ValueError, match=refusal):
+            optimize(system, aim, **call)
+        return
+    result = optimize(system, aim, **call)
+    is_open = "master_equation" in options or kind == "expectation"
+    jumps = [qutip.expand_operator(c, dims, s) for c, s in options.get("c_ops", ()) if is_open]
+
+    def evolved(state):
+        return reference.relaxed(result, jumps, state, options.get("electronics"))
+
+    if kind == "expectation":
+        assert result.expectation == pytest.approx(
+            qutip.expect(observable, evolved(None)), abs=1e-7
+        )
+        return
+    others = [qutip.basis(3, level) for level in range(2 if kind == "spectators" else 1)]
+    pairs = [
+        (ket & other, (gate * ket) & other)
+        for ket in map(qutip.Qobj, np.eye(2))
+        for other in others
+    ]
+    total = sum(
+        (aim.dag() * evolved(ket * bra.dag()) * end) for ket, aim in pairs for bra, end in pairs
+    )
+    assert result.fidelity == pytest.approx(total.real / len(pairs) ** 2, abs=1e-7)

@@ -119,10 +119,10 @@ def test_a_gate_for_an_ensemble_under_the_master_equation():
 def test_in_a_fixed_duration_the_goal_comes_first():
     transmon = ig.devices.transmon_chain(1, 3, "resonant", max_drive=0.5)
     with pytest.warns(match="relies on the cut-off.*longer duration"):
-        result = ig.optimize_state_igrape(transmon, qutip.basis(3, 2), evo_time=0.5, seed=0)
+        result = ig.optimize_state_igrape(transmon, qutip.basis(3, 2), evo_time=1.0, seed=0)
     assert result.goal_achieved and result.extended_fidelity < 0.9
     strict = ig.optimize_state_igrape(
-        transmon, qutip.basis(3, 2), evo_time=0.5, extra_levels=2, seed=0
+        transmon, qutip.basis(3, 2), evo_time=1.0, extra_levels=2, seed=0
     )
     assert not strict.goal_achieved and "more levels" in strict.termination_reason
 
