@@ -32,7 +32,7 @@ class Budget:
         self.stages = {leg: list(leg.stages) for leg in problem.plan.legs}
         self.slots: list[int] = []  # of each finished stage
         self._widened: set[int] = set()
-        used = problem.windows.budget_used(policy)
+        used = problem.windows.budget_used(policy, problem.extra_levels.count > 0)
         self.error = tightening * used * goal
         if problem.is_one_step:
             self.error = (

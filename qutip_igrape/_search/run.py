@@ -209,9 +209,9 @@ def _on_more_levels(
         extension = last._extension
         if not (problem.extra_levels.is_chosen and extension):
             return
-        is_cut_off = extension.error > last._error + (
-            0 if problem.is_one_step else problem.ends.goal / 3
-        )
+        # The steps' costs hold their twins' errors. What is beyond those, the search did not see.
+        seen = sum(step.cost for step in last.steps)
+        is_cut_off = extension.error > (seen if problem.is_one_step else seen + last._error)
         if not is_cut_off or not all(step.converged for step in last.steps):
             return
         log.info("fallback: %d more levels in the search, since the check found too few", more)
