@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -74,10 +75,12 @@ def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
         tail = clock * math.ceil((_WIDTHS * width + channel.rise_time) / clock)
         reach = tail - channel.rise_time
         response = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-        response /= response.sum()
+        # A sequence can wait before the pulse only for whole ticks of its clock.
+        response = np.pad(response / response.sum(), (-(reach - channel.rise_time) % clock, 0))
         margin = max(1, math.ceil((_EMULATED_WIDTHS * width - channel.rise_time) / clock))
     whole = device.max_sequence_duration
     longest = min(channel.max_duration or math.inf, whole - tail if whole else math.inf)
+    t1, t2 = _lifetimes(device, count)
     known = Device(
         dt=clock / 1e3,
         time_unit="us",
@@ -90,6 +93,28 @@ def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
             int(longest // clock) if longest < math.inf else None,
         ),
         margin=margin,
+        least_mean=float(channel.min_avg_amp),
+        t1=t1,
+        t2=t2,
         pulser=(empty.to_abstract_repr(skip_validation=True), name),
     )
     return ControlSystem._of(system._model, known)
+
+
+def _lifetimes(device: "PulserDevice", count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """T1 and T2 of each atom, from the device's noise model."""
+    # Its name in Pulser has changed.
+    noise = getattr(device, "noise_model", None) or vars(device).get("default_noise_model")
+    if noise is None:
+        return (), ()
+    if others := sorted(set(noise.noise_types) - {"relaxation", "dephasing"}):
+        warnings.warn(
+            f"device's noise model has {', '.join(others)}, which c_ops='device' leaves out. It "
+            "takes the relaxation and the dephasing.",
+            stacklevel=4,
+        )
+    rates = (noise.relaxation_rate, noise.relaxation_rate / 2 + noise.dephasing_rate)
+    if not any(rates):
+        return (), ()
+    t1, t2 = (1 / rate if rate else math.inf for rate in rates)
+    return (t1,) * count, (t2,) * count

@@ -1,6 +1,7 @@
 """The pulse as a Pulser sequence."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,48 +12,93 @@ from .._results.result import Result, result_of
 if TYPE_CHECKING:
     from pulser import Sequence as PulserSequence
 
-#: The fidelity that the atoms' interaction may change while the modulator rings down.
+#: The fidelity that the atoms' interaction may change while nothing is sent.
 _NEGLIGIBLE = 1e-6
+#: Past so many radians in a nanosecond, a spline through the samples differs from holding them.
+_MAX_JUMP = 0.1
 
 
 def to_pulser(result: Result) -> "PulserSequence":
     """A `pulser.Sequence` with one pulse of the samples that are sent, for a `from_pulser` system.
 
-    If the target is not at rest under the interaction, a delay follows, so that the sequence ends
-    when the modulator has rung down, as our fidelity does.
+    If the initial state or the target is not at rest under the interaction, the sequence waits at
+    that end for as long as the modulator rings, as our fidelity does.
     """
-    device = result_of(result)._model.device
-    if not device.pulser:
+    model = result_of(result)._model
+    if not model.device.pulser:
         raise ValueError("result is not for a system from devices.from_pulser; use write_csv.")
     import pulser
 
-    sequence = pulser.Sequence.from_abstract_repr(device.pulser[0])
-    channel = device.pulser[1]
-    sequence.declare_channel("rydberg", channel)
-    own = sequence.declared_channels["rydberg"]
-    if (
-        not math.isclose(repeats := 1e3 * result.dt, round(repeats))
-        or round(repeats) % own.clock_period
-    ):
+    sequence = pulser.Sequence.from_abstract_repr(model.device.pulser[0])
+    sequence.declare_channel("rydberg", model.device.pulser[1])
+    channel = sequence.declared_channels["rydberg"]
+    clock = channel.clock_period
+    repeats = round(1e3 * result.dt)
+    if not math.isclose(1e3 * result.dt, repeats) or repeats % clock:
         raise ValueError(
-            f"result has samples of {repeats:g} ns, and the channel's clock is {own.clock_period} "
-            "ns. Design it with the device's own electronics."
+            f"result has samples of {1e3 * result.dt:g} ns, and the channel's clock is {clock} ns. "
+            "Design it with the device's own electronics."
         )
-    waveforms = map(pulser.CustomWaveform, result.final_amps.repeat(round(repeats), axis=0).T)
-    sequence.add(pulser.Pulse(*waveforms, phase=0), "rydberg")
-    tail = (result.seen.time[-1] - result.time[-1]) / 2  # the other half is the modulator's delay
-    if tail and not _is_at_rest(result, tail):
-        ticks = round((1e3 * tail + own.rise_time) / own.clock_period)
-        sequence.delay(own.clock_period * ticks, "rydberg")
+    if abs(result.phases).max() > 1e-3:
+        warnings.warn(
+            "result's fidelity counts free phases, which a sequence cannot turn. Readings of the "
+            "levels do not see them; for the state itself, design without free_phases.",
+            stacklevel=2,
+        )
+    samples = result.final_amps.repeat(repeats, axis=0)
+    before, after = _waits(result, channel.rise_time, clock)
+    if not channel.mod_bandwidth:
+        samples = _at_edges(samples)
+    # A wait that is too short to be a delay becomes part of the pulse.
+    short = [wait if wait < channel.min_duration else 0 for wait in (before, after)]
+    waveforms = map(pulser.CustomWaveform, np.pad(samples, (short, (0, 0))).T)
+    if before > short[0]:
+        sequence.delay(before, "rydberg")
+    sequence.add(pulser.Pulse(*waveforms, phase=0), "rydberg", protocol="no-delay")
+    if after > short[1]:
+        sequence.delay(after, "rydberg")
     return sequence
 
 
-def _is_at_rest(result: Result, time: float) -> bool:
+def _waits(result: Result, rise_time: int, clock: int) -> tuple[int, int]:
+    """In ns, before the pulse and after it. Pulser's own output lags by `rise_time`."""
+    lines = result._model.device.electronics
+    if lines is None or lines.response is None:
+        return 0, 0
     ends = result._replay.ends
-    model = result._model
-    if ends.aim is None or ends.judged != model.sites:
+    before = int(np.argmax(lines.response)) - rise_time
+    after = round(1e3 * (result.seen.time[-1] - result.time[-1])) - before
+    start = None if ends.is_open else ends.start
+    aim = None if ends.is_open or ends.judged != result._model.sites else ends.aim
+    return (
+        0 if _is_at_rest(result, start, before) else clock * round(before / clock),
+        0 if _is_at_rest(result, aim, after) else clock * round(after / clock),
+    )
+
+
+def _is_at_rest(result: Result, ket: np.ndarray | None, nanoseconds: int) -> bool:
+    if ket is None:
         return False
+    model = result._model
     energies = _terms.embed(model.idle, model.dims).diagonal()
-    weights = abs(ends.aim) ** 2
-    kept = np.exp(-1j * time * energies) @ weights.reshape(len(energies), -1).sum(axis=1)
+    weights = (abs(ket) ** 2).reshape(len(energies), -1).sum(axis=1)
+    kept = np.exp(-1e-3j * nanoseconds * energies) @ weights
     return bool(1 - abs(kept) ** 2 < _NEGLIGIBLE)
+
+
+def _at_edges(samples: np.ndarray) -> np.ndarray:
+    """With no modulator, Pulser's emulator takes each sample for the value at the start of its
+    nanosecond, and joins them by a spline. These values make that spline our held pulse."""
+    padded = np.pad(samples, ((2, 1), (0, 0)))
+    near = padded[1:-2] + padded[2:-1]
+    far = padded[:-3] + padded[3:]
+    jumps = abs(padded[2:-1] - padded[1:-2] - (padded[3:] - padded[:-3]) / 3)
+    if 1e-3 * max(jumps.max(), abs(samples[[0, -1]]).max()) > _MAX_JUMP:
+        warnings.warn(
+            "result jumps from one nanosecond to the next, and Pulser's emulator joins samples by "
+            "a spline, so it will find another fidelity. Give a bandwidth, or a longer evo_time.",
+            stacklevel=3,
+        )
+    lowest = np.minimum(samples.min(axis=0), 0)
+    highest = np.maximum(samples.max(axis=0), 0)
+    return np.clip((7 * near - far) / 12, lowest, highest)
