@@ -112,6 +112,8 @@ def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket, Sit
     sites, spectators = _watched(model, options, listed)
     dims = [model.dims[s] for s in listed]
     others = [s for s in sites if s not in listed]
+    if isinstance(given, qutip.Qobj) and given.issuper:
+        given = _as_unitary(given)
     is_pairs = isinstance(given, list | tuple)
     if not is_pairs and not isinstance(given, qutip.Qobj | np.ndarray):
         raise TypeError(
@@ -156,6 +158,17 @@ def _padded(columns: np.ndarray, levels: list[int], dims: list[int]) -> np.ndarr
     return np.pad(columns.reshape(*levels, -1), [*extra, (0, 0)])
 
 
+def _as_unitary(gate: qutip.Qobj) -> qutip.Qobj:
+    """The operator of a superoperator, up to its global phase."""
+    kraus = [op for op in qutip.to_kraus(gate) if op.norm() > 1e-6] if gate.iscp else []
+    if len(kraus) != 1:
+        raise ValueError(
+            "gate is a superoperator, and not that of one unitary. Give a unitary; for a map that "
+            "loses information, give its states to optimize_cost."
+        )
+    return kraus[0]
+
+
 def _columns(gate: qutip.Qobj | np.ndarray, dims: list[int]) -> list[np.ndarray]:
     matrix = as_array("gate", gate)
     is_square = matrix.ndim == 2 and len(matrix) == len(matrix.T) and getattr(gate, "isoper", True)
@@ -176,6 +189,12 @@ def _pairs(
             raise TypeError(
                 f"{name} must be a ket, but got {checks.brief(ket)}. Give a matrix as a Qobj or a "
                 "NumPy array, not as nested lists."
+            )
+        if len(pairs) > 1 and len(ket.shape) == 2 and ket.shape[0] == ket.shape[1] > 1:
+            raise ValueError(
+                f"{name} is a density matrix, which has no phase, but a gate's fidelity counts the "
+                "phases between its kets. Give kets, or the unitary; if phases do not matter, give "
+                "the states to optimize_cost."
             )
         levels = _lowest_levels(name, ket, dims)
         return _padded(read_state(name, ket, levels).as_ket().tensor, levels, dims)

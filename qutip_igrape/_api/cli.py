@@ -1,11 +1,11 @@
 """The command line, ``qutip-igrape``."""
 
 import argparse
+import re
 import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    # Before Python 3.14, argparse takes -1e-3 for a flag.
+    parser._negative_number_matcher = re.compile(r"^-\.?\d")
     add = parser.add_argument
     add("--version", action="version", version=f"qutip-igrape {__version__}")
     aim = parser.add_mutually_exclusive_group(required=True).add_argument
@@ -176,7 +178,6 @@ def _composed(arguments: argparse.Namespace, system: ControlSystem) -> dict[str,
             if arguments.cutoff is None
             else Electronics.gaussian(clock, arguments.cutoff)
         )
-        electronics = replace(electronics, granularity=own.granularity if own else 1)
     return {
         "num_tslots": slots[0] if slots and len(slots) == 1 else slots,
         "spectators": sites

@@ -1,7 +1,7 @@
 """QuTiP's time-dependent Hamiltonians as systems: each coefficient is a control's first guess."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Number
@@ -11,9 +11,10 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._model.model import Model
-from .._model.operators import require_operator
+from .._model.operators import as_coo, require_operator
 from .._model.system import ControlSystem
 from .._model.terms import add
+from .._model.varying import require_no_feedback
 from .._problem.guess import Waveforms
 from .._runtime import checks
 from .forms import SystemLike
@@ -34,7 +35,9 @@ def read_system(
             f"system must be a ControlSystem, a QobjEvo or a list [H0, [H1, f], ...], but got "
             f"{type(system).__name__}. Build one with ControlSystem(drift, controls)."
         )
-    terms = system.to_list() if isinstance(system, qutip.QobjEvo) else system
+    terms: Sequence[qutip.Qobj] = (
+        _listed("system", system) if isinstance(system, qutip.QobjEvo) else system
+    )
     if len(terms) == 2 and not isinstance(terms[1], qutip.Qobj | qutip.QobjEvo | list | tuple):
         terms = [terms]  # a bare [H1, f], which QuTiP takes too
     constant = list[qutip.Qobj]()
@@ -42,7 +45,8 @@ def read_system(
     guesses = []
     for index, term in enumerate(terms):
         name = f"system[{index}]"
-        for part in term.to_list() if isinstance(term, qutip.QobjEvo) else [term]:
+        parts: list[qutip.Qobj] = _listed(name, term) if isinstance(term, qutip.QobjEvo) else [term]
+        for part in parts:
             is_pair = isinstance(part, list | tuple) and len(part) == 2
             operator = part[0] if is_pair else part
             if callable(operator) and not isinstance(operator, qutip.Qobj):
@@ -82,6 +86,31 @@ def read_system(
     return replace(first, drift=drift, jumps=jumps), Waveforms(tuple(guesses), may_be_merged)
 
 
+def _listed(name: str, given: qutip.QobjEvo) -> list[qutip.Qobj]:
+    """QuTiP's Liouvillian has each commutator as a left and a right term. Here they are one."""
+    require_no_feedback(name, given)
+    terms = []
+    half = None
+    for term in given.to_list():
+        if not (isinstance(term, list) and getattr(term[0], "issuper", False)):
+            terms.append(term)
+        elif half is not None:
+            terms.append([half[0] + term[0], half[1]])
+            half = None
+        elif _keeps_hermiticity(term[0]):
+            terms.append(term)
+        else:
+            half = term
+    return terms if half is None else [*terms, half]
+
+
+def _keeps_hermiticity(generator: qutip.Qobj) -> bool:
+    size = round(generator.shape[0] ** 0.5)
+    transposed = np.arange(size**2).reshape(size, size).T.ravel()
+    matrix = as_coo("system", generator).tocsr()
+    return abs(matrix[transposed][:, transposed].conj() - matrix).max() <= 1e-9 * abs(matrix).max()
+
+
 def _dims(operator: qutip.Qobj) -> object:
     return operator.dims[0] if operator.issuper else operator.dims
 
@@ -93,7 +122,10 @@ def _waveform(name: str, given: object) -> Callable[[np.ndarray], np.ndarray]:
             raise ValueError(f"{name} must be one row of samples, but has shape {samples.shape}.")
         return partial(_spread, samples)
     waveform = partial(_evaluated, name, given)
-    waveform(np.array([0.5]))
+    try:
+        waveform(np.array([0.5]))
+    except ValueError:  # the pulse may end before that
+        waveform(np.zeros(1))
     return waveform
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import textwrap
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._model.electronics import Electronics
 from .._model.ensemble import Key
+from .._model.members import checked_systems
 from .._model.model import Model
-from .._model.operators import Operators, read_collapse, read_penalties
+from .._model.operators import Operators, read_collapse, read_penalties, relaxation
 from .._model.option_checks import (
     checked_duration,
     checked_goal,
@@ -23,7 +25,6 @@ from .._model.option_checks import (
     checked_scales,
     checked_slots,
     checked_spectators,
-    checked_systems,
     checked_weight,
     checked_weights,
     require_consistent,
@@ -325,12 +326,30 @@ def read_options(model: Model, given: Mapping[str, object]) -> Options:
         is_unset = given[name] is None and may_be_none
         fields[name] = keyword.unset if is_unset else keyword.read(name, given[name], model)
     fields["basis"] = fields["basis"] or model.device.basis
-    options = Options(**fields)
+    options = _with_device_losses(model, Options(**fields), given["c_ops"])
     require_consistent(model, options)
     if given["weights"] is None:  # they are read last, since they go with the members
         return options
     members = options.members(model)
     return replace(options, weights=checked_weights("weights", given["weights"], members))
+
+
+def _with_device_losses(model: Model, options: Options, c_ops: object) -> Options:
+    """Each member has its own T1 and T2. They are meant by a master equation with no others."""
+    device = model.device
+    systems = (model, *options.ensemble)
+    if options.master_equation and c_ops is None and not any(own.jumps for own in systems):
+        if not (device.t1 or device.t2):
+            warnings.warn("master_equation has no losses to follow. Give c_ops.", stacklevel=6)
+            return options
+        options = replace(options, c_ops=relaxation(model))
+    elif not isinstance(c_ops, str):
+        return options
+    members = []
+    for member in options.ensemble:
+        is_own = (member.device.t1, member.device.t2) != (device.t1, device.t2)
+        members.append(replace(member, c_ops=relaxation(member)) if is_own else member)
+    return replace(options, ensemble=tuple(members))
 
 
 def _help() -> str:

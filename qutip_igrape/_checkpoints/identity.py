@@ -1,6 +1,7 @@
 """Whether a checkpoint belongs to a problem."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._model.contraction import contract, tensors_of
 from .._model.network import Network, State
+from .._model.shape import Shape
 from .._model.states import MPS, Density, Ket, Observable
 from .._problem.guess import Guess
 from .._problem.problem import Problem
@@ -26,9 +28,22 @@ def identity_of(problem: Problem) -> tuple[str, tuple[float, ...]]:
     states = [state for state in (problem.initial, target) if not isinstance(state, Observable)]
     times = problem.dt * (np.arange(problem.timing.total or _PROBES) + 0.5)
     samples = [part.function(times) for part in model.varying if part.function]
-    samples += [shape._sampled(times, shape.start, len(model.controls))] if shape else []
+    if shape:
+        samples.append(shape._sampled(times, shape.start, len(model.controls)))
+        samples.append(_elsewhere(shape, times, len(model.controls)))
     signatures = (_signature(state, model.dims) for state in (*states, *map(Ket, samples)))
     return _hash(problem, ((target,) if isinstance(target, Observable) else ())), tuple(signatures)
+
+
+def _elsewhere(shape: Shape, times: np.ndarray, controls: int) -> np.ndarray:
+    """Two shapes may share their pulse at the start, as they do when it is no pulse at all."""
+    nudge = 1e-2 * (abs(shape.start) + (shape.start == 0)) * np.cos(np.arange(len(shape.start)))
+    pulses = [np.zeros((len(times), controls))]
+    for sign in (1, -1):
+        with suppress(ValueError):
+            parameters = np.clip(shape.start + sign * nudge, *shape.bounds.T)
+            pulses.append(shape._sampled(times, parameters, controls))
+    return np.concatenate(pulses)
 
 
 def on_same_sites(problem: Problem, stages: Sequence[Any]) -> bool:
@@ -40,6 +55,8 @@ def on_same_sites(problem: Problem, stages: Sequence[Any]) -> bool:
 def belongs(problem: Problem, identity: Any, rounds: Sequence[Any]) -> bool:
     if not isinstance(identity, str):
         own, signatures = identity_of(problem)
+        if problem.options.shape and len(signatures) == len(identity[1]) + 1:
+            signatures = signatures[:-1]  # before format 4, a shape was known by its start alone
         is_alike = len(signatures) == len(identity[1]) and own == identity[0]
         return is_alike and np.allclose(signatures, identity[1], rtol=1e-8, atol=0)
     if identity == _hash(problem, (problem.initial, problem.target)):
@@ -57,6 +74,10 @@ def _hash(problem: Problem, states: tuple[object, ...]) -> str:
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
     # Older releases knew nothing of restricted spaces, and the operators tell those apart.
     device = replace(problem.model.device, restricted=None)
+    if device.pulser and device.electronics:  # nor of these, which follow from the Pulser device
+        taps = device.electronics.response
+        lines = replace(device.electronics, response=None if taps is None else np.trim_zeros(taps))
+        device = replace(device, electronics=lines, t1=(), t2=(), least_mean=0.0)
     parts = tuple(replace(part, function=None) for part in problem.model.modulations)
     model = replace(problem.model, device=device, modulations=parts)
     return archive.fingerprint((model, *states, options, guess), RECORDS | {"Guess": Guess})

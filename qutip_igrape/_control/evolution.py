@@ -20,6 +20,7 @@ from .._model.ensemble import Trajectory
 from .._model.model import norm
 from .._model.terms import support
 from .._runtime.log import log
+from .._runtime.monitor import poll
 from .flow import Defect, Flow, exact_propagator
 from .parameters import ParameterMap
 from .problem import ControlProblem
@@ -75,6 +76,7 @@ class Evolution:
             self.parameters.drive.sent
         )
         is_squares = hasattr(objective.cost, "missed") and not self.parameters.drive.shape
+        is_squares = is_squares and not self.parameters.drive.limits.least_mean
         self.has_jacobian = is_few and self._is_one and is_squares
         angle = problem.rate * self.parameters.slots * self.parameters.drive.dt
         pays = angle * size > _MIN_SPLIT_WORK and objective.wanted >= _MIN_SINGLE_GOAL
@@ -119,6 +121,7 @@ class Evolution:
         return density if density < 2 * len(self._problem.sites) * rate + 20 / longest else None
 
     def _one(self, kind: str, trajectory: Trajectory) -> Propagator:
+        poll()
         parts = trajectory.ket.shape, trajectory.block.drift, trajectory.block.controls
         if kind == "kicks":
             return KickPropagator(*parts, trajectory.block.absorption, self._pause)

@@ -47,7 +47,7 @@ class Interpolated:
         return self._coarse.pull_back(variables, np.tensordot(self._matrix.T, slopes, 1))
 
     def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
-        return 0.0, None
+        return self.fine.barrier(values)
 
     def sent(self, variables: np.ndarray) -> tuple[np.ndarray, None]:
         amps = self.basis.spread(self.values(variables))

@@ -21,9 +21,8 @@ _SCANNED_ANGLES = 2 * np.pi * np.arange(8) / 8
 class Readout:
     """What is done to a final state before it is judged: a change of basis, then free phases."""
 
-    frame: np.ndarray | sparse.csr_array | None = (
-        None  # the bras of the dressed states, as a matrix on the sites
-    )
+    #: The bras of the dressed states, as a matrix on the sites: one, or one for each system.
+    frames: tuple[np.ndarray | sparse.csr_array, ...] = ()
     numbers: tuple[np.ndarray, ...] = ()  # each phase's diagonal generator, broadcastable to a ket
     is_open: bool = False
 
@@ -41,17 +40,27 @@ class Readout:
             )
         return kets
 
+    def _in_frames(self, kets: np.ndarray, is_adjoint: bool) -> np.ndarray:
+        """The members take the systems in turn. A lone one is the first system."""
+        frames = [frame.conj().T if is_adjoint else frame for frame in self.frames[: len(kets)]]
+        if len(frames) < 2:
+            return self._framed(kets, frames[0]) if frames else kets
+        framed = np.empty(kets.shape, complex)
+        for system, frame in enumerate(frames):
+            framed[system :: len(frames)] = self._framed(kets[system :: len(frames)], frame)
+        return framed
+
     def _turn(self, phases: np.ndarray) -> np.ndarray:
         return np.exp(-1j * sum(map(np.multiply, phases, self.numbers)))
 
     def __call__(self, kets: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        kets = kets if self.frame is None else self._framed(kets, self.frame)
+        kets = self._in_frames(kets, False)
         return self._turn(phases) * kets if self.numbers else kets
 
     def back(self, costates: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The adjoint."""
         costates = self._turn(-phases) * costates if self.numbers else costates
-        return costates if self.frame is None else self._framed(costates, self.frame.conj().T)
+        return self._in_frames(costates, True)
 
 
 class Value(NamedTuple):

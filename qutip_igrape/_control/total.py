@@ -81,7 +81,7 @@ class TotalCost:
         (ket,) = readout(self._flow.finals, self._phases)
         bras = cast(costs.SumOfSquares, self._objective.cost).missed(ket)
         before = bras
-        if readout.numbers or readout.frame is not None:
+        if readout.numbers or readout.frames:
             before = readout.back(bras.conj().reshape(-1, *ket.shape), self._phases).conj()
         propagator = cast(MatrixPropagator, self._flow.propagators[0])
         by_coefficients = propagator.jacobian(before.reshape(bras.shape)).view(float)

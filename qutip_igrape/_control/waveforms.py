@@ -13,6 +13,8 @@ from .._model.options import Pair
 #: A Kaiser window of this shape has its first null at 2 / length and side lobes under -40 dB.
 _KAISER_BETA = 5.4
 _MAX_STRIDE = 4.0
+#: The barrier of a least mean starts at this multiple of it, so that its minimum lies above.
+_MEAN_MARGIN = 1.2
 
 
 def ramp_slots(bandwidth: float | None, dt: float) -> int:
@@ -35,6 +37,17 @@ class Limits:
     upper: np.ndarray
     rest: np.ndarray
     pairs: tuple[Pair, ...] = ()
+    least_mean: float = 0.0  # of the first control
+
+    def mean_barrier(self, basis: "Basis", values: np.ndarray) -> tuple[float, np.ndarray | None]:
+        """A cost for a mean that is nearly too low, and its slope by the `values`."""
+        if not self.least_mean:
+            return 0.0, None
+        shares = np.diff(basis.edges) / basis.slots / self.least_mean
+        missing = max(_MEAN_MARGIN - shares @ values[:, 0], 0.0)
+        slope = np.zeros(values.shape)
+        slope[:, 0] = -2 * missing * shares
+        return missing**2, slope
 
     def use(self, amps: np.ndarray) -> float:
         """The largest share of any limit that these amplitudes take."""
@@ -222,7 +235,7 @@ class Held:
         return (slopes * self._unit[:, None]).reshape(len(variables), slopes.shape[2])
 
     def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
-        return 0.0, None
+        return self.limits.mean_barrier(self.basis, values)
 
     def sent(self, variables: np.ndarray) -> tuple[np.ndarray, None]:
         amps = self.basis.spread(self.values(variables))

@@ -22,6 +22,7 @@ def channels_of(model: Model) -> list[Channel]:
     pairs = model.quadratures
     if device.channel_names:
         return list(map(Channel, device.channel_names, pairs, device.carriers))
+    pairs = tuple(pair for pair in pairs if not any(map(model.is_varying, pair)))
     paired = {control for pair in pairs for control in pair}
     groups = sorted([*pairs, *((a,) for a in range(len(model.controls)) if a not in paired)])
     return [Channel(_name(model, group), group) for group in groups]

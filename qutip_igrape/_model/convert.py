@@ -97,6 +97,8 @@ def as_array(name: str, given: qutip.Qobj | np.ndarray) -> np.ndarray:
 
 def _wrapped(name: str, given: np.ndarray, dims: Sequence[int]) -> qutip.Qobj:
     size = prod(dims)
+    if type(given).__name__ == "qarray" and given.shape == (1, size):
+        raise ValueError(f"{name} is one of quimb's bras. Give the ket, which is its .H.")
     if given.shape not in ((size,), (size, 1), (1, size), tuple(dims), (size, size)):
         raise ValueError(
             f"{name} has shape {given.shape}, but sites with dims {checks.brief(list(dims))} need "
@@ -167,10 +169,16 @@ def read_any_state(name: str, given: object, dims: Sequence[int]) -> State | Den
         (lowest < -1e-9 * abs(trace), f"it has the negative eigenvalue {lowest:.3g}"),
         (abs(trace - 1) > 1e-6, f"its trace is {trace:.6g}"),
     ):
+        if is_wrong and np.allclose(matrix.conj().T @ matrix, np.eye(size)):
+            raise ValueError(
+                f"{name} is a unitary matrix, and no state. For a gate, call "
+                "optimize_gate(system, gate), which needs no initial; for deviation matrices, as "
+                "in NMR, call optimize_expectation."
+            )
         if is_wrong:
             raise ValueError(
                 f"{name} is no density matrix: {fault}. Give a ket, or a positive mixed state of "
-                "trace 1; add a multiple of the identity to a deviation matrix, and scale it."
+                "trace 1. For deviation matrices, as in NMR, call optimize_expectation."
             )
     return Density((matrix / trace).reshape(*dims, *dims), tuple(range(len(dims))))
 

@@ -101,6 +101,11 @@ class Electronics:
                 f"system must be a scipy.signal.lti or its tuple, but got {checks.brief(system)}. "
                 "For a discrete filter, give its impulse response as Electronics(response=...)."
             )
+        if (system.inputs or 1) > 1 or (system.outputs or 1) > 1:
+            raise ValueError(
+                "system must have one input and one output. For crosstalk, take each pair's "
+                "response on its own, and stack them as Electronics(response=[tap, seen, sent])."
+            )
         form = system.to_zpk()
         zeros = form.zeros * step
         poles = form.poles * step  # in fine steps, which conditions it
@@ -158,6 +163,30 @@ class Electronics:
                 f"electronics.response has shape {self.response.shape}, but the system has {count} "
                 f"controls. Give [tap], [tap, {count}] or [tap, {count}, {count}]."
             )
+
+    def _before(self, device: "Electronics") -> "Electronics":
+        """The user's generator and lines, and then what a device has in any case."""
+        ticks = self.sample_time / device.sample_time
+        if not math.isclose(ticks, round(ticks)):
+            granularity = self.granularity  # another generator altogether
+        else:
+            needed = device.granularity // math.gcd(device.granularity, round(ticks))
+            granularity = math.lcm(self.granularity, needed)
+        fields = vars(self) | {"granularity": granularity}
+        if device.response is not None:
+            steps = ticks * device._fine / self._fine
+            if not math.isclose(ticks, round(ticks)) or not math.isclose(steps, round(steps)):
+                raise ValueError(
+                    f"electronics has steps of {self.sample_time / self._fine:g}, which do not fit "
+                    f"the device's clock of {device.sample_time:g} and its modulator. Give a "
+                    "sample_time that is a multiple of that clock, with oversample=1."
+                )
+            own = np.ones(1) if self.response is None else self.response
+            spread = np.zeros(((len(own) - 1) * round(steps) + 1, *own.shape[1:]))
+            spread[:: round(steps)] = own
+            fields["response"] = np.apply_along_axis(np.convolve, 0, spread, device.response)
+            fields["oversample"] = round(ticks) * device._fine
+        return self._restored(**fields)
 
     def __repr__(self) -> str:
         return (

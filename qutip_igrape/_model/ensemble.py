@@ -9,6 +9,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from .._runtime.monitor import poll
 from . import terms as _terms
 from .lindblad import doubled
 from .model import Block, Model
@@ -88,29 +89,32 @@ class Ensemble:
     def trajectories(
         self,
         sites: Sites,
-        ket: np.ndarray,
+        starts: Sequence[np.ndarray],
         controls: Sequence[int],
         couplers: Sequence[int] = (),
         switched: Sequence[int] = (),
         c_ops: Sequence[Terms] | None = None,
         taller: Taller | None = None,
     ) -> tuple[Trajectory, ...]:
-        """All members, from one `ket`; with `c_ops`, that is a density matrix.
+        """All members, from one start or one for each system; with `c_ops`, density matrices.
 
         The generators are `controls`, the parts that vary in time, and the `switched` couplers.
         With `taller`, these are the members' twins.
         """
+        ket = starts[0]
         given_shape = ket.shape if taller else None
         is_stacked = self.stacks(ket.size)
         shape = ket.shape if c_ops is None else ket.shape[: ket.ndim // 2]
         if taller:
             shape = taller.shape(shape, sites)
-            ket = padded(ket, shape if c_ops is None else (*shape, *shape))
+            starts = [padded(own, shape if c_ops is None else (*shape, *shape)) for own in starts]
+            ket = starts[0]
         nominal = self.systems[0]
         places = {site: axis for axis, site in enumerate(sites)}
         parts = range(len(nominal.controls), len(nominal.unrolled.controls))
 
         def block_of(model: Model, more: Sequence[Terms] = ()) -> Block:
+            poll()
             own = model.unrolled.block(sites, [*controls, *parts], couplers, switched=switched)
             more = [_terms.renumber(terms, places) for terms in more]
             own = replace(own, controls=(*own.controls, *more))
@@ -119,12 +123,16 @@ class Ensemble:
                 own = taller.block(own, sites)
             if c_ops is None:
                 return own
-            inside = (c for c in (*model.jumps, *c_ops) if _terms.support(c) <= places.keys())
+            losses = (*model.jumps, *(c_ops if model.c_ops is None else model.c_ops))
+            inside = (c for c in losses if _terms.support(c) <= places.keys())
             jumps = [taller_terms(_terms.renumber(c, places), given_dims, own.dims) for c in inside]
             return doubled(own, jumps, shape)
 
         if not is_stacked:
-            return tuple(Trajectory(block_of(member), ket, False, given_shape) for member in self)
+            pairs = zip(self, itertools.cycle(starts))
+            return tuple(
+                Trajectory(block_of(own), start, False, given_shape) for own, start in pairs
+            )
         blocks = [block_of(model, [*map(nominal.detuning, sites)]) for model in self.systems]
         driven = len(controls) + sum(part.owner != DRIFT for part in nominal.varying)
         scale, offset, system = np.indices((len(self.scales), len(self.offsets), len(blocks)))
@@ -137,7 +145,7 @@ class Ensemble:
         count = -(-len(self) * ket.size // _STACK)
         count = min(count, 2 + len(self) // _SPINS) if ket.size == 2 else count
         groups = np.array_split(np.arange(len(self)), count + count % 2 * (count > 1))
-        stacks = (_stack(blocks, system.ravel()[g], factors[g], len(sites), ket) for g in groups)
+        stacks = (_stack(blocks, system.ravel()[g], factors[g], len(sites), starts) for g in groups)
         return tuple(replace(stack, given_shape=given_shape) for stack in stacks)
 
 
@@ -146,10 +154,16 @@ _Part = tuple[Terms, np.ndarray, np.ndarray | float]
 
 
 def _stack(
-    blocks: Sequence[Block], which: np.ndarray, factors: np.ndarray, shifts: int, ket: np.ndarray
+    blocks: Sequence[Block],
+    which: np.ndarray,
+    factors: np.ndarray,
+    shifts: int,
+    starts: Sequence[np.ndarray],
 ) -> Trajectory:
     """The last `shifts` generators, times each member's factors, become part of the drift."""
+    poll()
     count, columns = factors.shape
+    ket = starts[0]
     systems = [(blocks[k], np.flatnonzero(which == k)) for k in np.unique(which)]
 
     def joined(parts: list[_Part]) -> Terms:
@@ -178,7 +192,9 @@ def _stack(
     absorption = joined([(block.absorption, members, 1.0) for block, members in systems])
     dims = (*ket.shape, count)
     block = Block(dims, joined(drift), controls, losses if is_open else None, absorption)
-    return Trajectory(block, ket[..., None].repeat(count, axis=-1), stacked=True)
+    return Trajectory(
+        block, np.stack(starts, axis=-1).take(which % len(starts), axis=-1), stacked=True
+    )
 
 
 def envelope(systems: Sequence[Model]) -> Model:

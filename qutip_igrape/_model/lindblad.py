@@ -5,6 +5,7 @@ from math import isqrt
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._runtime import memory
 from . import terms as _terms
@@ -37,27 +38,51 @@ def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block
     return Block((*shape, *shape), commutator(block.drift), controls, _terms.add(parts), absorption)
 
 
+def sectors_of(generator: sparse.coo_array, controls: Sequence[sparse.coo_array]) -> np.ndarray:
+    """The finest labels of the levels, such that no coherence between two labels ever arises."""
+    size = isqrt(generator.shape[0])
+    column, row = divmod(generator.row, size)
+    old_column, old_row = divmod(generator.col, size)
+    links = sum((abs(matrix).tocsr() for matrix in controls), sparse.csr_array((size, size)))
+    count = -1
+    while True:
+        found, labels = connected_components(sparse.csr_matrix(links), directed=False)
+        if found == count:
+            return labels
+        count = found
+        inside = labels[old_row] == labels[old_column]
+        reached = (np.ones(inside.sum()), (row[inside], column[inside]))
+        links = links + sparse.coo_array(reached, (size, size))
+
+
 def lindblad_form(
-    name: str, generator: sparse.coo_array
+    name: str, generator: sparse.coo_array, sectors: np.ndarray | None = None
 ) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
     """H and the jump operators of a superoperator that acts on column-stacked matrices.
 
     Reshuffled, it is ``|K><1| + |1><K| + sum(|L><L|)`` with traceless L, where
-    ``H = 1j * (K - K^+) / 2``.
+    ``H = 1j * (K - K^+) / 2``. With `sectors`, that need hold only for states with no coherence
+    between them, so each sector has an identity and a K of its own.
     """
     size = isqrt(generator.shape[0])
+    sectors = np.zeros(size, int) if sectors is None else sectors
     entries = sparse.coo_array(generator)
     column, row = divmod(entries.row, size)
     old_column, old_row = divmod(entries.col, size)
-    ends = row * size + old_row, column * size + old_column
+    inside = sectors[old_row] == sectors[old_column]
+    ends = (row * size + old_row)[inside], (column * size + old_column)[inside]
     used = np.unique(np.concatenate([*ends, np.arange(size) * (size + 1)]))
     memory.fits(name, 100 * len(used) ** 2, "Give a Hamiltonian and collapse operators instead.")
     choi = np.zeros((len(used),) * 2, complex)
-    np.add.at(choi, tuple(np.searchsorted(used, index) for index in ends), entries.data)
-    one = (used % (size + 1) == 0) / np.sqrt(size)
+    np.add.at(choi, tuple(np.searchsorted(used, index) for index in ends), entries.data[inside])
     floor = 1e-12 * abs(choi).max()
-    linear = choi @ one - one * (one @ choi @ one) / 2
-    rest = choi - np.outer(linear, one) - np.outer(one, linear.conj())
+    rest = choi.copy()
+    linear = np.zeros(len(used), complex)
+    for sector, count in enumerate(np.bincount(sectors)):
+        one = ((used % (size + 1) == 0) & (sectors[used // size] == sector)) / np.sqrt(count)
+        own = choi @ one - one * (one @ choi @ one) / 2
+        rest -= np.outer(own, one) + np.outer(one, own.conj())
+        linear += own / np.sqrt(count)
 
     def matrix(vector: np.ndarray) -> sparse.csr_array:
         return sparse.coo_array((vector, divmod(used, size)), (size, size)).tocsr()
@@ -68,7 +93,7 @@ def lindblad_form(
         vector = rest[:, pivot] / np.sqrt(rest[pivot, pivot].real)
         rest -= np.outer(vector, vector.conj())
         jumps.append(matrix(vector * (abs(vector) * abs(vector[pivot]) > floor / 100)))
-    drive = matrix(linear / np.sqrt(size))
+    drive = matrix(linear)
     lost = sum((jump.conj().T @ jump for jump in jumps), drive + drive.conj().T)
     if max(abs(rest).max(), abs(lost).max()) > 1e3 * floor:
         raise ValueError(

@@ -40,6 +40,9 @@ class Device:
     pulser: tuple[str, ...] = ()  # an empty sequence on its register, as JSON, and the channel
     #: For one site that is a space with restricted excitations: its modes' dims, and the limit.
     restricted: tuple[tuple[int, ...], int] | None = None
+    #: If its Liouvillian holds only without coherence between some sectors: each level's.
+    sectors: tuple[int, ...] = ()
+    least_mean: float = 0.0  # of the first control, over a pulse
 
     @property
     def is_transmon(self) -> bool:
@@ -126,6 +129,8 @@ class Model:
     #: All parts of each operator that depends on time. `drift` and `controls` then hold only a
     #: typical value of it, from which the run is planned.
     modulations: tuple[Modulation, ...] = ()
+    #: Of a member whose device has a T1 or T2 of its own: in place of the run's `c_ops`.
+    c_ops: tuple[Terms, ...] | None = None
 
     @property
     def sites(self) -> Sites:
@@ -202,7 +207,13 @@ class Model:
         ground = {site: np.eye(self.dims[site])[0] for site in self.neighbours(sites)}
         if not ground:
             return self
-        return replace(self, drift=_terms.project(self.idle_on(sites), self.dims, ground)[0])
+        # The resting amplitudes of the controls inside stay theirs. All others join the drift.
+        is_inside = np.isin(np.arange(len(self.controls)), self.control_index.within(sites))
+        moved = np.where(is_inside, 0.0, self.rest)
+        whole = _terms.add([self.drift, *map(_terms.scaled, self.controls, moved)])
+        touching = {key: matrix for key, matrix in whole.items() if not set(key).isdisjoint(sites)}
+        drift = _terms.project(touching, self.dims, ground)[0]
+        return replace(self, drift=drift, lower=self.lower - moved, upper=self.upper - moved)
 
     def levels(self, site: int) -> np.ndarray:
         """[mode, basis state]: the excitations of a site, which is one mode unless restricted."""
@@ -251,7 +262,10 @@ class Model:
         for index, (x, y) in enumerate(zip(self.controls, self.controls[1:])):
             if (pairs and pairs[-1][1] == index) or not x or x.keys() != y.keys():
                 continue
-            if all(_is_ladder((x[sites] + 1j * y[sites]).tocsr()) for sites in x):
+            # An operator that varies has a typical size, which says nothing of its partner's.
+            varies = self.is_varying(index) or self.is_varying(index + 1)
+            ratio = norm(x) / (norm(y) or 1.0) if varies else 1.0
+            if all(_is_ladder((x[sites] + 1j * ratio * y[sites]).tocsr()) for sites in x):
                 pairs.append((index, index + 1))
         return tuple(pairs)
 

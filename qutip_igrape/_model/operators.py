@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._runtime import checks
 from . import terms as _terms
-from .lindblad import lindblad_form
+from .lindblad import lindblad_form, sectors_of
 from .model import Model
 from .terms import Terms
 
@@ -39,17 +39,37 @@ def as_coo(name: str, operator: qutip.Qobj) -> sparse.coo_array:
     return matrix
 
 
-def unravelled(name: str, generator: qutip.Qobj) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
+def unravelled(
+    name: str, generator: qutip.Qobj, sectors: np.ndarray | None = None
+) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
     """A Liouvillian's Hamiltonian and collapse operators."""
     if generator.superrep != "super" or generator.dims[0] != generator.dims[1]:
         raise ValueError(
             f"{name} is no superoperator that generates motion; use qutip.liouvillian."
         )
-    hamiltonian, jumps = lindblad_form(name, as_coo(name, generator))
+    hamiltonian, jumps = lindblad_form(name, as_coo(name, generator), sectors)
     first, *rest = (
         qutip.Qobj(sparse.csr_matrix(m), dims=generator.dims[0]) for m in (hamiltonian, *jumps)
     )
     return first, rest
+
+
+def unravelled_drift(
+    generator: qutip.Qobj, controls: Sequence[object]
+) -> tuple[qutip.Qobj, list[qutip.Qobj], tuple[int, ...]]:
+    """The same; and its sectors, if it is physical only within them, as QuTiP's piqs gives it."""
+    try:
+        return (*unravelled("drift", generator), ())
+    except ValueError as refusal:
+        size = round(generator.shape[0] ** 0.5)
+        plain = [op for op in controls if isinstance(op, qutip.Qobj) and op.shape == (size, size)]
+        if len(plain) < len(controls):
+            raise
+        sectors = sectors_of(as_coo("drift", generator), [as_coo("controls", op) for op in plain])
+        try:
+            return (*unravelled("drift", generator, sectors), tuple(sectors.tolist()))
+        except ValueError:
+            raise refusal from None
 
 
 class Converter:

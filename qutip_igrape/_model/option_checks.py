@@ -1,8 +1,9 @@
 """From what a user gives for an option to its checked form."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -11,8 +12,7 @@ from .._runtime import checks
 from .ensemble import Ensemble, Offset
 from .model import Model
 from .options import Options, Pair, Partition
-from .system import ControlSystem
-from .terms import Sites
+from .terms import Sites, is_diagonal
 
 _Kind = TypeVar("_Kind")
 #: Below this, rounding errors in the cost are as large as the cost.
@@ -71,27 +71,6 @@ def checked_spectators(name: str, given: object, num_sites: int) -> Sites | str:
     )
 
 
-def checked_systems(name: str, given: object, model: Model) -> tuple[Model, ...]:
-    if not checks.is_sequence(given):
-        raise TypeError(f"{name} must be a list of ControlSystems, but got {checks.brief(given)}.")
-    members = []
-    for index, system in enumerate(given):
-        own = checked_instance(f"{name}[{index}]", system, ControlSystem)._model
-        counts = [(m.dims, len(m.controls), len(m.couplers)) for m in (own, model)]
-        if counts[0] != counts[1]:
-            raise ValueError(
-                f"{name}[{index}] is {system!r}, but system is {ControlSystem._of(model)!r}. "
-                "Give each the same sites, and as many controls and couplers."
-            )
-        if (own.lower > model.lower).any() or (own.upper < model.upper).any():
-            raise ValueError(
-                f"{name}[{index}] has tighter bounds than system, but all play one pulse. Give "
-                "the tightest bounds to system."
-            )
-        members.append(replace(own, lower=model.lower, upper=model.upper, device=model.device))
-    return tuple(members)
-
-
 def checked_weights(name: str, given: object, members: Ensemble) -> tuple[float, ...] | str:
     if isinstance(given, str):
         return checks.choice(name, given, ["equal"])
@@ -144,6 +123,7 @@ def checked_pairs(name: str, given: object, model: Model) -> tuple[Pair, ...]:
                 f"{name} found no x/y pair among neighbouring controls. "
                 f"Name the pairs: {name}={{(0, 1): limit}}."
             )
+        _warn_of_lone_quadratures(name, model)
         given = dict.fromkeys(model.quadratures, given)
     for pair in given:
         if not checks.is_sequence(pair) or len(pair) != 2:
@@ -159,6 +139,19 @@ def checked_pairs(name: str, given: object, model: Model) -> tuple[Pair, ...]:
         if supports[x] != supports[y]:
             raise ValueError(f"{name} pairs controls {x} and {y}, which act on different sites.")
     return tuple((int(x), int(y), checks.positive(name, given[x, y])) for x, y in given)
+
+
+def _warn_of_lone_quadratures(name: str, model: Model) -> None:
+    paired = {control for pair in model.quadratures for control in pair}
+    moving = [a for a, own in enumerate(model.controls) if a not in paired and not is_diagonal(own)]
+    supports = model.control_index.supports
+    for x, y in pairwise(moving):
+        if supports[x] == supports[y]:
+            warnings.warn(
+                f"{name} leaves controls {x} and {y} free: they are no x/y pair of equal strength. "
+                f"To bound them too, name all the pairs: {name}={{({x}, {y}): limit, ...}}.",
+                stacklevel=2,
+            )
 
 
 def _listed(name: str, given: object) -> Sequence[object]:

@@ -61,6 +61,9 @@ class Options:
         return Ensemble((model, *self.ensemble), self.amp_scales, self.freq_offsets)
 
     def lines(self, model: Model) -> Electronics | None:
+        """The user's electronics do not take away the device's granularity or its modulator."""
+        if self.electronics and model.device.electronics:
+            return self.electronics._before(model.device.electronics)
         return self.electronics or model.device.electronics
 
     def shares(self, count: int) -> np.ndarray | None:

@@ -177,6 +177,7 @@ def taller_model(model: Model, dims: Sites) -> Model:
         controls=tuple(map(taller, model.controls)),
         couplers=tuple(map(taller, model.couplers)),
         jumps=tuple(map(taller, model.jumps)),
+        c_ops=model.c_ops and tuple(map(taller, model.c_ops)),
         modulations=tuple(replace(part, terms=taller(part.terms)) for part in model.modulations),
     )
 

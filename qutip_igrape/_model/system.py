@@ -14,7 +14,7 @@ from . import terms as _terms
 from .convert import restriction_of, space_of
 from .model import Device, Model
 from .modulation import DRIFT, Function, Modulation
-from .operators import Converter, Operator, Term, require_operator, unravelled
+from .operators import Converter, Operator, Term, require_operator, unravelled, unravelled_drift
 from .terms import Terms
 from .varying import as_qobjevo, read_varying
 
@@ -58,8 +58,14 @@ class ControlSystem:
         amp_unit: str = "",
     ) -> None:
         jumps: list[qutip.Qobj] = []
+        sectors: tuple[int, ...] = ()
+        controls, couplers = (
+            [given] if isinstance(given, qutip.Qobj | qutip.QobjEvo) else given
+            for given in (controls, couplers)
+        )
         if isinstance(drift, qutip.Qobj) and drift.issuper:
-            drift, jumps = unravelled("drift", drift)
+            others = [op for own in (controls, couplers) if checks.is_sequence(own) for op in own]
+            drift, jumps, sectors = unravelled_drift(drift, others)
         require_operator("drift", first := drift(0) if isinstance(drift, qutip.QobjEvo) else drift)
         dims = _site_dims("drift.dims[0]", checks.site_dims(first))
         everywhere = range(len(dims))
@@ -74,15 +80,11 @@ class ControlSystem:
                     )
             return Converter(dims).term(name, (operator, everywhere))
 
-        controls, couplers = (
-            [given] if isinstance(given, qutip.Qobj | qutip.QobjEvo) else given
-            for given in (controls, couplers)
-        )
         model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
         model = _labelled(model, site_names, control_names, time_unit, amp_unit)
         self._model = replace(
             model,
-            device=replace(model.device, restricted=restriction_of(first)),
+            device=replace(model.device, restricted=restriction_of(first), sectors=sectors),
             jumps=tuple(convert("drift", jump) for jump in jumps),
         )
 

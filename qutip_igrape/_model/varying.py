@@ -1,7 +1,8 @@
 """QobjEvos to constant operators with real coefficients, and back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import qutip
@@ -26,13 +27,63 @@ class _Part:
     name: str
     coefficient: Callable[[float], complex]
     factor: complex
+    #: Each term of the whole operator, if this part is to see that their sum stays Hermitian.
+    whole: "_Whole | None" = None
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        try:
-            values = np.array([self.coefficient(time) for time in times.tolist()], complex)
-        except Exception as error:  # the user's own code
-            raise ValueError(f"a coefficient of {self.name} failed: {error!r}. Mend it.") from error
-        return (self.factor * checks.finite(f"a coefficient of {self.name}", values)).real
+        if self.whole:
+            self.whole.require_hermitian(self.name, times)
+        return (self.factor * _sampled(self.name, self.coefficient, times)).real
+
+
+def _sampled(name: str, coefficient: Callable[[float], complex], times: np.ndarray) -> np.ndarray:
+    try:
+        values = np.array([coefficient(time) for time in times.tolist()], complex)
+    except Exception as error:  # the user's own code
+        raise ValueError(f"a coefficient of {name} failed: {error!r}. Mend it.") from error
+    return checks.finite(f"a coefficient of {name}", values)
+
+
+class _Whole:
+    """``sum(f_k(t) A_k)``, as the overlaps of all the A_k and their adjoints."""
+
+    def __init__(
+        self, terms: Sequence[tuple[sparse.csr_array, Callable[[float], complex] | None]]
+    ) -> None:
+        self._coefficients = [coefficient for _, coefficient in terms]
+        matrices = [matrix for matrix, _ in terms] + [-matrix.conj().T for matrix, _ in terms]
+        self._overlaps = np.array([[(a.conj() * b).sum() for b in matrices] for a in matrices])
+
+    def require_hermitian(self, name: str, times: np.ndarray) -> None:
+        ones = np.ones(len(times))
+        values = np.array(
+            [ones if f is None else _sampled(name, f, times) for f in self._coefficients]
+        )
+        values = np.vstack([values, values.conj()])
+        skew = (values.conj() * (self._overlaps @ values)).sum(axis=0).real
+        size = self._overlaps.diagonal().real @ abs(values) ** 2
+        for time in times[skew > 1e-14 * size][:1]:
+            raise ValueError(
+                f"{name} is not Hermitian at t = {time:.3g}. Add its adjoint; or, if that stands "
+                "for a loss, leave it out and give the loss to simulate(result, c_ops)."
+            )
+
+
+def require_no_feedback(name: str, given: qutip.QobjEvo) -> None:
+    if getattr(given, "_feedback_functions", None) or getattr(given, "_solver_only_feedback", None):
+        raise ValueError(
+            f"{name} has a feedback argument, so it depends on the state, and no pulse can be "
+            "followed under it. Give a coefficient that depends on time alone."
+        )
+
+
+def _early_values(function: Function, span: float) -> np.ndarray:
+    """The pulse's duration is not known yet, and the function need not exist past it."""
+    for _ in range(60):
+        with suppress(ValueError):
+            return function(np.linspace(0, span, _PROBES, endpoint=False))
+        span /= 2
+    return function(np.zeros(1))
 
 
 def _hermitian(matrix: sparse.coo_array) -> sparse.coo_array:
@@ -44,6 +95,7 @@ def read_varying(
     name: str, given: qutip.QobjEvo, owner: int, convert: Callable[[str, qutip.Qobj], Terms]
 ) -> tuple[Terms, list[Modulation]]:
     """A typical value, and the parts: ``f A`` is ``Re f (A + A^+) / 2 + Im f 1j (A - A^+) / 2``."""
+    require_no_feedback(name, given)
     parts = []
     skews = []
     for entry in given.to_list():
@@ -61,12 +113,16 @@ def read_varying(
                 parts.append(Modulation(owner, own, function))
         skews.append((as_coo(name, operator).tocsr(), coefficient))
     strength = max((norm(part.terms) for part in parts), default=0) or 1.0
-    times = np.linspace(0, _SPAN / strength, _PROBES, endpoint=False)
-    peaks = [abs(part.function(times)).max() or 1.0 if part.function else 1.0 for part in parts]
-    for time in times[::9].tolist():
-        total: sparse.csr_array = sum(matrix * (1 if f is None else f(time)) for matrix, f in skews)
-        if abs(total - total.conj().T).max() > 1e-9 * abs(total).max():
-            raise ValueError(f"{name} is not Hermitian at t = {time:.3g}; add its adjoint.")
+    span = _SPAN / strength
+    peaks = [
+        abs(_early_values(p.function, span)).max() or 1.0 if p.function else 1.0 for p in parts
+    ]
+    whole = _Whole(skews)
+    whole.require_hermitian(name, np.zeros(1))
+    for index, part in enumerate(parts):
+        if isinstance(part.function, _Part):
+            parts[index] = replace(part, function=replace(part.function, whole=whole))
+            break
     return _terms.add(map(_terms.scaled, (part.terms for part in parts), peaks)), parts
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,8 @@ from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.states import Ket
 from .._replay.playback import with_couplers_as_controls
-from .._strategies.plan import Leg, Window
+from .._runtime.monitor import poll
+from .._strategies.plan import Leg, Stage, Window
 from .buffered import BufferedState
 from .goal import Goal
 from .posing import Share, step_goal, whole_goal, window_cost
@@ -47,11 +49,16 @@ class Progression:
         self._lines = lines if lines and lines._filters else None
         self._sign = -1 if leg.backwards else 1
         self._busy = np.zeros(len(problem.model.dims), int)
-        self._members: list[MemberState] = []
-        if not problem.is_one_step or problem.windows.is_sweep:
-            self._members = [self._state_of(member) for member in problem.members]
+
+    @cached_property
+    def _members(self) -> list[MemberState]:
+        """None are needed where all start from one ket, and no step follows."""
+        if self._problem.is_one_step and not self._problem.windows.is_sweep:
+            return []
+        return [self._state_of(member) for member in self._problem.members]
 
     def _state_of(self, model: Model) -> MemberState:
+        poll()
         model = with_couplers_as_controls(model) if self._lines else model
         dt = self._sign * self._problem.dt / (self._lines._fine if self._lines else 1)
         return _STATES[type(self._problem.windows)](self._problem, model, self._leg, dt)
@@ -66,6 +73,9 @@ class Progression:
         tail = lines._tail if start > 0 and self._sign < 0 else 0
         return Piece(start * lines._fine + tail, generators, (), amps)
 
+    def goals(self, stage: Stage, clock: int, shares: list[Share]) -> list[Goal]:
+        return [self.goal(window, clock, share) for window, share in zip(stage, shares)]
+
     def goal(self, window: Window, clock: int, share: Share) -> Goal:
         """Where durations are free, a window with a buffer waits only for its own sites."""
         problem = self._problem
@@ -76,7 +86,10 @@ class Progression:
             clock = int(self._busy[[*window.sites, *window.buffer]].max())
         piece = self._seen(window, clock, np.zeros((0, 0)))
         taller = problem.extra_levels.taller(window.sites, share[0])
-        views = [member.view(window, piece) for member in self._members]
+        views = []
+        for member in self._members:
+            poll()
+            views.append(member.view(window, piece))
         if views:
             trajectories = [view.trajectory for view in views]
             if taller:
@@ -100,7 +113,7 @@ class Progression:
         controls, couplers = problem.driven(window)
         on, switched = ((), couplers) if self._lines else (couplers, ())
         return problem.members.trajectories(
-            window.sites, ket.tensor, controls, on, switched, taller=taller
+            window.sites, [ket.tensor], controls, on, switched, taller=taller
         )
 
     def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:

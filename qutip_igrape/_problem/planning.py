@@ -99,7 +99,8 @@ def _why_not_split(ends: AnyEnds) -> str | None:
 
 def _must_aim_forwards(ends: AnyEnds) -> bool:
     """Free phases and a change of basis are read off the final state."""
-    is_dressed = ends.options.basis == "dressed" and not _terms.is_diagonal(ends.given.idle)
+    are_bare = all(_terms.is_diagonal(system.idle) for system in ends.members.systems)
+    is_dressed = ends.options.basis == "dressed" and not are_bare
     return ends.options.free_phases or is_dressed
 
 

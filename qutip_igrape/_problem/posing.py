@@ -88,7 +88,7 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     on, switched = (np.compress(mask, couplers).tolist() for mask in (~is_switched, is_switched))
     c_ops = problem.options.c_ops if ends.is_open else None
     of_members = partial(
-        ends.members.trajectories, sites, ends.start, drive.seen, on, switched, c_ops
+        ends.members.trajectories, sites, ends.starts, drive.seen, on, switched, c_ops
     )
     trajectories = of_members()
     if taller := problem.extra_levels.taller(ends.driven, share[0]):
@@ -117,7 +117,7 @@ def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:
         seen=controls,
         ramp=timing.ramp,
         lines=timing.lines if timing.lines and timing.lines._filters else None,
-        margin=problem.model.device.margin,
+        margin=timing.margin,
     )
 
 
@@ -160,7 +160,7 @@ def _goal(
     hold = max(
         1, int((policy.hold_carrier if has_carriers else angle) / max(rate * timing.dt, 1e-12))
     )
-    fewest, most = model.device.slot_range
+    fewest, most = timing.slot_range
     allowed = fewest if start == 0 else 1, most and max(most - start, 1)
     estimate = timing.working(window)
     if objective.twins:

@@ -19,8 +19,9 @@ from .._model.states import Density
 from .._model.terms import Sites
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
-from .._strategies.plan import Resumed, Window
-from .._targets.choice import AnyTarget, ends_of
+from .._strategies.plan import Plan, Resumed, Window
+from .._targets.choice import AnyEnds, AnyTarget, ends_of
+from .._targets.support import asks_for_steps
 from . import symmetry
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
@@ -46,6 +47,7 @@ class Problem:
     """Building one raises every error that the input can cause, and takes little time."""
 
     policy = POLICY
+    plan: Plan
 
     def __init__(
         self,
@@ -70,18 +72,46 @@ class Problem:
         self.layout = Layout(envelope(self.members.systems))
         self.guess = guess if isinstance(guess, Guess) else None
         self.may_be_merged = isinstance(guess, Waveforms) and guess.may_be_merged
-        self.timing = Timing(self.layout, options, self.guess, resumed, defaults.smooth)
+        self.timing = Timing(
+            self.layout, options, self.guess, resumed, defaults.smooth, self._starts_at_rest
+        )
         self.extra_levels = ExtraLevels(
             ends, self.timing.scales.amps, defaults.converge, defaults.more_levels
         )
+        self._plan_somehow(resumed)
+        if isinstance(guess, Waveforms) and not options.shape:
+            self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
+
+    @property
+    def _starts_at_rest(self) -> bool:
+        """Only atoms are asked, whose drift is diagonal and which are never too many for a ket."""
+        ends = self.ends
+        return not self.model.device.pulser or (
+            not ends.is_open and np.count_nonzero(ends.start) == 1
+        )
+
+    def _plan_somehow(self, resumed: Resumed | None) -> None:
+        """Where the plan that "auto" prefers cannot be carried out, GRAPE still may."""
+        try:
+            self._adopt(self.ends, resumed)
+        except ValueError as refusal:
+            options = self.options
+            is_open_to_it = options.strategy == "auto" and not asks_for_steps(options)
+            if not is_open_to_it or not (options.basis == "bare" or self.is_small):
+                raise
+            try:
+                self._adopt(replace(self.ends, options=replace(options, strategy="grape")), resumed)
+            except ValueError:
+                raise refusal from None
+            self.plan = replace(self.plan, reason=f"it cannot be split: {refusal}")
+
+    def _adopt(self, ends: AnyEnds, resumed: Resumed | None) -> None:
         self.plan = planned(
             ends, self.layout, self.timing, self.extra_levels, self.policy, self.guess, resumed
         )
         self.windows = windows_of(self.plan.legs[0])
         self.timing.settle(self.plan)
         self._check_sizes()
-        if isinstance(guess, Waveforms) and not options.shape:
-            self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
         if self.windows.is_sweep:
             self.replay(self._sketch()).checker.require_affordable()
 
@@ -214,8 +244,8 @@ class Problem:
         pulse = guess.pulse
         lowers_losses = options.has_losses and not (self.ends.is_open and not options.penalties)
         controls, couplers = self.driven(Window(self.sites, self.sites))
-        margin = self.model.device.margin
-        fewest, most = self.model.device.slot_range
+        margin = self.timing.margin
+        fewest, most = self.timing.slot_range
         ends = [(0, margin), (pulse.num_tslots - margin, pulse.num_tslots)] if margin else []
         refusals = (
             options.wants_shortest or lowers_losses or options.power_penalty,
@@ -244,6 +274,10 @@ class Problem:
         are_small = (steps <= MAX_CHIP_STEP * self.timing.reach[list(controls)]).all()
         return bool(are_small) and not amps[[0, -1]].any()
 
+    def has_its_mean(self, pulse: Pulse) -> bool:
+        least = self.model.device.least_mean
+        return not least or not 0 < pulse.amps([0]).mean() < least
+
     def limits(self, controls: Sequence[int], share: float = 1.0) -> Limits:
         """With a `share` under 1, room is left for more to be added to the pulse."""
         model = self.model
@@ -257,7 +291,9 @@ class Problem:
         rest = model.rest[chosen]
         lower = share * np.maximum(model.lower[chosen] - rest, -reach)
         upper = share * np.minimum(model.upper[chosen] - rest, reach)
-        return Limits(model.control_norms[chosen], lower, upper, rest, pairs)
+        return Limits(
+            model.control_norms[chosen], lower, upper, rest, pairs, model.device.least_mean
+        )
 
     @cached_property
     def running_index(self) -> list[BySite]:

@@ -15,8 +15,8 @@ from .scales import Scales, round_down
 #: The slots that a pulse has at least, if we choose their length; and the shortest pulse.
 _RESOLUTION = 32
 _FINE_RESOLUTION = 120
-#: A calibrated chip's pulses rise over so many samples, so that its generator can play them. No
-#: sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
+#: Where a device says nothing of its lines, pulses rise over so many samples, so that a generator
+#: can play them. No sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
 _CHIP_RAMP = 8
 MAX_CHIP_STEP = 0.8
 
@@ -29,6 +29,7 @@ class Timing:
         guess: Guess | None,
         resumed: Resumed | None,
         may_smooth: bool,
+        starts_at_rest: bool,
     ) -> None:
         model = layout.model
         self._layout = layout
@@ -36,7 +37,13 @@ class Timing:
         self.reach = options.max_amps(model)
         self.lines = options.lines(model)
         is_prescribed = options.bandwidth or options.shape or options.electronics
-        self.smooths = may_smooth and layout.model.device.is_calibrated_chip and not is_prescribed
+        device = model.device
+        has_no_modulator = device.pulser and not (
+            device.electronics and device.electronics._filters
+        )
+        self.smooths = bool(
+            may_smooth and not is_prescribed and (device.is_calibrated_chip or has_no_modulator)
+        )
         self.scales = Scales(model, self.reach)
         self._durations: dict[tuple[Sites, Sites, str], float] = {}
         self.quantum = self.lines.granularity if self.lines else 1
@@ -44,6 +51,14 @@ class Timing:
         self._exact_dt = clock or (guess.pulse.dt if guess else None)
         self.given_dt = self._exact_dt or model.device.dt
         self.dt: float = self.given_dt or self.scales.resolving_dt()
+        # The device counts in its own samples, which the user's electronics may lengthen.
+        ticks = self.dt / device.dt if device.electronics and device.dt else 1.0
+        fewest, most = device.slot_range
+        if most and device.pulser and device.electronics and device.electronics._filters:
+            # It has room for the wait after the pulse. A start that moves needs one before it too.
+            most -= 0 if starts_at_rest else device.electronics._pad // 2
+        self.slot_range = (math.ceil(fewest / ticks - 1e-9), most and int(most / ticks + 1e-9))
+        self.margin = math.ceil(device.margin / ticks - 1e-9)
         self.slots = options.num_tslots
         if guess:
             self._take_guess(guess)
@@ -104,7 +119,7 @@ class Timing:
         )
 
     def _check_device(self) -> None:
-        fewest, most = self._layout.model.device.slot_range
+        fewest, most = self.slot_range
         if self.total and self.total % self.quantum:
             raise self._off_the_clock(self.total)
         if self.total and not fewest <= self.total <= (most or self.total):
@@ -145,7 +160,7 @@ class Timing:
     def overhead(self, padded: bool = True) -> int:
         """The slots of a step in which it does no work."""
         pad = self.lines._pad if self.lines and padded else 0
-        return self.ramp + pad + 2 * self._layout.model.device.margin
+        return self.ramp + pad + 2 * self.margin
 
     def rounded(self, slots: int) -> int:
         return -(-slots // self.quantum) * self.quantum

@@ -37,6 +37,7 @@ class KetCheck:
         ends = played.ends
         free = list(ends.free)
         is_overlap = ends.aim is not None and ends.judged == ends.sites and not free
+        is_overlap = is_overlap and len(ends.dressings) < 2
         if (
             is_overlap
             and ends.size >= _MIN_HALVED

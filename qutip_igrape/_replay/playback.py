@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.electronics import Electronics
 from .._model.model import Model
-from .._model.modulation import DRIFT, magnus_values
+from .._model.modulation import CHECK_PANELS, DRIFT, magnus_values
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites
 
@@ -62,7 +62,7 @@ def followed(seen: Pulse, model: Model, substeps: int) -> Pulse:
     amps = seen.amps(columns).repeat(2 * substeps, axis=0)
     count = len(model.controls)
     functions = [part.function for part in model.varying if part.function]
-    values = magnus_values(functions, seen.num_tslots * substeps, seen.dt / substeps)
+    values = magnus_values(functions, seen.num_tslots * substeps, seen.dt / substeps, CHECK_PANELS)
     for column, (part, own) in enumerate(zip(model.varying, values.T), count):
         scale = 1 if part.owner == DRIFT else amps[:, part.owner] + model.rest[part.owner]
         amps[:, column] = scale * own

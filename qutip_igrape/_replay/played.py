@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Protocol
 
 import numpy as np
@@ -73,14 +74,14 @@ class Played:
 
     @cached_property
     def _following(self) -> tuple[Pulse, float]:
-        """The pulse on steps that follow the operators that vary, and the error that is left."""
+        """The pulse on steps that follow the operators that vary, and the worst member's error."""
         ends = self.ends
         substeps = 1
         last = None
         while True:
             pulse = playback.followed(self.seen, self.model, substeps)
-            final = self.finals(ends, Ensemble((ends.model,)), pulse=pulse)
-            error = np.inf if last is None else float(np.linalg.norm(final - last))
+            final = self.finals(ends, ends.members, pulse=pulse).reshape(len(ends.members), -1)
+            error = np.inf if last is None else float(np.linalg.norm(final - last, axis=1).max())
             if error <= _FOLLOWED or (last is not None and pulse.num_tslots > _MAX_SEGMENTS):
                 return pulse, 2 * error
             substeps *= 2
@@ -133,10 +134,10 @@ class Played:
         """[member, ...]: the final kets, or the density matrices if `ends` is open."""
         model = self.model
         sites = ends.sites
-        start = ends.start if start is None else start
-        if not (ends.is_open or model.modulations or members.stacks(start.size)):
-            played = map(self.played_on, members)
-            registers = ((Register(own, Ket(start, sites), p.dt), p) for own, p in played)
+        starts = ends.starts[: len(members.systems)] if start is None else [start]
+        if not (ends.is_open or model.modulations or members.stacks(starts[0].size)):
+            played = zip(map(self.played_on, members), cycle(starts))
+            registers = ((Register(own, Ket(ket, sites), p.dt), p) for (own, p), ket in played)
             return np.array([register.play_all(p).as_ket().tensor for register, p in registers])
         pulse = pulse or self.arriving
         count = len(model.unrolled.controls)
@@ -151,6 +152,6 @@ class Played:
             flow = Flow([one], [exact_propagator(one, EXACT, pause)])
             return flow.propagate(amps[edges[:-1]], np.diff(edges) * pulse.dt)
 
-        trajectories = members.trajectories(sites, start, controls, (), couplers, jumps)
+        trajectories = members.trajectories(sites, starts, controls, (), couplers, jumps)
         calls = [partial(played_through, one) for one in trajectories]
         return np.concatenate(side_by_side(calls, cores))

@@ -12,7 +12,7 @@ import qutip
 from .._model.convert import as_given
 from .._model.electronics import Electronics
 from .._model.model import Device, Model
-from .._model.modulation import DRIFT, Modulation, Samples, magnus_values
+from .._model.modulation import CHECK_PANELS, DRIFT, Modulation, Samples, magnus_values
 from .._model.network import Network, Node, State, bond_of
 from .._model.operators import as_user_terms
 from .._model.option_checks import checked_offsets
@@ -130,6 +130,8 @@ class Result:
         }
         for name in ("c_ops", "penalties"):
             options[name] = [as_user_terms(terms, model) for terms in options[name]] or None
+        if any(member.c_ops is not None for member in own.ensemble):
+            options["c_ops"] = "device"
         if (
             isinstance(self._target, Ket)
             and self._target.is_gate
@@ -231,7 +233,9 @@ class Result:
                 replace(
                     p,
                     function=p.function
-                    and Samples(step, magnus_values([p.function], steps, 2 * step)[:, 0]),
+                    and Samples(
+                        step, magnus_values([p.function], steps, 2 * step, CHECK_PANELS)[:, 0]
+                    ),
                 )  # type: ignore[arg-type]
                 for p in model.modulations
             ]

@@ -17,9 +17,10 @@ _RECORDS = {
         is_estimate=_is_estimate extension=_extension""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
-    "Model": "dims drift controls couplers lower upper device jumps modulations",
+    "Model": "dims drift controls couplers lower upper device jumps modulations c_ops",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
-        control_names electronics basis slot_range margin pulser restricted""",
+        control_names electronics basis slot_range margin pulser restricted sectors
+        least_mean""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
@@ -69,6 +70,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     4: {
         "Result": {"extension": None},
         "Options": {"extra_levels": None},
+        "Model": {"c_ops": None},
+        "Device": {"sectors": (), "least_mean": 0.0},
     },
 }
 

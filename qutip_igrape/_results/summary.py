@@ -58,7 +58,7 @@ def _quality(result: "Result") -> dict[str, str]:
         text = f"{result.fidelity:.6f}"
         if result.fidelity_uncertainty:
             text += f" +- {result.fidelity_uncertainty:.1e}"
-        text += f" (error {result.fid_err:.2e}, goal {result._options.fid_err_targ:.2e})"
+        text += f" (error {result.fid_err:.2e}, goal {ends.goal:.2e})"
         judged = f"{1 - result._error if is_weighted else min(members.values()):.6f}"
     if ends.is_open:
         text += ", under the master equation"

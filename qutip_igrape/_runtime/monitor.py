@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,21 @@ OUT_OF_TIME = "Max wall time exceeded"
 INTERRUPTED = "Interrupted"
 STOPPED = "Stopped by the callback"
 PROGRESS_BARS = ("", "text", "enhanced", "tqdm")
+#: Setting up is given so many seconds after a stop: the best pulse so far may be the first guess.
+_GRACE = 0.5
+
+_polled: ContextVar["Monitor | None"] = ContextVar("polled", default=None)
+
+
+class Stopped(Exception):
+    """The run was stopped in the middle of some work, which is abandoned."""
+
+
+def poll() -> None:
+    """For long loops that set a search up. Outside `Monitor.polled` it does nothing."""
+    monitor = _polled.get()
+    if monitor and monitor.stop_reason and monitor.elapsed > monitor.polled_since + _GRACE:
+        raise Stopped
 
 
 @dataclass(frozen=True)
@@ -110,6 +126,15 @@ class Monitor:
 
     def stop(self, reason: str) -> None:
         self._reason = self._reason or reason
+
+    @contextmanager
+    def polled(self) -> Iterator[None]:
+        self.polled_since = self.elapsed
+        token = _polled.set(self)
+        try:
+            yield
+        finally:
+            _polled.reset(token)
 
     def branch(self, max_wall_time: float | None = None) -> "Monitor":
         return Monitor(max_wall_time, parent=self)

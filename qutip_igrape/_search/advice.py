@@ -22,6 +22,8 @@ def _diagnosis(problem: Problem, result: Result) -> str:
     extension = result._extension
     if extension and extension.is_required and extension.why_skipped:
         return f"it must hold on more levels too, and that check failed: {extension.why_skipped}"
+    if not problem.has_its_mean(result._pulse):
+        return "the mean amplitude is under the channel's min_avg_amp. Give a shorter evo_time."
     if not (steps := result.steps):
         return f"no step improved on the start. {_remedies(problem)}"
     step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
@@ -59,7 +61,7 @@ def _remedies(problem: Problem) -> str:
     options = problem.options
     timing = problem.timing
     plan = problem.plan
-    most = problem.model.device.slot_range[1]
+    most = timing.slot_range[1]
     may_lengthen = not (most and timing.total and timing.total + timing.quantum > most)
     is_free = timing.slots is None
     remedies = {

@@ -20,11 +20,7 @@ from .._qtrl.dynamics import DynamicsMatrixFree
 from .._qtrl.fidcomp import FidCompObjective
 from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
-from .._runtime.monitor import Monitor, Progress
-
-
-class _AbandonedError(Exception):
-    """The run was stopped in the middle of a propagation."""
+from .._runtime.monitor import Monitor, Progress, Stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +47,7 @@ class Descent:
 
     def __call__(self, monitor: Monitor) -> Solution:
         run = _Run(self, monitor)
-        with suppress(_AbandonedError):
+        with suppress(Stopped), monitor.polled():
             run.reach()
             if self.regularise and run.is_good:
                 run.regularise()
@@ -94,7 +90,7 @@ class _Run:
 
     def _pause(self) -> None:
         if self._monitor.stop_reason:
-            raise _AbandonedError
+            raise Stopped
 
     def _take(self, finals: np.ndarray) -> None:
         self._cost = self._objective(finals, self._phases).error

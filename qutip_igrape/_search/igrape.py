@@ -1,6 +1,7 @@
 """Iterative GRAPE, as the paper states it."""
 
 from dataclasses import replace
+from functools import partial
 
 from .._model.pulse import Piece, Pulse
 from .._problem.goal import Goal
@@ -32,10 +33,10 @@ def igrape(problem: Problem, solver: Solver) -> Result:
         while done < len(stages):
             if solver.stopped and any(budget.slots):
                 clock = solver.close([], [], clock)
-                done = done + 1  # the rest just idles
+                done += 1  # the rest just idles
                 continue
             # Find a pulse for each window that frees its subsystem, or brings it home.
-            goals = [state.goal(w, clock, share) for w, share in zip(stages[done], budget.shares())]
+            goals = solver.posed(partial(state.goals, stages[done], clock, budget.shares()))
             found = solver.solve(goals)
             if solver.worth_retrying(goals, found) and budget.widen(leg, done):
                 log.info("fallback: wider windows, since stage %d stalled", done + 1)

@@ -18,6 +18,7 @@ from .._runtime.log import log
 from .._runtime.monitor import Monitor
 from .._runtime.workers import Workers
 from .._strategies.plan import Window
+from . import cautions
 from .advice import advice
 from .igrape import igrape, step_of
 from .solver import Memory, Solver
@@ -25,10 +26,6 @@ from .verify import verify, with_more_levels
 
 #: Of a time limit, the share for a converged pulse where a plain one may have to serve.
 _CONVERGING_SHARE = 0.7
-#: Errors below this are not worth a warning; nor is an expectation that moves by under this share
-#: of its range.
-_NEGLIGIBLE = 1e-9
-_SHIFTED = 1e-2
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
 
@@ -39,6 +36,7 @@ def seed_of(problem: Problem) -> int:
 
 def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     monitor = workers.monitor
+    problem.ends.require_meaningful()
     best = _best_or_plain(problem, workers, memory)
     best = with_more_levels(problem, best, workers.num_cpus, bool(monitor.stop_reason))
     if not problem.ends.has_goal:
@@ -50,7 +48,9 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
         )
     if problem.guess and best._pulse.pieces is problem.guess.pulse.pieces:
         reason += " (the pulse is that of init_amps)"
-    _warn_of_cut_offs(problem, best)
+    cautions.warn_of_cut_offs(problem, best)
+    if not monitor.stop_reason:
+        cautions.warn_of_dips(problem, best)
     best = _with_losses(replace(best, termination_reason=reason), monitor)
     return replace(best, wall_time=monitor.elapsed)
 
@@ -119,31 +119,6 @@ def _with_losses(result: Result, monitor: Monitor) -> Result:
         reason = f"{result.termination_reason} (noisy_fidelity was skipped, since {error})"
         return replace(result, termination_reason=reason)
     return replace(result, noisy_fidelity=figures.fidelity, _is_estimate=figures.is_estimate)
-
-
-def _warn_of_cut_offs(problem: Problem, result: Result) -> None:
-    extension = result._extension
-    if extension is None or extension.fidelity is None:
-        return
-    is_worse = extension.error > 2 * max(problem.ends.goal, result._error, _NEGLIGIBLE)
-    if problem.ends.figure != "fidelity":
-        is_worse = abs(extension.error - result._error) > _SHIFTED
-    if not is_worse:
-        return
-    levels = problem.extra_levels
-    remedy = f"extra_levels={extension.extra_levels}"
-    if levels.count and levels.is_chosen and problem.timing.slots is not None:
-        remedy = "a longer duration, or none"
-    elif levels.count and levels.is_chosen:
-        remedy = "weaker drives, a longer evo_time, or a target on lower levels"
-    there, here = (problem.ends.value_of(error) for error in (extension.error, result._error))
-    change = f"its {problem.ends.figure} is {there:.4g}, not {here:.4g}"
-    warnings.warn(
-        f"the pulse relies on the cut-off: with {extension.extra_levels} more levels on each "
-        f"oscillator, {change} (see extended_fidelity). Give {remedy}; "
-        "a system with more levels alone is exploited in turn.",
-        stacklevel=7,
-    )
 
 
 class BatchRun:
@@ -240,10 +215,10 @@ def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> I
 def _polished(problem: Problem, solver: Solver, rough: Result) -> Iterator[Result]:
     if problem.is_small and pulse_fits(rough.num_tslots, len(problem.model.controls)):
         log.info("fallback: a polish of the whole pulse, whose error is %.3g", _error(rough))
-        wanted = problem.policy.budget_used * problem.options.fid_err_targ
+        wanted = problem.policy.budget_used * problem.ends.goal
         window = Window(problem.sites, problem.ends.judged, "polish")
-        goal = whole_goal(problem, window, (wanted, wanted), rough._pulse)
-        if math.isfinite((found := solver.polish(goal, rough._pulse)).cost):
+        goals = solver.posed(lambda: [whole_goal(problem, window, (wanted, wanted), rough._pulse)])
+        if goals and math.isfinite((found := solver.polish(goal := goals[0], rough._pulse)).cost):
             piece = problem.piece(window, 0, found.amps)
             switches = rough._pulse.switches(problem.model)
             pulse = Pulse.from_arrays(problem.dt, piece.controls, found.amps, switches)

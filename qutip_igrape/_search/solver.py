@@ -13,6 +13,7 @@ from .._problem.problem import Problem
 from .._problem.windows import Durations
 from .._results.step import Solution
 from .._runtime.log import log
+from .._runtime.monitor import Stopped
 from .._runtime.workers import Workers
 from .attempts import Attempts, Found, Hints, slots_of
 from .budget import Budget
@@ -64,12 +65,22 @@ class Solver:
     def stopped(self) -> bool:
         return bool(self._workers.monitor.stop_reason)
 
+    def posed(self, pose: Callable[[], list[Goal]]) -> list[Goal]:
+        """The goals of a stage; or none, if the run is stopped while they are being set up."""
+        try:
+            with self._workers.monitor.polled():
+                return pose()
+        except Stopped:
+            return []
+
     def worth_retrying(self, goals: Sequence[Goal], found: Found) -> bool:
         is_missed = any(one.cost > goal.most for goal, one in zip(goals, found))
         return is_missed and not (self.stopped or self._recalled) and self.budget.error > 0
 
     def solve(self, goals: Sequence[Goal]) -> Found:
         """A solution for each goal; or none, if the stage only idles."""
+        if not goals:
+            return []
         saved = self._memory.recall(self._problem, goals)
         self._recalled = saved is not None
         if saved is not None:
@@ -99,7 +110,7 @@ class Solver:
         ):
             for goal, one in zip(goals, found):
                 self._keep_hint(goal, one)
-        shortest = timing.rounded(self._problem.model.device.slot_range[0])
+        shortest = timing.rounded(timing.slot_range[0])
         is_empty = self.stopped and not any(budget.slots)
         idle = budget.fixed_slots() or (shortest if is_empty else 0)
         stops = [goal.slots.start + len(one.amps) for goal, one in zip(goals, found)]

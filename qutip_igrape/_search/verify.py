@@ -25,7 +25,7 @@ def as_sent(problem: Problem, pulse: Pulse) -> Pulse:
     if problem.is_one_step or not (lines and lines._has_crosstalk):
         return pulse
     limits = problem.limits(range(len(model.controls)))
-    exact_ends = bool(problem.timing.ramp or model.device.margin)
+    exact_ends = bool(problem.timing.ramp or problem.timing.margin)
     return compensated(pulse, model, lines, limits, exact_ends)
 
 
@@ -73,7 +73,8 @@ def verify(
     result = Result(
         **ends.report(verdict.nominal)._asdict(),
         member_fidelities={key: ends.report(own).fidelity for key, own in verdict.members.items()},
-        goal_achieved=verdict.error + verdict.uncertainty <= ends.goal,
+        goal_achieved=verdict.error + verdict.uncertainty <= ends.goal
+        and problem.has_its_mean(pulse),
         termination_reason="",
         wall_time=0.0,
         strategy=plan.strategy,

@@ -89,6 +89,25 @@ class Ends(ABC, Generic[Target]):
         """Without one, the search goes on until it converges."""
         return True
 
+    @property
+    def has_one_goal(self) -> bool:
+        """Is the target the same for all members?"""
+        return True
+
+    def require_meaningful(self) -> None:
+        """Raise or warn, before the search, if the goal is not the one that was meant."""
+        sectors = np.array(self.given.device.sectors)
+        if not len(sectors):
+            return
+        levels = len(sectors)
+        start = self.start.reshape(levels, -1, levels, self.batch or 1)
+        across = abs(start).sum(axis=(1, 3))[sectors[:, None] != sectors]
+        if across.sum() > 1e-9:
+            raise ValueError(
+                "initial has coherence between sectors that the drift's Liouvillian keeps apart, "
+                "and there it is not of Lindblad's form. Start from a block-diagonal state."
+            )
+
     def value_of(self, error: float) -> float:
         return 1 - error
 
@@ -131,8 +150,14 @@ class Ends(ABC, Generic[Target]):
             return model
         model = model.within(self.sites)
         dims = tuple(2 if site in self._inert else own for site, own in enumerate(model.dims))
-        drift = _terms.rearranged(model.drift, model.dims, {s: s for s in model.sites}, dims)
-        return replace(model, dims=dims, drift=drift) if dims != model.dims else model
+        if dims == model.dims:
+            return model
+
+        def cut(terms: _terms.Terms) -> _terms.Terms:
+            return _terms.rearranged(terms, model.dims, {site: site for site in model.sites}, dims)
+
+        resting = (cut(terms) if rest else terms for terms, rest in zip(model.controls, model.rest))
+        return replace(model, dims=dims, drift=cut(model.drift), controls=tuple(resting))
 
     @cached_property
     def members(self) -> Ensemble:
@@ -190,12 +215,14 @@ class Ends(ABC, Generic[Target]):
         return self._with(self.initial.as_ket(), more)
 
     @cached_property
-    def dressing(self) -> np.ndarray | sparse.csr_array | None:
-        """The matrix whose columns are the dressed states, or None if they are the bare ones."""
-        model = self.model
+    def dressings(self) -> list[np.ndarray | sparse.csr_array]:
+        """For each system, its dressed states as columns. None, if those are the bare ones."""
+        systems = self.members.systems
+        are_bare = all(_terms.is_diagonal(own.idle_on(self.sites)) for own in systems)
+        return [] if self.options.basis == "bare" or are_bare else [*map(self._dressing, systems)]
+
+    def _dressing(self, model: Model) -> np.ndarray | sparse.csr_array:
         levels = model.dim(self.sites)
-        if self.options.basis == "bare" or _terms.is_diagonal(model.idle_on(self.sites)):
-            return None
         kets = [self.bare_start]
         if self.aim is not None and self.judged == self.sites:
             kets.append(self.aim)
@@ -205,14 +232,23 @@ class Ends(ABC, Generic[Target]):
         memory.fits("basis='dressed'", 100 * levels**2, "Take fewer sites, or give basis='bare'.")
         return dressing(model, self.sites, np.arange(levels), used).toarray()
 
-    def dressed(self, tensor: np.ndarray, is_density: bool = False) -> np.ndarray:
-        return Readout(self.dressing, (), is_density)(tensor[None], np.zeros(0))[0]
+    def dressed(self, tensor: np.ndarray, is_density: bool = False, system: int = 0) -> np.ndarray:
+        frames = tuple(self.dressings[system : system + 1])
+        return Readout(frames, (), is_density)(tensor[None], np.zeros(0))[0]
 
     @cached_property
-    def start(self) -> np.ndarray:
+    def starts(self) -> list[np.ndarray]:
+        """One; or one for each system, in its own dressed basis."""
         is_mixed = isinstance(self.initial, Density)
-        tensor = self.dressed(self.bare_start, is_mixed)
-        return Density.of(tensor, self.sites).tensor if self.is_open and not is_mixed else tensor
+        systems = range(len(self.dressings) or 1)
+        starts = [self.dressed(self.bare_start, is_mixed, system) for system in systems]
+        if self.is_open and not is_mixed:
+            return [Density.of(start, self.sites).tensor for start in starts]
+        return starts
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.starts[0]
 
     @cached_property
     def free(self) -> Sites:
@@ -228,8 +264,8 @@ class Ends(ABC, Generic[Target]):
             shape[self.sites.index(site)] = -1
             number = self.model.levels(site).sum(axis=0).reshape(shape)
             numbers.append(np.subtract.outer(number, number) if self.is_open else number)
-        frame = None if self.dressing is None else self.dressing.conj().T
-        return Readout(frame, tuple(numbers), self.is_open)
+        frames = tuple(matrix.conj().T for matrix in self.dressings)
+        return Readout(frames, tuple(numbers), self.is_open)
 
     def _overlap_cost(self, aim: np.ndarray) -> costs.Cost:
         """``1 - <aim|rho|aim>``, with rho on the `judged` sites and the batch."""

@@ -169,14 +169,22 @@ class _Chip:
 
     def _couplings(self) -> dict[tuple[int, int], float]:
         names = (re.fullmatch(r"jq(\d{1,6})q(\d{1,6})", str(key)) for key in self._values)  # type: ignore[union-attr]
-        named = {
-            tuple(sorted(map(int, name.groups()))): self.value(name[0]) for name in names if name
-        }
+        named: dict[tuple[int, int], float] = {}
+        for name in filter(None, names):
+            first, second = sorted(map(int, name.groups()))
+            value = self.value(name[0])
+            known = named.get((first, second), 0.0)
+            if value and known and not math.isclose(value, known, rel_tol=1e-9):
+                raise ValueError(
+                    f"configuration gives two couplings of qubits {first} and {second}, "
+                    f"{known:.6g} and {value:.6g}. Remove the wrong one from hamiltonian.vars."
+                )
+            named[first, second] = value or known
         mapped = self._content.get("coupling_map")
         listed = (
             checks.edges("configuration's coupling_map", mapped, warns=False)[0] if mapped else []
         )
-        return dict.fromkeys(listed, 0.0) | named  # type: ignore[return-value]
+        return dict.fromkeys(listed, 0.0) | named
 
     def published(self, chosen: Sequence[int]) -> dict[tuple[int, int], float]:
         """The couplings among these qubits, if all that they need is there."""
@@ -197,6 +205,8 @@ class _Chip:
                 default=(),
             )
             remedy = f"qubits={list(best)} would work" if best else "No choice of qubits would work"
+            if lacking and all(key.startswith("delta") for key in lacking):
+                remedy += "; levels=2 needs no anharmonicity"
             missing = [*lacking, *absent]
             listed = ", ".join(missing[:12]) + (
                 f" and {len(missing) - 12} more" if len(missing) > 12 else ""

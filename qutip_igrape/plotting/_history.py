@@ -11,6 +11,7 @@ from scipy.special import entr
 
 from .._model.convert import read_state
 from .._model.ensemble import Ensemble
+from .._model.network import State
 from .._model.pulse import Pulse
 from .._model.states import MPS, Density, Ket
 from .._replay.ket_check import states_along
@@ -57,6 +58,15 @@ def _one_ket(result: Result, ket: int) -> Ket:
     return Ket(ends.start[..., ket] * np.sqrt(ends.batch), ends.sites)
 
 
+def _as_judged(result: Result, state: State) -> np.ndarray:
+    """The state that is this one once it is read out, so that a target ends at the fidelity."""
+    ends = replace(result._replay.ends, is_open=False)
+    ket = state.as_ket().tensor
+    if len(ket.shape) < len(ends.shape):
+        ket = ket[..., None]
+    return ends.readout.back(ket[None], result.phases[list(ends.free)])[0]
+
+
 def _curves(result: Result, ket: int, bras: np.ndarray | None, slots: np.ndarray) -> np.ndarray:
     """[sample, state]; of every basis state if there are no `bras`."""
     start = _one_ket(result, ket)
@@ -88,7 +98,8 @@ def populations(
     """The population of each of `states` over time: a list of kets, or a dict of them by name.
 
     By default, the basis states that get the most; on a large register, the initial state and the
-    target. For a gate, `ket` says from which of its initial kets to start.
+    target. For a gate, `ket` says from which of its initial kets to start. Where the whole ket is
+    held, `states` are taken as the target is: in the result's basis, and with its free phases.
     """
     model = result_of(result)._model
     replay = result._replay
@@ -103,7 +114,7 @@ def populations(
             named = named or dict(zip(("initial", "target"), replay.networks))
             slots, curves = replay.checker.overlaps([*named.values()], slots)
         elif named:
-            bras = np.array([state.as_ket().tensor.ravel().conj() for state in named.values()])
+            bras = np.array([_as_judged(result, state).ravel().conj() for state in named.values()])
             curves = _curves(result, ket, bras, slots)
         else:
             curves = _curves(result, ket, None, slots)

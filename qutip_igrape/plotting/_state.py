@@ -143,7 +143,7 @@ def robustness(
 ) -> "Figure":
     """The exact fidelity against the drive's scale (by default 0.9 to 1.1) or the detuning.
 
-    Dots mark the members for which the pulse was made.
+    By default it is the detuning, if the pulse was made for several. Dots mark the members.
     """
     members = {
         key[:2]: value
@@ -152,6 +152,11 @@ def robustness(
     }
     if amp_scales is not None and freq_offsets is not None:
         raise ValueError("give amp_scales or freq_offsets, not both: the plot has one x axis.")
+    offsets = [own for own in result._options.freq_offsets if isinstance(own, float)]
+    if amp_scales is None and freq_offsets is None and len(set(offsets)) > 1:
+        beyond = 0.25 * np.ptp(offsets)
+        count = min(max(8 * len(offsets), 80), 240) + 1
+        freq_offsets = np.linspace(min(offsets) - beyond, max(offsets) + beyond, count).tolist()
     if freq_offsets is None:
         scales = np.linspace(0.9, 1.1, 41) if amp_scales is None else amp_scales
         errors = checks.reals("amp_scales", scales)

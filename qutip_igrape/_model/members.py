@@ -1,0 +1,65 @@
+"""The user's further systems as members of an ensemble. Each keeps what is its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._runtime import checks
+from . import terms as _terms
+from .channels import channels_of, seconds_per_unit
+from .electronics import Electronics
+from .model import Model
+from .system import ControlSystem
+
+
+def checked_systems(name: str, given: object, model: Model) -> tuple[Model, ...]:
+    if not checks.is_sequence(given):
+        raise TypeError(f"{name} must be a list of ControlSystems, but got {checks.brief(given)}.")
+    return tuple(_member(f"{name}[{index}]", own, model) for index, own in enumerate(given))
+
+
+def _member(name: str, system: object, model: Model) -> Model:
+    if not isinstance(system, ControlSystem):
+        raise TypeError(f"{name} must be an ig.ControlSystem, but got {checks.brief(system)}.")
+    own = system._model
+    counts = [(m.dims, len(m.controls), len(m.couplers)) for m in (own, model)]
+    if counts[0] != counts[1]:
+        raise ValueError(
+            f"{name} is {system!r}, but system is {ControlSystem._of(model)!r}. Give each the same "
+            "sites, and as many controls and couplers."
+        )
+    if (own.lower > model.lower).any() or (own.upper < model.upper).any():
+        raise ValueError(
+            f"{name} has tighter bounds than system, but all play one pulse. Give the tightest "
+            "bounds to system."
+        )
+    if own.device.electronics and not _are_alike(own.device.electronics, model.device.electronics):
+        raise ValueError(
+            f"{name} has a clock or lines of its own, but all members are played through the same "
+            "electronics. Build it on the device of system, or design for it apart."
+        )
+    device = replace(model.device, t1=own.device.t1 or model.device.t1)
+    device = replace(device, t2=own.device.t2 or model.device.t2)
+    drift = _terms.add([own.drift, *_frame_shifts(own, model)])
+    return replace(
+        own, drift=drift, lower=model.lower, upper=model.upper, device=device, c_ops=None
+    )
+
+
+def _are_alike(first: Electronics, second: Electronics | None) -> bool:
+    return second is not None and all(
+        np.shape(value) == np.shape(other) and (value is other or np.allclose(value, other, atol=0))
+        for value, other in zip(vars(first).values(), vars(second).values())
+    )
+
+
+def _frame_shifts(member: Model, model: Model) -> list[_terms.Terms]:
+    """A device rotates at its own mean frequency, but the pulse has the carriers of `model`."""
+    if len(member.device.carriers) != len(model.device.carriers) or not model.device.carriers:
+        return []
+    seconds = seconds_per_unit(model, None)
+    offsets = {}
+    for own, shared in zip(channels_of(member), model.device.carriers):
+        for site in member.control_index.supports[own.controls[0]]:
+            offsets[site] = ((own.carrier or 0.0) - shared) * seconds
+    return [_terms.scaled(member.detuning(site), offset) for site, offset in offsets.items()]
