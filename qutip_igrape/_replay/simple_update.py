@@ -33,6 +33,7 @@ class SimpleUpdate:
             for node, bonds in zip(state.nodes, self._bonds)
         ]
         self.dropped = 0.0  # the total discarded Schmidt weight
+        self.leaked = 0.0  # the population of the levels that were taken away
         parts = components(range(len(state.nodes)), self._weights)
         self.has_loops = len(self._weights) > len(state.nodes) - len(parts)
 
@@ -56,7 +57,7 @@ class SimpleUpdate:
         return rows.T @ rows.conj()
 
     def resize(self, levels: Sequence[int]) -> None:
-        """Give each site so many levels. What was above them counts as lost, and as dropped."""
+        """Give each site so many levels. What was above them has leaked, and counts as lost."""
         for site, tensor in enumerate(self._tensors):
             if levels[site] > len(tensor):
                 self._tensors[site] = padded(tensor, [levels[site]])
@@ -65,7 +66,7 @@ class SimpleUpdate:
                 kept = populations[: levels[site]].sum() / populations.sum()
                 self._tensors[site] = tensor[: levels[site]] / kept**0.5
                 self._scale *= float(kept) ** 0.5
-                self.dropped += 1 - float(kept)
+                self.leaked += 1 - float(kept)
 
     def play(self, gates: Iterable[tuple[Sites, np.ndarray]]) -> "SimpleUpdate":
         for path, gate in gates:
