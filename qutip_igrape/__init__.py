@@ -9,6 +9,7 @@ from ._api.optimize import (
     optimize_gate,
     optimize_state_igrape,
 )
+from ._model.deviation import Deviation
 from ._model.electronics import Electronics
 from ._model.shape import Shape
 from ._model.system import ControlSystem
@@ -24,6 +25,7 @@ __all__ = [
     "Comparison",
     "Contender",
     "ControlSystem",
+    "Deviation",
     "Electronics",
     "Experiment",
     "FidCompKet",

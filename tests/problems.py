@@ -236,3 +236,12 @@ def drag_flip():
         "evo_time": 16.0,
         "fid_err_targ": 1e-4,
     }
+
+
+def flicker():
+    """An X gate under 1/f dephasing, in units of the highest Rabi frequency."""
+    frequencies = np.geomspace(1e-4, 1, 200)
+    noise = ig.Deviation(qutip.sigmaz() / 2, spectrum=(frequencies, 1e-4 / frequencies))
+    system = ig.ControlSystem(qutip.qzero(2), [qutip.sigmax() / 2, qutip.sigmay() / 2])
+    options = {"max_magnitude": 1, "evo_time": 20.0, "fid_err_targ": 1e-5}
+    return {"system": system, "gate": qutip.sigmax(), "noise": [noise], **options}

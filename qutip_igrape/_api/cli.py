@@ -14,8 +14,10 @@ import matplotlib
 from .. import devices, io, plotting
 from .._model.electronics import Electronics
 from .._model.system import ControlSystem
+from .._results.experiment import simulate
 from .._results.result import Result
 from .._runtime import checks
+from .._runtime.tables import text_table
 from .._strategies import PLANNERS
 from .._version import __version__
 from ..devices._samples import SAMPLES
@@ -33,6 +35,7 @@ _SYSTEM_OPTIONS = {
     "spin_table": (*_NMR, "spectrometer_mhz"),
     "ibm": ("levels", "max_drive", "qubits", "properties"),
 }
+_DEVIATIONS = ("frequency", "anharmonicity", "coupling", "gain", "phase", "crosstalk")
 _RUN_OPTIONS = ("strategy", "dt", "fid_err_targ", "seed", "bandwidth", "max_magnitude",
                 "amp_scales", "freq_offsets", "checkpoint", "max_wall_time",
                 "num_cpus", "evo_time", "c_ops", "subsystem", "free_phases", "basis",
@@ -117,6 +120,12 @@ def _parser() -> argparse.ArgumentParser:
         const="device",
         help="lose the least to the device's T1 and T2, and report that fidelity",
     )
+    add(
+        "--noise",
+        nargs="+",
+        metavar="KIND=SIGMA",
+        help=f"lose the least to these deviations, and print the budget: {', '.join(_DEVIATIONS)}",
+    )
     add("--dt", type=float, help="slot length, in ns or s (default: the device's)")
     add("--fid-err-targ", type=float, metavar="ERROR", help="allowed 1 - fidelity (default 0.003)")
     add("--seed", type=int, help="the same seed gives the same pulse")
@@ -183,7 +192,21 @@ def _composed(arguments: argparse.Namespace, system: ControlSystem) -> dict[str,
         "spectators": sites
         and (list(map(int, sites)) if all(map(str.isdecimal, sites)) else " ".join(sites)),
         "electronics": electronics,
+        "noise": arguments.noise
+        and devices.deviations(system, **dict(map(_sigma, arguments.noise))),
     }
+
+
+def _sigma(text: str) -> tuple[str, float]:
+    kind, _, number = text.partition("=")
+    checks.choice("the kind of --noise", kind, _DEVIATIONS)
+    return kind, checks.positive(f"--noise {kind}", _number_or_word(number))
+
+
+def _budget(result: Result) -> str:
+    lines = simulate(result, None if result._options.c_ops else []).budget
+    largest = sorted(lines, key=lambda name: -lines[name])
+    return text_table([["cause", "loss"], *([name, f"{lines[name]:.1e}"] for name in largest)])
 
 
 def _claim(folder: Path, force: bool) -> None:
@@ -239,7 +262,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 **_given(arguments, _RUN_OPTIONS),
             )
             _write(result, arguments.out)  # before printing, which fails on a closed pipe
-            print(result, f"The files are in {arguments.out}", sep="\n\n")
+            print(result, end="\n\n")
+            if arguments.noise:
+                print(_budget(result), end="\n\n")
+            print(f"The files are in {arguments.out}")
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"qutip-igrape: error: {error}", file=sys.stderr)
         return 2

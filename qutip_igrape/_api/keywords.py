@@ -10,10 +10,12 @@ from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar, get_args
 
 from numpy.typing import ArrayLike
 
+from .._model.deviation import Deviation
 from .._model.electronics import Electronics
 from .._model.ensemble import Key
 from .._model.members import checked_systems
 from .._model.model import Model
+from .._model.noise import read_noise
 from .._model.operators import Operators, read_collapse, read_penalties, relaxation
 from .._model.option_checks import (
     checked_duration,
@@ -187,6 +189,15 @@ class Keywords(TypedDict, total=False):
             "the pulses that meet the goal, the run seeks the least loss. "
             "``result.noisy_fidelity`` is that of the master equation.",
             read_collapse,
+            unset=(),
+        ),
+    ]
+    noise: Annotated[
+        Sequence[Deviation] | None,
+        Keyword(
+            "Among the pulses that meet the goal, the run seeks the least mean loss to these, and "
+            "to `c_ops`. ``result.noisy_fidelity`` is the mean under both.",
+            read_noise,
             unset=(),
         ),
     ]

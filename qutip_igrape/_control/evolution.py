@@ -22,11 +22,14 @@ from .._model.terms import support
 from .._runtime.log import log
 from .._runtime.monitor import poll
 from .flow import Defect, Flow, exact_propagator
+from .noise import CoefficientCost
 from .parameters import ParameterMap
 from .problem import ControlProblem
 
 #: The series is cut at a hundredth of the goal, or of this.
 _MAX_GOAL = 3e-3
+#: And here, for kets whose small differences make the loss to noise.
+_NOISE_TOLERANCE = 1e-10
 #: Single precision is too noisy for a smaller cost.
 _MIN_SINGLE_GOAL = 3e-6
 #: Radians times amplitudes below which measuring a cheap model costs more than it saves.
@@ -211,6 +214,25 @@ class Evolution:
             self.refine(min(max((error / tolerance) ** 0.25, 1.1), 2.0 if error > 0.3 else 8.0))
             if error < 0.3 and error < 300 * tolerance:
                 return  # near enough to trust the fourth power
+
+    @cached_property
+    def noise(self) -> CoefficientCost | None:
+        """It only steers, so the cheap model serves as it is."""
+        noise = self._problem.objective.noise
+        density = self._density(self.parameters) if self._may_kick else None
+
+        def propagator_for(trajectory: Trajectory) -> Propagator:
+            block = trajectory.block
+            parts = (trajectory.ket.shape, block.drift, block.controls)
+            if not (density and can_kick(*parts)):
+                return exact_propagator(trajectory, _NOISE_TOLERANCE, self._pause)
+            kicks = KickPropagator(*parts, {}, self._pause)
+            kicks.density = density
+            return kicks
+
+        if noise is None:
+            return None
+        return noise.cost(self._problem.rate, propagator_for, self._pause, self._cores)
 
     def refine(self, factor: float) -> None:
         self.parameters = self.parameters.refined(factor)

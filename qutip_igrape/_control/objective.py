@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from .._engine import costs
 from .._engine.running import Running, RunningTrace
 from .._model.oscillators import padded
+from .noise import WindowNoise
 from .twins import Twins
 
 #: An ensemble's cost is this norm of its members' costs: smooth, and never below the worst.
@@ -81,11 +82,12 @@ class Objective:
     hand_over: float = 0.0  # the error at which the guide ends
     running: Running | RunningTrace | None = None
     power: float = 0.0  # the weight of the integral of u**2
+    noise: WindowNoise | None = None
     twins: Twins | None = None  # given if each member is followed by one with more levels
 
     @property
     def has_losses(self) -> bool:
-        return bool(self.running or self.power)
+        return bool(self.running or self.noise or self.power)
 
     def __call__(self, finals: np.ndarray, phases: np.ndarray, guided: bool = False) -> Value:
         """``sum(w_m L_m)``, or ``(sum L_m^4)^(1/4)`` with no weights, for the members' costs L_m.

@@ -7,13 +7,14 @@ import numpy as np
 from .._engine import costs
 from .._engine.matrix import MatrixPropagator
 from .flow import Flow
+from .noise import CoefficientCost
 from .objective import Objective
 from .parameters import ParameterMap
 
 
 class TotalCost:
-    """``weight * cost + running cost + integral(power * u**2 dt)``. Only with `power` are the last
-    two counted.
+    """``weight * cost + noise + running cost + integral(power * u**2 dt)``. Only with `power` are
+    the last two counted.
 
     The variables are those of the waveform, and then the free phases. They give the waveform's
     values, those give the generators' coefficients, and those move the `flow`.
@@ -27,15 +28,17 @@ class TotalCost:
         guided: bool = False,
         power: np.ndarray | None = None,
         weight: float = 1.0,
+        noise: CoefficientCost | None = None,
     ) -> None:
         self.parameters = parameters
         self.error = np.inf  # which must meet the goal
-        self.loss = 0.0  # the running cost and the power
+        self.loss = 0.0  # all but the first term
         self._flow = flow
         self._objective = objective
         self._guided = guided
         self._power = power
         self._weight = weight
+        self._noise = noise
 
     def move_to(self, variables: np.ndarray) -> np.ndarray:
         """The coefficients [segment, generator] there, on which the flow must then be run."""
@@ -61,12 +64,17 @@ class TotalCost:
                 loss, sources = objective.running(*flow.path())
                 self.loss += loss / flow.members
                 self._sources = sources / flow.members
+        self._by_coefficients: np.ndarray | float = 0.0
+        if self._noise:
+            loss, self._by_coefficients = self._noise(self._coefficients, self.parameters.taus)
+            self.loss += loss
         self.error = self._final.error + barrier
         return self._weight * self._final.smooth + self.loss + barrier
 
     def gradient(self) -> np.ndarray:
         """By the variables, where it was last evaluated."""
         by_coefficients = self._flow.pull_back(self._weight * self._final.costates, self._sources)
+        by_coefficients = by_coefficients + self._by_coefficients
         by_values = self.parameters.pull_back(self._values, by_coefficients[..., None])
         if self._by_values is not None:
             by_values = by_values + self._by_values[..., None]

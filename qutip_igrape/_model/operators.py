@@ -210,12 +210,16 @@ def read_penalties(name: str, given: object, model: Model) -> tuple[Terms, ...]:
 
 def relaxation(model: Model) -> tuple[Terms, ...]:
     """The collapse operators of the device's T1 and T2."""
+    return tuple(relaxation_by_name(model).values())
+
+
+def relaxation_by_name(model: Model) -> dict[str, Terms]:
     device = model.device
-    c_ops = []
+    c_ops = {}
     if not device.t1 and not device.t2:
         raise ValueError(
             "c_ops must list collapse operators, because this system has no T1 or T2. Give them, "
-            "or [] for none."
+            "or [] for none. A Pulser device has them in its noise model."
         )
     convert = Converter(model.dims)
     ladders = {d: qutip.destroy(d) for d in set(model.dims)}
@@ -228,10 +232,12 @@ def relaxation(model: Model) -> tuple[Terms, ...]:
             )
         # Nuclear spins are hot: they flip up as often as down.
         flips = (decay / 2, decay / 2) if device.isotopes else (decay, 0.0)
-        for rate, operator in zip((*flips, 2 * total - decay), kinds[levels]):
+        own = device.site_names[site] if device.site_names else site
+        names = (f"T1 {own}", f"T1 {own}, upwards", f"T2 {own}")
+        for name, rate, operator in zip(names, (*flips, 2 * total - decay), kinds[levels]):
             if rate > 0:
-                c_ops.append(_terms.scaled(convert.term("c_ops", (operator, site)), np.sqrt(rate)))
-    return tuple(c_ops)
+                c_ops[name] = _terms.scaled(convert.term("c_ops", (operator, site)), np.sqrt(rate))
+    return c_ops
 
 
 def as_user_terms(terms: Terms, model: Model) -> list[tuple[qutip.Qobj, tuple[int, ...]]]:

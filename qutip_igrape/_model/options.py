@@ -8,6 +8,7 @@ import numpy as np
 from .electronics import Electronics
 from .ensemble import Ensemble, Offset
 from .model import Model
+from .noise import Noise
 from .shape import Shape
 from .terms import Sites, Terms
 
@@ -47,6 +48,7 @@ class Options:
     weights: tuple[float, ...] | str | None = None
     master_equation: bool = False
     extra_levels: int | None = None
+    noise: tuple[Noise, ...] = ()
 
     @property
     def wants_shortest(self) -> bool:
@@ -54,7 +56,7 @@ class Options:
 
     @property
     def has_losses(self) -> bool:
-        return bool(self.c_ops or self.penalties or self.power_penalty)
+        return bool(self.c_ops or self.noise or self.penalties or self.power_penalty)
 
     def members(self, model: Model) -> Ensemble:
         """All that the pulse must serve."""

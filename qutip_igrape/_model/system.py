@@ -1,6 +1,6 @@
 """`ControlSystem`: the user's Qobjs, checked and turned into local terms, and back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -12,8 +12,10 @@ from scipy import sparse
 from .._runtime import checks, memory
 from . import terms as _terms
 from .convert import restriction_of, space_of
+from .deviation import Deviation
 from .model import Device, Model
 from .modulation import DRIFT, Function, Modulation
+from .noise import deviated, read_noise
 from .operators import Converter, Operator, Term, require_operator, unravelled, unravelled_drift
 from .terms import Terms
 from .varying import as_qobjevo, read_varying
@@ -151,6 +153,25 @@ class ControlSystem:
     def amp_ubound(self) -> np.ndarray:
         """The upper bound of each control, ``inf`` where there is none."""
         return self._model.upper.copy()
+
+    def deviated(
+        self, deviations: Sequence[Deviation], values: ArrayLike | Mapping[str, float]
+    ) -> "ControlSystem":
+        """The system with these x: one for each deviation, or by their names.
+
+        It keeps its clock, carriers, basis, names, T1 and T2.
+        """
+        noises = read_noise("deviations", deviations, self._model)
+        if isinstance(values, Mapping):
+            if values.keys() != {noise.name for noise in noises}:
+                raise ValueError(
+                    "values must have the deviations' names as its keys, and no others."
+                )
+            values = [values[noise.name] for noise in noises]
+        numbers = np.atleast_1d(checks.reals("values", values))
+        if numbers.shape != (len(noises),):
+            raise ValueError(f"values must hold one number for each of {len(noises)} deviations.")
+        return self._of(deviated(self._model, noises, numbers))
 
     def _parts(self, owner: int, terms: Terms) -> list[tuple[qutip.Qobj, list[Function]]]:
         own = [part for part in self._model.modulations if part.owner == owner]

@@ -34,7 +34,7 @@ class Policy:
     budget_used: float = 0.97
     budget_buffered: float = 0.6
     #: With extra levels, the check on them is the less certain one.
-    budget_buffered_twins: float = 0.45
+    budget_buffered_twins: float = 0.3
     #: A step may take this many times its share rather than be tried again.
     slack: float = 3.0
     #: A costly stage first tries this multiple of its estimate, and leaves the rest of a given
@@ -152,6 +152,8 @@ class Policy:
     #: The most iterations and the most work for lowering the power; and for a running cost.
     quiet: tuple[int, float] = (60, 2e7)
     lossy: tuple[int, float] = (1500, 1e8)
+    #: Robustness to noise is far from the first pulse that meets the goal, so it gets this many.
+    noisy_iterations: int = 250
     #: A running cost has settled once a window of iterations gains less than this share of it.
     settled: float = 0.004
     #: Longer pulses that are tried for less loss, each against the last, until so many in a row

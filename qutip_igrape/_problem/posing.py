@@ -1,7 +1,7 @@
 """A window's goal from a problem. Direction, strategy and the kind of cost are settled here."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,13 +15,14 @@ from .._control.twins import Twins
 from .._engine import costs
 from .._engine.running import Running, RunningTrace
 from .._model import terms as _terms
-from .._model.ensemble import Trajectory
+from .._model.ensemble import Ensemble, Trajectory
 from .._model.network import product_factors
 from .._model.pulse import Pulse
 from .._model.states import Ket, product_ket
 from .._model.terms import Sites, Terms
 from .._strategies.plan import Window
 from .crosstalk import headroom
+from .felt import noise_of, on_window
 from .goal import Goal, Slots
 from .problem import Problem
 
@@ -69,7 +70,16 @@ def step_goal(
         home = problem.home_of(window.subsystem if is_alone else window.sites)
         guide = _guide(problem, window, home, trajectories[0])
         objective = replace(objective, guide=guide, hand_over=0 if runs_on else objective.hand_over)
-    return _goal(problem, window, trajectories, objective, drive, start)
+    goal = _goal(problem, window, trajectories, objective, drive, start)
+    on, switched = ((), couplers) if drive.lines else (couplers, ())
+
+    def nominal() -> Trajectory:
+        lone = Ensemble(problem.members.systems[:1])
+        return lone.trajectories(window.sites, [trajectories[0].starts[0]], controls, on, switched)[
+            0
+        ]
+
+    return _with_noise(goal, problem, nominal, switched)
 
 
 def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | None = None) -> Goal:
@@ -104,6 +114,11 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
         objective = replace(objective, guide=_guide(problem, window, home, trajectories[0]))
     drive = replace(drive, switches=switches[:, is_switched])
     goal = _goal(problem, window, trajectories, objective, drive, 0)
+
+    def nominal() -> Trajectory:
+        return Ensemble((model,)).trajectories(sites, [ends.start], drive.seen, on, switched)[0]
+
+    goal = _with_noise(goal, problem, nominal, switched)
     best_effort = ends.is_open or ends.aim is None
     return replace(goal, buffer=ends.spectators, is_gate=bool(ends.batch), best_effort=best_effort)
 
@@ -210,13 +225,32 @@ def _twins(
     return replace(twins, bond_weight=windows, whitening=scaled @ vectors.conj().swapaxes(1, 2))
 
 
+def _with_noise(
+    goal: Goal, problem: Problem, nominal: Callable[[], Trajectory], switched: Sequence[int]
+) -> Goal:
+    if not problem.options.noise:
+        return goal
+    model = problem.model
+    generators: list[int | None] = [*goal.drive.seen, *(None for _ in model.varying)]
+    generators += [len(model.controls) + coupler for coupler in switched]
+    # Where there are twins, the first is nearer the truth than its member.
+    twins = [one for one in goal.trajectories if one.given_shape is not None]
+    first = (twins or goal.trajectories)[0]
+    noise = noise_of(problem, goal.window, nominal() if first.stacked else first, generators)
+    return replace(goal, objective=replace(goal.objective, noise=noise))
+
+
 def _running(problem: Problem, window: Window, dims: Sites) -> Running | RunningTrace | None:
     """A penalty is averaged over the whole pulse, of which each stage counts as an equal part."""
     options = problem.options
     is_open = problem.ends.is_open
     dims = dims[: len(dims) // 2] if is_open else dims
+
+    def matrix(terms: Terms) -> sparse.csr_array:
+        return _terms.embed(on_window(terms, problem, window, window.sites, dims), dims).tocsr()
+
     jumps, penalties = (
-        [_on_window(operators[k], problem, window, dims) for k in index.touching(window.sites)]
+        [matrix(operators[k]) for k in index.touching(window.sites)]
         for operators, index in zip((options.c_ops, options.penalties), problem.running_index)
     )
     if not (penalties or (jumps and not is_open)):
@@ -224,14 +258,3 @@ def _running(problem: Problem, window: Window, dims: Sites) -> Running | Running
     zero = sparse.csr_array((math.prod(dims),) * 2, dtype=complex)
     penalty = sum(penalties, zero) / (1 if window.cost == "polish" else len(problem.plan.stages))
     return RunningTrace(penalty.toarray().ravel()) if is_open else Running(jumps, penalty)
-
-
-def _on_window(terms: Terms, problem: Problem, window: Window, dims: Sites) -> sparse.csr_array:
-    """An operator's terms within the window, where the frozen sites count as at home."""
-    parked = problem.home_of(window.frozen)
-    axes = {site: k for k, site in enumerate(window.sites)}
-    seen = {
-        key: matrix for key, matrix in terms.items() if all(s in axes or s in parked for s in key)
-    }
-    seen, _ = _terms.project(seen, problem.model.dims, parked)
-    return _terms.embed(_terms.rearranged(seen, problem.model.dims, axes, dims), dims).tocsr()

@@ -13,6 +13,7 @@ from .._model.ensemble import envelope
 from .._model.limits import require_block_fits, require_open_fits, require_pulse_fits
 from .._model.model import BySite, Model
 from .._model.network import State
+from .._model.noise import require_resolved
 from .._model.options import Options
 from .._model.pulse import Piece, Pulse
 from .._model.states import Density
@@ -21,7 +22,7 @@ from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import Plan, Resumed, Window
 from .._targets.choice import AnyEnds, AnyTarget, ends_of
-from .._targets.support import asks_for_steps
+from .._targets.support import asks_for_steps, refusal
 from . import symmetry
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
@@ -67,6 +68,11 @@ class Problem:
         self.ends = ends = ends_of(model, options, initial, target)
         if ends.is_open:
             require_open_fits(ends.size)
+        if ends.is_open and options.noise:
+            remedy = (
+                "Give c_ops with pure states, or judge the pulse by simulate(result, noise=...)."
+            )
+            raise refusal("a goal under the master equation", "noise", remedy)
         self.sites = ends.sites
         self.members = ends.members
         self.layout = Layout(envelope(self.members.systems))
@@ -94,7 +100,7 @@ class Problem:
         """Where the plan that "auto" prefers cannot be carried out, GRAPE still may."""
         try:
             self._adopt(self.ends, resumed)
-        except ValueError as refusal:
+        except ValueError as error:
             options = self.options
             is_open_to_it = options.strategy == "auto" and not asks_for_steps(options)
             if not is_open_to_it or not (options.basis == "bare" or self.is_small):
@@ -102,8 +108,8 @@ class Problem:
             try:
                 self._adopt(replace(self.ends, options=replace(options, strategy="grape")), resumed)
             except ValueError:
-                raise refusal from None
-            self.plan = replace(self.plan, reason=f"it cannot be split: {refusal}")
+                raise error from None
+            self.plan = replace(self.plan, reason=f"it cannot be split: {error}")
 
     def _adopt(self, ends: AnyEnds, resumed: Resumed | None) -> None:
         self.plan = planned(
@@ -112,6 +118,7 @@ class Problem:
         self.windows = windows_of(self.plan.legs[0])
         self.timing.settle(self.plan)
         self._check_sizes()
+        require_resolved(self.options.noise, self.dt)
         if self.windows.is_sweep:
             self.replay(self._sketch()).checker.require_affordable()
 
@@ -294,6 +301,10 @@ class Problem:
         return Limits(
             model.control_norms[chosen], lower, upper, rest, pairs, model.device.least_mean
         )
+
+    @cached_property
+    def noise_index(self) -> BySite:
+        return BySite(noise.sites for noise in self.options.noise)
 
     @cached_property
     def running_index(self) -> list[BySite]:

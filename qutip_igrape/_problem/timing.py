@@ -51,6 +51,9 @@ class Timing:
         self._exact_dt = clock or (guess.pulse.dt if guess else None)
         self.given_dt = self._exact_dt or model.device.dt
         self.dt: float = self.given_dt or self.scales.resolving_dt()
+        highest = max((noise.highest_frequency for noise in options.noise), default=0.0)
+        if highest and not (clock or guess or options.num_tslots or device.electronics):
+            self.dt = min(self.dt, round_down(0.5 / highest))
         # The device counts in its own samples, which the user's electronics may lengthen.
         ticks = self.dt / device.dt if device.electronics and device.dt else 1.0
         fewest, most = device.slot_range

@@ -24,6 +24,7 @@ from .._model.model import Model, norm
 from .._model.network import Network, bond_of
 from .._model.pulse import Piece, Pulse, change_points
 from .._model.terms import Sites, Terms
+from .._runtime.log import log
 from .overlap import Overlap
 from .simple_update import SimpleUpdate
 
@@ -161,7 +162,7 @@ class Clusters:
 
     def _during(self, pulse: Pulse, first: int, stop: int) -> Callable[[Sites], np.ndarray]:
         now = Pulse(pulse.dt, stop, tuple(pulse.between(first, stop)))
-        driven = {a for piece in now.pieces for a in piece.controls}
+        driven = _sounding(now.pieces)
         time = (stop - first) * pulse.dt
 
         def whole(path: Sites) -> np.ndarray:
@@ -201,6 +202,11 @@ class Clusters:
         return [(path, gate(path)) for path in self._all()]
 
 
+def _sounding(pieces: Iterable[Piece]) -> set[int]:
+    """The controls that are not zero throughout."""
+    return {a for piece in pieces for a, amps in zip(piece.controls, piece.amps.T) if amps.any()}
+
+
 def _widened(gate: np.ndarray, dims: list[int], new_dims: list[int]) -> np.ndarray:
     """The identity wherever a site is above `dims`."""
     if dims == new_dims:
@@ -217,7 +223,7 @@ def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Evolved:
-    """The final state of a pulse; and what one-site `c_ops` take on the way, to first order."""
+    """The final state of a pulse; and the loss to each one-site jump, to first order."""
 
     def __init__(
         self,
@@ -237,17 +243,19 @@ class Evolved:
         """
         path_dims = tuple(min(all_, resting + 1) for all_, resting in zip(model.dims, resting_dims))
         clusters = Clusters(model, accuracy.order, path_dims)
-        self.loss = 0.0
+        self.losses = np.zeros(len(c_ops))
         self.snapshots: dict[int, SimpleUpdate] = {}
         self.state = SimpleUpdate(initial, clusters.edges, accuracy.cutoff, accuracy.max_rank)
         sites = [sorted(_terms.support(terms)) for terms in c_ops]
-        jumps = [
-            (s[0], _terms.on_support(c, model.dims, s).toarray()) for s, c in zip(sites, c_ops) if s
-        ]
+        jumps = {
+            index: (own[0], _terms.on_support(c_ops[index], model.dims, own).toarray())
+            for index, own in enumerate(sites)
+            if own
+        }
 
         def fit_levels(pieces: Iterable[Piece]) -> None:
             supports = model.control_index.supports
-            driven = {site for piece in pieces for a in piece.controls for site in supports[a]}
+            driven = {site for control in _sounding(pieces) for site in supports[control]}
             for site, resting in enumerate(resting_dims):
                 if resting < model.dims[site]:
                     high = self.state.density(site).diagonal()[resting - 1 :].real.sum()
@@ -270,14 +278,11 @@ class Evolved:
             self.state.play(clusters.stretch(pulse, first, stop) if stop else ())
             if stop in marks:
                 self.snapshots[stop] = undressed(copy.deepcopy(self.state))
-            densities = {site: self.state.density(site) for site in {site for site, _ in jumps}}
-            for site, jump in jumps:
+            densities = {site: self.state.density(site) for site, _ in jumps.values()}
+            for index, (site, jump) in jumps.items():
                 jumped = jump @ densities[site]
-                self.loss += (
-                    (stop - first)
-                    * pulse.dt
-                    * (np.vdot(jump, jumped).real - abs(jumped.trace()) ** 2)
-                )
+                rate = np.vdot(jump, jumped).real - abs(jumped.trace()) ** 2
+                self.losses[index] += (stop - first) * pulse.dt * rate
         fit_levels(())
         undressed(self.state)
 
@@ -315,8 +320,17 @@ def fidelity_of(
     phases = overlap_of(runs[0].state, target)[0].best_phases() if phases is None else phases
     (fine, dropped), (coarse, _) = (overlap_of(run.state, target, _CAREFUL) for run in runs)
     fidelity = fine.fidelity(phases)
+    rough = coarse.fidelity(phases)
     shared = _PER_SITE * len(phases) + _INTERFERENCE * abs(1 - fidelity) ** 0.5
+    shared += runs[0].state.leaked  # it might have come back
+    log.debug(
+        "check: %.6f and %.6f, with %.1e dropped and %.1e leaked",
+        fidelity,
+        rough,
+        dropped,
+        runs[0].state.leaked,
+    )
     # On a tree what is dropped is orthogonal to the rest. Around a loop, its amplitude counts.
     if runs[0].state.has_loops:
         dropped += _AROUND_LOOPS * dropped**0.5
-    return fidelity, _SAFETY * abs(fidelity - coarse.fidelity(phases)) + dropped + shared, phases
+    return fidelity, _SAFETY * abs(fidelity - rough) + dropped + shared, phases

@@ -117,6 +117,11 @@ class EvolutionCheck(_ByContraction):
         calls = [partial(self.evolved, model, accuracy) for accuracy in (FINE, COARSE)]
         return fidelity_of(side_by_side(calls, cores), self.played.networks[1], phases)
 
+    def rough_error(self, model: Model, phases: np.ndarray) -> float:
+        """At a third of the cost. Most of its own error cancels between models that are near."""
+        overlap, _ = overlap_of(self.evolved(model, COARSE).state, self.played.networks[1])
+        return 1 - overlap.fidelity(phases)
+
     def factor(self, sites: Sites) -> np.ndarray:
         model = self.played.model
         network, _ = self.evolved(model, COARSE).state.network(1e-7)

@@ -106,7 +106,37 @@ class Relaxation:
             )
         run = EvolutionCheck(replay).evolved(model, COARSE, self._c_ops, self._pause)
         inside = np.prod([run.state.density(site)[:2, :2].trace().real for site in model.sites])
-        return Relaxed(closed * float(np.exp(-run.loss)), max(1 - float(inside), 0.0), None, True)
+        return Relaxed(closed * self._kept(run.losses), max(1 - float(inside), 0.0), None, True)
+
+    def _kept(self, losses: np.ndarray) -> float:
+        """From each jump's loss to first order, the share of the fidelity that is left.
+
+        Sites whose levels tell each other's, as in GHZ, are one qubit. With a loss D to decay and
+        P to dephasing, that keeps ``(1 + exp(-2 D) + 2 exp(-D - 2 P)) / 4``.
+        """
+        target = self._replay.networks[1]
+        tied = [bond for bond in target.weights if _tell_each_other(target.purified(bond))]
+        groups = components(self._replay.model.sites, tied)
+        group_of = {site: index for index, group in enumerate(groups) for site in group}
+        decay = np.zeros(len(groups))
+        dephasing = np.zeros(len(groups))
+        for terms, loss in zip(self._c_ops, losses):
+            for site in _terms.support(terms):
+                (dephasing if _terms.is_diagonal(terms) else decay)[group_of[site]] += loss
+        return float(np.prod((1 + np.exp(-2 * decay) + 2 * np.exp(-decay - 2 * dephasing)) / 4))
+
+    def each_loss(self, phases: np.ndarray, closed: float) -> list[float]:
+        """What each collapse operator takes on its own."""
+        replay = self._replay
+        if not (self.is_whole or self._is_circuit):
+            run = EvolutionCheck(replay).evolved(replay.model, COARSE, self._c_ops, self._pause)
+            return [closed * (1 - self._kept(own)) for own in np.diag(run.losses)]
+
+        def kept(c_ops: Sequence[Terms]) -> float:
+            return Relaxation(replay, c_ops, self._pause).figures(phases, closed).fidelity
+
+        with_none = kept(()) if replay.ends.is_open else closed
+        return [with_none - kept([jump]) for jump in self._c_ops]
 
     def _stays_inside(self, sites: Sites) -> float:
         """The same for a group of sites that take no part."""
@@ -121,6 +151,12 @@ class Relaxation:
         return _inside(
             ends, replay.finals(ends, Ensemble((model,)), self._c_ops, self._pause)[0], sites
         )
+
+
+def _tell_each_other(pair: np.ndarray) -> bool:
+    """Does the level of either of two sites fix the other's?"""
+    is_filled = (abs(pair) ** 2).sum(axis=2) > 1e-6
+    return is_filled.sum(axis=0).max() == is_filled.sum(axis=1).max() == 1
 
 
 def _inside(ends: AnyEnds, density: np.ndarray, sites: Sites) -> float:

@@ -1,23 +1,29 @@
 """A virtual experiment: replay a pulse with relaxation, and read the state out."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import qutip
+from qutip.settings import available_cpu_count
 
 from .._model.channels import channels_of
 from .._model.convert import as_qobj
+from .._model.deviation import Deviation
 from .._model.model import Model
+from .._model.noise import read_noise, require_resolved
 from .._model.operators import is_varying, read_collapse, relaxation
 from .._model.states import Density
 from .._model.system import ControlSystem
-from .._model.terms import Terms
 from .._replay.general import solved_by_qutip
-from .._replay.relaxed import MAX_DIM, Relaxation, Relaxed
+from .._replay.relaxed import MAX_DIM, Relaxation
+from .._replay.shots import Mean
 from .._runtime import checks
 from .._runtime.workers import one_blas_thread
+from .losses import Losses
 from .result import Result, result_of
 
 _DEFAULT_LINEWIDTH = 1.0
@@ -33,9 +39,22 @@ class Experiment:
     pure_part: qutip.Qobj | None  #: what became of the pure part of the initial state; the same
     fidelity: float  #: ``<target|pure_part|target>``; for a gate, its process fidelity
     leakage: float  #: the probability that some site is above level 1
-    _model: Model
-    is_estimate: bool = False  #: whether the losses were taken to first order only
+    _losses: Losses
+    is_estimate: bool = False  #: whether the fidelity is from low orders, or from few draws
     expectation: float | None = None  #: for a result of `optimize_expectation`
+
+    @property
+    def _model(self) -> Model:
+        return self._losses.result._model
+
+    @cached_property
+    def budget(self) -> dict[str, float]:
+        """The loss of fidelity to the pulse's own error, each deviation and each collapse operator.
+
+        It is worked out on first use, with two replays or more for each line.
+        """
+        with one_blas_thread():
+            return self._losses.budget()
 
     def spectrum(
         self, isotope: str, *, readout_angle: float = np.pi / 2, linewidth: float | None = None
@@ -91,13 +110,19 @@ class Experiment:
             if self.expectation is None
             else f"expectation={self.expectation:.6g}"
         )
-        caveat = ", a first-order estimate" if self.is_estimate else ""
+        caveat = ", an estimate" if self.is_estimate else ""
         return f"Experiment({figure}, leakage={self.leakage:.2e}{caveat})"
 
 
 @checks.spelling
-def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) -> Experiment:
-    """Replay a result under a master equation.
+def simulate(
+    result: Result,
+    c_ops: Any = None,
+    noise: Sequence[Deviation] | None = None,
+    *,
+    polarization: float = 1.0,
+) -> Experiment:
+    """Replay a result under a master equation, and under noise.
 
     Past dimension 256 it takes a sweep, needs each collapse operator on one site, and gives no
     `state`. That is exact with switched couplers, and an estimate under always-on couplings.
@@ -107,23 +132,35 @@ def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) ->
     c_ops : list or "device", optional
         Collapse operators, each a Qobj or a term ``(Qobj, sites)``; ``[]`` means none. By default
         the result's own, or else the device's T1 and T2. A Liouvillian drift keeps its losses.
+    noise : list of Deviation, optional
+        The fidelity is the mean over these; by default the result's own. The `state` and the
+        `leakage` are those with no noise.
     polarization : float
         Start from ``(1 - polarization) * identity / dim + polarization * |initial><initial|``.
     """
     model = result_of(result)._model
     if (polarization := checks.positive("polarization", polarization)) > 1:
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
+    noises = result._options.noise if noise is None else read_noise("noise", noise, model)
+    require_resolved(noises, result.dt)
     general: list[Any] = []
     if c_ops is None:
         is_open = result._replay.ends.is_open
         has_times = model.device.t1 or model.device.t2
-        needs_none = model.jumps or (is_open and not has_times)
+        needs_none = model.jumps or ((is_open or noises) and not has_times)
         local = result._options.c_ops or (() if needs_none else relaxation(model))
     else:
         if checks.is_sequence(c_ops) and any(map(_is_general, c_ops)):
             general = list(filter(_is_general, c_ops))
             c_ops = [c for c in c_ops if not _is_general(c)]
         local = read_collapse("c_ops", c_ops, model)
+    losses = Losses(result, local, noises, cores=available_cpu_count())
+    if noises and general:
+        raise ValueError("noise needs constant c_ops of Lindblad's form. Simulate the two apart.")
+    if noises and not local and result._replay.ends.size > MAX_DIM:
+        with one_blas_thread():
+            mean = losses.mean(Mean(0.0, False))
+        return _experiment(None, None, math.nan, mean, losses)
     with one_blas_thread():
         try:
             way = Relaxation(result._replay, local, lambda: None, whole=bool(general))
@@ -148,20 +185,28 @@ def simulate(result: Result, c_ops: Any = None, *, polarization: float = 1.0) ->
             )
             mixed = as_qobj(Density(final(even), way.ends.sites), model)
             state = polarization * pure + (1 - polarization) * mixed
-    report = way.ends.report(1 - figures.fidelity)
+        mean = losses.mean(Mean(1 - figures.fidelity, figures.is_estimate))
+    return _experiment(state, pure, figures.leakage, mean, losses)
+
+
+def _experiment(
+    state: qutip.Qobj | None, pure: qutip.Qobj | None, leakage: float, mean: Mean, losses: Losses
+) -> Experiment:
+    report = losses.result._replay.ends.report(mean.error)
     return Experiment(
-        state,
-        pure,
-        report.fidelity,
-        figures.leakage,
-        model,
-        figures.is_estimate,
-        report.expectation,
+        state, pure, report.fidelity, leakage, losses, mean.is_estimate, report.expectation
     )
 
 
-def relaxed(result: Result, c_ops: Sequence[Terms], pause: Callable[[], None]) -> Relaxed:
-    return Relaxation(result._replay, c_ops, pause).figures(result.phases, result.fidelity)
+def under_own_losses(result: Result, pause: Callable[[], None], cores: int) -> Mean:
+    """The mean error under the `c_ops` and the `noise` that it was designed for."""
+    options = result._options
+    relaxed = Mean(0.0, False)
+    if options.c_ops:
+        way = Relaxation(result._replay, options.c_ops, pause)
+        figures = way.figures(result.phases, result.fidelity)
+        relaxed = Mean(1 - figures.fidelity, figures.is_estimate)
+    return Losses(result, options.c_ops, options.noise, pause, cores).mean(relaxed)
 
 
 def _is_general(entry: object) -> bool:

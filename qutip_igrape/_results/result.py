@@ -14,6 +14,7 @@ from .._model.electronics import Electronics
 from .._model.model import Device, Model
 from .._model.modulation import CHECK_PANELS, DRIFT, Modulation, Samples, magnus_values
 from .._model.network import Network, Node, State, bond_of
+from .._model.noise import Noise
 from .._model.operators import as_user_terms
 from .._model.option_checks import checked_offsets
 from .._model.options import Options
@@ -70,7 +71,7 @@ class Result:
     _pulse: Pulse
     _stage_slots: tuple[int, ...]
     noisy_fidelity: float | None = (
-        None  #: under `c_ops`; the printed result says if it is an estimate
+        None  #: under `c_ops` and `noise`; the printed result says if it is an estimate
     )
     _bonds: tuple[tuple[int, int], ...] | None = None  # along which a sweep held the state
     fidelity_uncertainty: float = 0.0  #: an estimate from above; 0 where the check is exact
@@ -126,6 +127,7 @@ class Result:
         options: dict[str, Any] = vars(own) | {
             "max_magnitude": {(x, y): limit for x, y, limit in own.max_magnitude} or None,
             "ensemble": [ControlSystem._of(member) for member in own.ensemble] or None,
+            "noise": [noise.as_given(model) for noise in own.noise] or None,
             "seed": self.seed,
         }
         for name in ("c_ops", "penalties"):
@@ -259,6 +261,7 @@ RECORDS = {
     "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": MPS, "Network": Network,
     "Node": Node, "Density": Density, "Observable": Observable, "Electronics": Electronics,
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
+    "Noise": Noise,
 }  # fmt: skip
 
 

@@ -24,8 +24,9 @@ _RECORDS = {
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
-        extra_levels""",
+        extra_levels noise""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
+    "Noise": "name parts sigma spectrum",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites others",
@@ -69,7 +70,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     4: {
         "Result": {"extension": None},
-        "Options": {"extra_levels": None},
+        "Options": {"extra_levels": None, "noise": ()},
         "Model": {"c_ops": None},
         "Device": {"sectors": (), "least_mean": 0.0},
     },

@@ -22,12 +22,13 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
     names = model.device.control_names
     controls = f"{count} controls" if count > 1 else "1 control"
     noisy = result.noisy_fidelity
+    caveat = ", an estimate" if result._is_estimate else ""
     facts = {
         "Outcome": result.termination_reason,
         **_quality(result),
         "More levels": _on_more_levels(result),
-        "With c_ops": noisy is not None
-        and f"{noisy:.6f}" + (", a first-order estimate" if result._is_estimate else ""),
+        "With noise" if options.noise else "With c_ops": noisy is not None
+        and f"{noisy:.6f}{caveat}",
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
         "Pulse": f"{duration} in {result.num_tslots} slots, on {controls}",
         "Electronics": lines and repr(lines),

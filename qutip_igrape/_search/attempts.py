@@ -178,6 +178,8 @@ class Attempts:
         for place, (goal, solution) in enumerate(zip(self.goals, found)):
             descent = self.descent(goal, len(solution.amps), policy.patience / 3, solution)
             most, work = policy.lossy if goal.objective.has_losses else policy.quiet
+            if goal.objective.noise:
+                work = max(work, policy.noisy_iterations * descent.work)
             iterations = min(most, int(work / descent.work))
             fewest = policy.window // 2
             is_worth_it = goal.objective.has_losses or (

@@ -206,6 +206,7 @@ class _Run:
         drive = self._problem.parameters.drive
         before = self._pulse, self._phases, self._finals, len(self._history)
         if objective.running:
+            _ = self._evolution.noise  # while the cheap model is still allowed
             self._evolution.keep_paths()
         power = np.full(len(drive.sent), objective.power)
         if not objective.has_losses:
@@ -252,7 +253,8 @@ class _Run:
         dynamics = DynamicsMatrixFree(
             flow, parameters.taus, len(flow.trajectories[0].block.controls)
         )
-        total = TotalCost(flow, parameters, objective, phase == "guide", power, weight)
+        noise = self._evolution.noise if phase == "loss" else None
+        total = TotalCost(flow, parameters, objective, phase == "guide", power, weight, noise)
         computer = FidCompObjective(dynamics, total)
         dynamics.fid_computer = computer
         dynamics.initialize_controls(computer.amps(np.append(self._pulse, self._phases)), False)

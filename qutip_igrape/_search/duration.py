@@ -185,7 +185,7 @@ class Search:
         was_easy = slots_of(best) == first and len(best[0].history) < policy.easy
         if self.effort.starts or was_easy:
             best = yield from shrinking(attempts, best, self.effort)
-        if goals[0].objective.running and self.lengthens_for_losses:
+        if (goals[0].objective.running or goals[0].objective.noise) and self.lengthens_for_losses:
             return (yield from losing_less(attempts, best, self.decays))
         is_done = self.is_window and not goals[0].objective.has_losses
         return best if is_done else attempts.regularised(best)

@@ -12,7 +12,7 @@ from .._model.pulse import Pulse
 from .._problem.guess import read_guess
 from .._problem.posing import whole_goal
 from .._problem.problem import Defaults, Problem
-from .._results.experiment import relaxed
+from .._results.experiment import under_own_losses
 from .._results.result import Result
 from .._runtime.log import log
 from .._runtime.monitor import Monitor
@@ -51,7 +51,7 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     cautions.warn_of_cut_offs(problem, best)
     if not monitor.stop_reason:
         cautions.warn_of_dips(problem, best)
-    best = _with_losses(replace(best, termination_reason=reason), monitor)
+    best = _with_losses(replace(best, termination_reason=reason), workers)
     return replace(best, wall_time=monitor.elapsed)
 
 
@@ -95,12 +95,14 @@ def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result
     return best
 
 
-def _with_losses(result: Result, monitor: Monitor) -> Result:
+def _with_losses(result: Result, workers: Workers) -> Result:
     """A stopped run must end promptly, and a finished pulse must not be lost to an error."""
-    if not result._options.c_ops or result._replay.ends.figure != "fidelity":
+    options = result._options
+    if not (options.c_ops or options.noise) or result._replay.ends.figure != "fidelity":
         return result
     if result._replay.ends.is_open and len(result._replay.ends.sites) == len(result._model.dims):
         return replace(result, noisy_fidelity=result.fidelity)
+    monitor = workers.monitor
     deadline = math.inf
 
     def pause() -> None:
@@ -113,12 +115,12 @@ def _with_losses(result: Result, monitor: Monitor) -> Result:
             )
 
     try:
-        figures = relaxed(result, result._options.c_ops, pause)
+        mean = under_own_losses(result, pause, workers.num_cpus)
     except ValueError as error:
         warnings.warn(f"noisy_fidelity is None, since {error}", stacklevel=7)
         reason = f"{result.termination_reason} (noisy_fidelity was skipped, since {error})"
         return replace(result, termination_reason=reason)
-    return replace(result, noisy_fidelity=figures.fidelity, _is_estimate=figures.is_estimate)
+    return replace(result, noisy_fidelity=1 - mean.error, _is_estimate=mean.is_estimate)
 
 
 class BatchRun:
@@ -187,6 +189,7 @@ def _on_more_levels(
         # The steps' costs hold their twins' errors. What is beyond those, the search did not see.
         seen = sum(step.cost for step in last.steps)
         is_cut_off = extension.error > (seen if problem.is_one_step else seen + last._error)
+        is_cut_off = is_cut_off and (problem.is_one_step or extension.error > problem.ends.goal)
         if not is_cut_off or not all(step.converged for step in last.steps):
             return
         log.info("fallback: %d more levels in the search, since the check found too few", more)

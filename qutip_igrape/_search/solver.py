@@ -281,7 +281,7 @@ class Solver:
         policy = self._policy
         options = self._problem.options
         # Only a step on the whole register sees all that time costs; others leave sites waiting.
-        wastes_time = bool(options.c_ops) and len(problem.plan.stages) > 1
+        wastes_time = bool(options.c_ops or options.noise) and len(problem.plan.stages) > 1
         are_many = sum(map(len, problem.plan.stages)) >= policy.many_windows
         effort = policy.hasty if self._is_sweep else policy.usual
         if options.wants_shortest:
@@ -290,6 +290,6 @@ class Solver:
             effort = policy.converging
         elif (wastes_time or are_many) and not goal.buffer:
             effort = policy.shared
-        decays = bool(options.c_ops) and not problem.ends.is_open
+        decays = bool(options.c_ops or options.noise) and not problem.ends.is_open
         lengthens = not (options.wants_shortest or wastes_time)
         return Search(effort, self._gives_up(goal), self._is_sweep, lengthens, decays)

@@ -90,6 +90,11 @@ class Ends(ABC, Generic[Target]):
         return True
 
     @property
+    def nominal_target(self) -> Target:
+        """That of the unperturbed system."""
+        return self.target
+
+    @property
     def has_one_goal(self) -> bool:
         """Is the target the same for all members?"""
         return True

@@ -31,6 +31,7 @@ FEATURES: dict[str, Callable[[Model, Options], object]] = {
     "bandwidth": lambda model, options: options.bandwidth,
     "ensemble": lambda model, options: options.ensemble,
     "master_equation": lambda model, options: options.master_equation,
+    "noise": lambda model, options: options.noise,
     "evo_time='shortest'": lambda model, options: options.wants_shortest,
     "num_tslots": lambda model, options: options.num_tslots is not None,
     TIME_DEPENDENCE: lambda model, options: any(m.modulations for m in (model, *options.ensemble)),
@@ -41,6 +42,7 @@ CONFLICTS: dict[tuple[str, str], str] = {
     ("shape", STEPS): _IN_ONE_STEP,
     ("master_equation", STEPS): _IN_ONE_STEP,
     (TIME_DEPENDENCE, STEPS): _IN_ONE_STEP,
+    ("master_equation", "noise"): "Give c_ops alone, or judge it by simulate(result, noise=...).",
     ("shape", "bandwidth"): (
         "Both say what is sent. Leave bandwidth out, and write a smooth shape or give the line as "
         "electronics."

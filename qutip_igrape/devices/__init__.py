@@ -1,5 +1,6 @@
 """Ready-made systems: calibrated chips, atom arrays, spin systems, and the paper's devices."""
 
+from ._deviations import deviations
 from ._ibm import read_ibm_backend
 from ._nmr import nmr_system
 from ._pulser import from_pulser
@@ -8,6 +9,7 @@ from ._spin_table import read_spin_table
 from ._transmon import transmon_chain, transmon_lattice
 
 __all__ = [
+    "deviations",
     "from_pulser",
     "nmr_sample",
     "nmr_system",

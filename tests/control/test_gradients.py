@@ -29,6 +29,11 @@ LOSSES = [(0.2 * qutip.destroy(2), 0), (0.1 * (Z & X), (0, 1))]
 RUNNING = {"c_ops": LOSSES, "penalties": [(qutip.num(2), 1)], "power_penalty": 0.01}
 MIXING = np.multiply.outer([0.7, 0.3], np.eye(4) + 0.1 * np.eye(4, k=2))
 MOVING = qutip.QobjEvo([Z, [X, cosine]]), [qutip.QobjEvo([X, [Z, cosine]]), Y]
+NOISE = [
+    ig.Deviation((Z, 0), spectrum=([0, 0.3, 1], [0.2, 0.1, 0])),
+    ig.Deviation({0: (X, 0), 1: (Z, 1)}, 0.3),
+    ig.Deviation({4: (X & X, (0, 1))}, 0.2),
+]
 STAR = [(0, 1), (0, 2), (0, 3)]
 WAVES = ig.Shape(lambda t, p: np.sin(np.outer(t, p[:4])) * p[4], [1, 2, 3, 4, 0.3])
 
@@ -51,6 +56,9 @@ CASES = {
     "open": on_pair(**RUNNING, master_equation=True, free_phases=True),
     "open stack": on_pair(c_ops=LOSSES, master_equation=True, amp_scales=np.linspace(0.9, 1.1, 6)),
     "mixed": on_pair(c_ops=LOSSES, target=qutip.rand_dm(2, seed=0), subsystem=[1]),
+    "noise": on_pair(noise=NOISE, amp_scales=np.linspace(0.9, 1.1, 6)),
+    "noise through lines": on_pair(noise=NOISE, electronics=ig.Electronics.gaussian(0.1, 1)),
+    "noise on a large window": {"system": chain(6), "target": ghz(6), "noise": NOISE},
     "twins": {"system": chain(2, 3), "target": ghz(2), "amp_scales": [0.9, 1.1]},
     "twins on a bond": {"system": chain(4, 3), "target": ghz(4), "strategy": "sweep"},
     "open twins": {
@@ -92,7 +100,7 @@ def slopes(problem, evolution, seed, step=1e-5):
     )
     power = np.full(len(parameters.drive.sent), objective.power) if objective.has_losses else None
     is_guided = not flow.is_partial
-    total = TotalCost(flow, parameters, objective, is_guided, power, 1.3)
+    total = TotalCost(flow, parameters, objective, is_guided, power, 1.3, evolution.noise)
     computer = FidCompObjective(dynamics, total)
     dynamics.fid_computer = computer
     phases = rng.normal(size=len(objective.readout.numbers))

@@ -1,0 +1,54 @@
+"""Which deviations a window feels, and how they act on its ket."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .._control.noise import Felt, WindowNoise
+from .._engine.filtering import ALWAYS
+from .._model import terms as _terms
+from .._model.ensemble import Trajectory
+from .._model.modulation import DRIFT
+from .._model.oscillators import taller_terms
+from .._model.terms import Sites, Terms
+from .._strategies.plan import Window
+from .problem import Problem
+
+
+def on_window(terms: Terms, problem: Problem, window: Window, sites: Sites, dims: Sites) -> Terms:
+    """An operator's terms within `sites`, where the frozen ones count as at home."""
+    parked = problem.home_of(window.frozen)
+    axes = {site: axis for axis, site in enumerate(sites)}
+    seen = {key: m for key, m in terms.items() if all(s in axes or s in parked for s in key)}
+    seen, _ = _terms.project(seen, problem.model.dims, parked)
+    return _terms.rearranged(seen, problem.model.dims, axes, dims)
+
+
+def noise_of(
+    problem: Problem, window: Window, nominal: Trajectory, generators: Sequence[int | None]
+) -> WindowNoise | None:
+    """`generators` are those of the trajectory, each as the owner that a deviation would name.
+
+    The window's couplers that are not among them are on throughout.
+    """
+    model = problem.model
+    sites = (*window.sites, *window.buffer)
+    dims = nominal.given_shape or nominal.ket.shape
+    always = {DRIFT, *(len(model.controls) + coupler for coupler in problem.driven(window)[1])}
+    felt = []
+    for index in problem.noise_index.touching(window.sites):
+        noise = problem.options.noise[index]
+        parts: dict[int, list[Terms]] = {}
+        for owner, terms in noise.parts.items():
+            own = on_window(terms, problem, window, sites, dims)
+            own = taller_terms(own, dims, nominal.ket.shape)
+            if owner in generators:
+                parts.setdefault(generators.index(owner), []).append(own)
+            elif owner in always:
+                parts.setdefault(ALWAYS, []).append(own)
+            if 0 <= owner < len(model.controls) and model.rest[owner]:
+                parts.setdefault(ALWAYS, []).append(_terms.scaled(own, model.rest[owner]))
+        summed = {owner: _terms.add(own) for owner, own in parts.items()}
+        if any(map(_terms.support, summed.values())):
+            felt.append(Felt(noise, summed))
+    closed = replace(nominal, block=replace(nominal.block, absorption={}))
+    return WindowNoise(closed, tuple(felt)) if felt else None

@@ -1,0 +1,98 @@
+"""What a result loses to collapse operators and to noise: in all, and to each of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from .._model.noise import Noise
+from .._model.operators import relaxation_by_name
+from .._model.oscillators import oscillators_of, taller_terms
+from .._model.terms import Terms
+from .._replay import extended
+from .._replay.relaxed import Relaxation
+from .._replay.shots import Mean, Shots
+from .result import Result
+
+#: Up to this dimension, each shot of the noise follows the master equation.
+_MAX_JOINT = 16
+PULSE = "pulse"
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    result: Result
+    c_ops: Sequence[Terms]
+    noises: Sequence[Noise]
+    pause: Callable[[], None] = lambda: None
+    cores: int = 1
+
+    @cached_property
+    def _extra_levels(self) -> int:
+        """A pulse that was made to hold on more levels meets its noise on those."""
+        extension = self.result._extension
+        if extension is None or extension.fidelity is None:
+            return 0
+        asked = self.result._options.extra_levels
+        return asked or (min(extension.extra_levels, 2) if extension.is_required else 0)
+
+    @cached_property
+    def _own_error(self) -> float:
+        result = self.result
+        if self._extra_levels and result.expectation is None and result.extended_fidelity:
+            return 1 - result.extended_fidelity
+        return result._replay.ends.error_of(result._value)
+
+    @cached_property
+    def _shots(self) -> Shots:
+        replay = self.result._replay
+        noises = list(self.noises)
+        if self._extra_levels and replay.ends.figure == "fidelity":
+            given = replay.model.dims
+            dims = extended.taller_dims(replay, oscillators_of(replay.model), self._extra_levels)
+            replay = extended.taller_replay(replay, dims)
+            for index, noise in enumerate(noises):
+                parts = {k: taller_terms(terms, given, dims) for k, terms in noise.parts.items()}
+                noises[index] = replace(noise, parts=parts)
+        return Shots(replay, noises, self.result.phases, self.pause, self.cores)
+
+    @cached_property
+    def _undisturbed(self) -> float:
+        return self._shots.undisturbed()
+
+    def mean(self, relaxed: Mean) -> Mean:
+        """Under both, from the error under the collapse operators alone."""
+        if not self.noises:
+            return relaxed
+        ends = self.result._replay.ends
+        is_small = ends.size <= _MAX_JOINT and not self._extra_levels
+        if self.c_ops and is_small:
+            return self._shots.mean(c_ops=self.c_ops)
+        noisy = self._shots.mean()
+        error = self._own_error + noisy.error - self._undisturbed
+        if not self.c_ops:
+            return Mean(error, noisy.is_estimate)
+        kept = (1 - relaxed.error) / (1 - ends.error_of(self.result._value))
+        return Mean(1 - kept * (1 - error), True)
+
+    def budget(self) -> dict[str, float]:
+        """Each line is for that cause alone, so they add up only while they are small."""
+        result = self.result
+        replay = result._replay
+        lines = {PULSE: self._own_error}
+        for index, noise in enumerate(self.noises):
+            lines[noise.name] = self._shots.mean(index).error - self._undisturbed
+        if self.c_ops:
+            closed = 1 - replay.ends.error_of(result._value)
+            losses = Relaxation(replay, self.c_ops, self.pause).each_loss(result.phases, closed)
+            lines |= dict(zip(self._jump_names(), losses))
+        return lines
+
+    def _jump_names(self) -> list[str]:
+        device = self.result._model.device
+        own = relaxation_by_name(self.result._model) if device.t1 or device.t2 else {}
+        is_device = len(own) == len(self.c_ops) and all(map(_are_equal, own.values(), self.c_ops))
+        return list(own) if is_device else [f"c_ops[{k}]" for k in range(len(self.c_ops))]
+
+
+def _are_equal(first: Terms, second: Terms) -> bool:
+    return first.keys() == second.keys() and not any((first[k] != second[k]).nnz for k in first)

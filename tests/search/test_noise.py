@@ -1,0 +1,121 @@
+"""Deviations, and the mean fidelity under them, against draws that SciPy plays."""
+
+import itertools
+
+import numpy as np
+import pytest
+import qutip
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import expm
+
+import chips
+import problems
+import qutip_igrape as ig
+import reference
+from qutip_igrape._api.cli import main
+from systems import X, Y, Z, chain, ghz, line
+
+ONE = qutip.basis(2, 1)
+
+
+def drawn(result, deviations):
+    """The mean fidelity under static deviations, to second order: each at plus and minus sigma."""
+    own, loss = reference.fidelity(result, result.target), 0
+    for deviation, sign in itertools.product(deviations, (1, -1)):
+        system = result.system.deviated([deviation], [sign * deviation.sigma])
+        loss += (own - reference.fidelity(result, result.target, system=system)) / 2
+    return own - loss
+
+
+def test_a_deviated_chip_is_the_chip_with_other_values():
+    content = chips.configuration(line(2))
+    chip = ig.devices.read_ibm_backend(content, chips.properties(2))
+    sigmas = {"frequency": 1, "anharmonicity": 1, "coupling": 1, "gain": 1, "phase": 1}
+    deviations = ig.devices.deviations(chip, **sigmas, crosstalk=1)
+    values = dict.fromkeys((own.name for own in deviations), 0.0)
+    assert len(values) == 13
+    values |= {"frequency q1": 1e-3, "anharmonicity q0": 2e-3, "coupling q0-q1": 0.1}
+    values |= {"gain q0": 0.03, "phase q0": 0.05, "crosstalk q0 to q1, in quadrature": 0.02}
+    moved = chip.deviated(deviations, values)
+    a, b = qutip.destroy(3) & qutip.qeye(3), qutip.qeye(3) & qutip.destroy(3)
+    added = 2e-3 * np.pi * (b.dag() * b + a.dag() ** 2 * a**2)
+    added += 0.1 * content["hamiltonian"]["vars"]["jq0q1"] * (a.dag() * b + b.dag() * a)
+    assert np.allclose((moved.drift - chip.drift).full(), added.full())
+    for control, z in zip(moved.controls, (1, 1j)):
+        raising = z * ((1.03 + 0.05j) * a.dag() + 0.02j * b.dag()) / 2
+        assert np.allclose(control.full(), (raising + raising.dag()).full())
+    assert moved._model.device is chip._model.device
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["grape", "bisect", "sweep"])
+def test_a_pulse_for_noise_loses_less_and_says_how_much(strategy, tmp_path):
+    system = problems.transmons(3, 2)
+    noise = ig.devices.deviations(system, frequency=3e-4, gain=0.02, coupling=0.01)
+    options = {"strategy": strategy, "fid_err_targ": 1e-4, "evo_time": 120, "dt": 0.5, "seed": 0}
+    blind = ig.optimize_state_igrape(system, ghz(3), **options)
+    aware = ig.optimize_state_igrape(system, ghz(3), noise=noise, **options)
+    assert 1 - aware.noisy_fidelity < 0.6 * (1 - ig.simulate(blind, [], noise).fidelity)
+    assert 1 - aware.noisy_fidelity == pytest.approx(1 - drawn(aware, noise), rel=0.03)
+    aware.save(tmp_path / "saved")
+    loaded = ig.load_result(tmp_path / "saved")
+    assert [own.name for own in loaded.options["noise"]] == [own.name for own in noise]
+    assert sum(ig.simulate(loaded, []).budget.values()) == pytest.approx(
+        1 - aware.noisy_fidelity, rel=0.05
+    )
+
+
+def test_flicker_against_draws_of_the_spectrum():
+    problem = problems.flicker()
+    result = ig.optimize_gate(**problem, seed=0)
+    frequencies, density = problem["noise"][0].spectrum
+    rng, times = np.random.default_rng(0), result.dt / 4 * (np.arange(4 * result.num_tslots) + 0.5)
+    tones = np.exp(2j * np.pi * np.outer(frequencies, times))
+    tones *= np.sqrt(density * np.gradient(frequencies))[:, None]
+    shots = ((rng.normal(size=(600, len(tones), 2)) @ [1, 1j]) @ tones).real
+    unitaries = np.eye(2)
+    for (x, y), z in zip(result.final_amps.repeat(4, axis=0), shots.T):
+        hamiltonians = (x * X + y * Y).full() / 2 + np.multiply.outer(z, Z.full()) / 2
+        unitaries = expm(-0.25j * result.dt * hamiltonians) @ unitaries
+    true = np.mean(abs(np.trace(X.full() @ unitaries, axis1=1, axis2=2)) ** 2) / 4
+    assert result.goal_achieved and result.noisy_fidelity > 0.997
+    assert 1 - result.noisy_fidelity == pytest.approx(1 - true, rel=0.15)
+
+
+@settings(max_examples=5)
+@given(st.floats(0.01, 1), st.floats(0, 0.3))
+def test_the_mean_stays_right_when_much_is_lost(sigma, rate):
+    plus = qutip.Qobj([1, 1]).unit()
+    waiting = ig.ControlSystem(0 * Z, [X], (), -1, 1)
+    result = ig.optimize_state_igrape(waiting, plus, plus, init_amps=np.zeros((4, 1)), dt=0.5)
+    experiment = ig.simulate(result, [rate**0.5 * Z], [ig.Deviation(Z / 2, sigma, name="$x")])
+    assert experiment.fidelity == pytest.approx((1 + np.exp(-2 * sigma**2 - 4 * rate)) / 2)
+    assert experiment.budget["$x"] == pytest.approx((1 - np.exp(-2 * sigma**2)) / 2)
+    assert experiment.budget["c_ops[0]"] == pytest.approx((1 - np.exp(-4 * rate)) / 2, abs=1e-9)
+    assert ig.plotting.budget(experiment).axes[0].get_xlabel() == "loss of fidelity"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((qutip.destroy(2), 1), "not Hermitian"),
+        (([(qutip.destroy(2), 0)], 1), "not Hermitian"),
+        ((Z,), "either sigma"),
+        ((Z, 1, ([0, 1], [1, 1])), "either sigma"),
+        ((Z, None, ([0, 1], [1, -1])), "negative"),
+        ((Z, None, ([1, 0], [1, 1])), "must rise"),
+        ((Z, None, ([0, 100], [1, 1])), "resolve only 5"),
+        (({7: Z}, 1), "names control 7"),
+    ],
+)
+def test_bad_noise(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ig.optimize_state_igrape(chain(1), ONE, noise=[ig.Deviation(*arguments)], dt=0.1)
+
+
+def test_the_command_line_prints_the_budget(tmp_path, capsys):
+    words = "--chain 2 --target ghz --noise gain=0.01 frequency=1e-3 --quiet --seed 0 --evo-time 4"
+    assert main([*words.split(), "--relaxation", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in ("gain q1", "frequency q0", "T2 q1", "With noise"))
