@@ -26,6 +26,8 @@ from .verify import verify, with_more_levels
 
 #: Of a time limit, the share for a converged pulse where a plain one may have to serve.
 _CONVERGING_SHARE = 0.7
+#: Of each step's goal, with more levels. It leaves room for what the check finds on yet another.
+_SHARE_ON_MORE_LEVELS = 0.8
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
 
@@ -197,7 +199,7 @@ def _on_more_levels(
         again = copy.copy(problem)
         again.guess = read_guess(problem.model, last)
         again.extra_levels = problem.restated(None, defaults).extra_levels
-        last = igrape(again, Solver(again, workers, Memory(seed)))
+        last = igrape(again, Solver(again, workers, Memory(seed), _SHARE_ON_MORE_LEVELS))
         yield last
 
 
