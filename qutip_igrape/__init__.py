@@ -2,6 +2,7 @@
 
 # _qtrl first, since it imports qtrl in a quicker way.
 from . import _qtrl, devices, io, plotting, targets  # noqa: F401
+from ._api.calibration import calibrate, fit_deviations, virtual_instrument
 from ._api.compare import Comparison, Contender, compare
 from ._api.optimize import (
     IGrapeOptimizer,
@@ -9,6 +10,7 @@ from ._api.optimize import (
     optimize_gate,
     optimize_state_igrape,
 )
+from ._calibration.fit import Fit, load_fit
 from ._model.deviation import Deviation
 from ._model.electronics import Electronics
 from ._model.shape import Shape
@@ -31,16 +33,20 @@ __all__ = [
     "FidCompKet",
     "FidCompPartialOverlap",
     "FidCompPurity",
+    "Fit",
     "IGrapeOptimizer",
     "Progress",
     "Result",
     "Shape",
     "Step",
     "__version__",
+    "calibrate",
     "compare",
     "create_pulse_optimizer",
     "devices",
+    "fit_deviations",
     "io",
+    "load_fit",
     "load_result",
     "optimize_expectation",
     "optimize_gate",
@@ -48,4 +54,5 @@ __all__ = [
     "plotting",
     "simulate",
     "targets",
+    "virtual_instrument",
 ]

@@ -41,7 +41,7 @@ def imports():
 
 
 LAYERS = """_version _runtime _engine _model _strategies _control _targets _replay _qtrl _results
-    _problem _search _checkpoints targets devices io plotting _api"""
+    _problem _search _checkpoints _calibration targets devices io plotting _api"""
 
 
 def layer(module):

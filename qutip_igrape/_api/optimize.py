@@ -11,6 +11,7 @@ from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import Checkpoint
 from .._model.convert import ground_state, levels_of, read_any_state
+from .._model.mixing import unmixed
 from .._model.network import State
 from .._model.operators import Operators
 from .._model.option_checks import checked_time_limit
@@ -50,6 +51,8 @@ class IGrapeOptimizer:
     ) -> None:
         given: dict[str, Any] = DEFAULTS | dict(keywords, strategy=strategy)
         model, waveforms = read_system(system, given["amp_lbound"], given["amp_ubound"])
+        if given["electronics"] is None and given["ensemble"] is None:
+            model = unmixed(model)
         self._model = model
         self._has_initial = initial is not None
         self._options = read_options(model, given)

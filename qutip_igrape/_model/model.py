@@ -42,6 +42,7 @@ class Device:
     restricted: tuple[tuple[int, ...], int] | None = None
     #: If its Liouvillian holds only without coherence between some sectors: each level's.
     sectors: tuple[int, ...] = ()
+    probe_dt: float | None = None  # with no `dt`: the clock of the system that this deviates from
     least_mean: float = 0.0  # of the first control, over a pulse
 
     @property

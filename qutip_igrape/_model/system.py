@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._runtime import checks, memory
 from . import terms as _terms
+from .clock import clock_of
 from .convert import restriction_of, space_of
 from .deviation import Deviation
 from .model import Device, Model
@@ -171,7 +172,10 @@ class ControlSystem:
         numbers = np.atleast_1d(checks.reals("values", values))
         if numbers.shape != (len(noises),):
             raise ValueError(f"values must hold one number for each of {len(noises)} deviations.")
-        return self._of(deviated(self._model, noises, numbers))
+        device = self._model.device
+        if not device.dt:
+            device = replace(device, probe_dt=clock_of(self._model))
+        return self._of(deviated(self._model, noises, numbers), device)
 
     def _parts(self, owner: int, terms: Terms) -> list[tuple[qutip.Qobj, list[Function]]]:
         own = [part for part in self._model.modulations if part.owner == owner]

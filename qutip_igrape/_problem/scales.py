@@ -1,23 +1,14 @@
 """How fast a system moves: the source of every default slot length and duration."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import floyd_warshall
 
+from .._model.clock import SLOT_ANGLE, round_down
 from .._model.dressing import detuned_exchange_time
 from .._model.model import Model, norm
 from .._model.terms import Sites, Terms
-
-#: Radians by which a site may turn in a default slot.
-_SLOT_ANGLE = 0.5
-
-
-def round_down(time: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
-    power = math.floor(math.log10(time))
-    return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= time * (1 + 1e-9))
 
 
 class Scales:
@@ -53,7 +44,7 @@ class Scales:
         return strengths
 
     def resolving_dt(self) -> float:
-        return round_down(_SLOT_ANGLE / (self._rate.max() or 1.0))
+        return round_down(SLOT_ANGLE / (self._rate.max() or 1.0))
 
     def rate(self, sites: Sites) -> float:
         """At most how fast any of these sites turns."""

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from .._control.waveforms import ramp_slots
+from .._model.clock import round_down
 from .._model.options import Options
 from .._model.terms import Sites
 from .._strategies.layout import Layout
 from .._strategies.plan import Plan, Resumed, Stage, Window
 from .guess import Guess
-from .scales import Scales, round_down
+from .scales import Scales
 
 #: The slots that a pulse has at least, if we choose their length; and the shortest pulse.
 _RESOLUTION = 32

@@ -45,6 +45,8 @@ def seen_piece(piece: Piece, model: Model, lines: Electronics, crosstalk: bool =
             signal = seen.setdefault(victim, np.zeros(len(sent) + lines._tail))
             signal[: len(sent) + len(taps) - 1] += np.convolve(samples, taps)
     amps = np.reshape(list(seen.values()), (len(seen), len(sent) + lines._tail)).T
+    if lines._has_crosstalk:
+        amps[abs(amps) < 1e-14 * abs(amps).max(initial=0)] = 0  # crosstalk that is cancelled
     return Piece(piece.start * lines._fine, tuple(seen), (), amps)
 
 

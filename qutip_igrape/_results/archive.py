@@ -22,6 +22,7 @@ from .schema import FIELDS, VERSION, added_after
 
 #: The class behind each record's stored name.
 Classes = Mapping[str, type]
+_BYTE = "|i1"  # for readings, which are many
 _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8"}
 
 
@@ -45,7 +46,7 @@ def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, b
             return {"dict": encode(tuple(value.items()))}
         if isinstance(value, np.ndarray):
             offset = blob.tell()
-            dtype = _DTYPES[value.dtype.kind]
+            dtype = _BYTE if value.dtype == np.int8 else _DTYPES[value.dtype.kind]
             blob.write(value.astype(dtype).tobytes())
             return {"array": [dtype, value.shape, offset]}
         if sparse.issparse(value):
@@ -69,7 +70,9 @@ def _rebuild(tree: object, blob: bytes, classes: Classes, version: int) -> Any:
         ((kind, content),) = node.items()
         if kind == "array":
             dtype, shape, offset = content
-            flat = np.frombuffer(blob, _DTYPES[dtype[1]], math.prod(shape), offset)
+            flat = np.frombuffer(
+                blob, dtype if dtype == _BYTE else _DTYPES[dtype[1]], math.prod(shape), offset
+            )
             return flat.reshape(shape).copy()
         if kind == "sparse":
             size, row, col, data = decode(content)

@@ -20,13 +20,15 @@ _RECORDS = {
     "Model": "dims drift controls couplers lower upper device jumps modulations c_ops",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
-        least_mean""",
+        least_mean probe_dt""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
         extra_levels noise""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "Noise": "name parts sigma spectrum",
+    "Fit": """pulses readings dt reduced_chi_squared readout model=_model noises=_noises
+        values=_values covariance=_covariance""",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites others",
@@ -72,7 +74,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Result": {"extension": None},
         "Options": {"extra_levels": None, "noise": ()},
         "Model": {"c_ops": None},
-        "Device": {"sectors": (), "least_mean": 0.0},
+        "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },
 }
 

@@ -1,6 +1,7 @@
 """Pictures of a result. Each function takes an optional `ax` and returns the figure."""
 
 from ._budget import budget
+from ._fit import fit
 from ._history import entanglement, populations
 from ._pulse import pulse, pulse_spectrum
 from ._state import density_matrix, gate_matrix, robustness, spectrum
@@ -12,6 +13,7 @@ __all__ = [
     "density_matrix",
     "device_graph",
     "entanglement",
+    "fit",
     "gate_matrix",
     "populations",
     "pulse",

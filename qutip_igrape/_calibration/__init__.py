@@ -1,0 +1,1 @@
+"""Learning a system's deviations from the readings of probe pulses."""

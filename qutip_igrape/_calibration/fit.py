@@ -1,0 +1,94 @@
+"""`Fit`: what the readings say of a system."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._model.clock import clock_of
+from .._model.deviation import Deviation
+from .._model.model import Model
+from .._model.noise import Noise, deviated
+from .._model.system import ControlSystem
+from .._results import archive
+from .._results.result import RECORDS
+from .._runtime import files
+from .._runtime.tables import text_table
+
+#: A combination that keeps this share of its prior variance has no effect on any reading.
+_UNSEEN = 0.999
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    pulses: list[np.ndarray]  #: each [slot, control]
+    readings: list[np.ndarray]  #: for each pulse, [shot, site]
+    dt: float  #: the length of their slots
+    reduced_chi_squared: float  #: near 1 if the model explains the data
+    readout: np.ndarray  #: [site, level]: the chances of misreading a 0 and a 1
+    _model: Model
+    _noises: tuple[Noise, ...]
+    _values: np.ndarray  # in standard deviations of the priors
+    _covariance: np.ndarray
+
+    @property
+    def _sigmas(self) -> np.ndarray:
+        return np.array([noise.sigma for noise in self._noises])
+
+    def _by_name(self, numbers: np.ndarray) -> dict[str, float]:
+        return dict(zip((noise.name for noise in self._noises), (self._sigmas * numbers).tolist()))
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Each deviation's x."""
+        return self._by_name(self._values)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """One standard deviation of each. What cannot be learnt keeps its prior."""
+        return self._by_name(np.sqrt(self._covariance.diagonal()))
+
+    @property
+    def system(self) -> ControlSystem:
+        """The best model, ready for the optimiser."""
+        model = deviated(self._model, self._noises, self._sigmas * self._values)
+        return ControlSystem._of(model, replace(model.device, probe_dt=clock_of(self._model)))
+
+    @property
+    def remaining(self) -> list[Deviation]:
+        """What is still uncertain, for `noise`.
+
+        Their sigmas are the `errors`, less any joint shift that no reading can see, such as a
+        common phase of all lines.
+        """
+        variances, directions = np.linalg.eigh(self._covariance)
+        unseen = (directions**2)[:, variances > _UNSEEN].sum(axis=1)
+        is_shared = unseen < 0.9
+        left = self._covariance.diagonal() - np.where(is_shared, _UNSEEN * unseen, 0)
+        sigmas = self._by_name(np.sqrt(np.maximum(left, 0))).values()
+        pairs = zip(self._noises, sigmas)
+        return [replace(noise, sigma=sigma).as_given(self._model) for noise, sigma in pairs]
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one versioned file, atomically, for `load_fit`."""
+        with files.replacing(files.as_path("path", path)) as stream:
+            archive.write(stream, "fit", self, _RECORDS)
+
+    def __repr__(self) -> str:
+        shots = sum(map(len, self.readings))
+        errors = self.errors
+        rows = [["deviation", "value", "error", "prior"]]
+        for (name, value), sigma in zip(self.values.items(), self._sigmas):
+            rows.append([name, f"{value:.4g}", f"{errors[name]:.2g}", f"{sigma:.2g}"])
+        return (
+            f"A fit to {shots} shots of {len(self.pulses)} probes, with a reduced chi-squared of "
+            f"{self.reduced_chi_squared:.3g}\n\n{text_table(rows)}"
+        )
+
+
+_RECORDS = RECORDS | {"Fit": Fit}
+
+
+def load_fit(path: files.PathLike) -> Fit:
+    """Read a file written by `Fit.save`."""
+    with files.as_path("path", path).open("rb") as stream:
+        return archive.read(stream, str(path), "fit", _RECORDS)

@@ -1,0 +1,136 @@
+"""From pulses and their readings to a fit."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._model.terms import Sites
+from .._runtime import checks
+from .._runtime.tables import site_ranges
+from .fit import Fit
+from .likelihood import Counts, Likelihood, Posterior, misfits, prior_of
+from .patch import Setup
+
+#: A reduced chi-squared is too high if it passes this, and by so many of its standard deviations.
+_POOR = 1.25
+_SIGNIFICANT = 5.0
+#: The probes of a patch are simulated in lots of so many, which may run side by side.
+_LOT = 8
+
+
+def checked_readings(
+    name: str, given: object, pulses: int, sites: int, shots: int | None
+) -> list[np.ndarray]:
+    if not checks.is_sequence(given) or len(given) != pulses:
+        found = f"{len(given)} entries" if checks.is_sequence(given) else checks.brief(given)
+        raise ValueError(
+            f"{name} must have one array for each of {pulses} pulses, but has {found}."
+        )
+    readings = []
+    for index, own in enumerate(given):
+        array = np.asarray(own)
+        if array.ndim != 2 or array.shape[1] != sites or len(array) != (shots or len(array) or 1):
+            raise ValueError(
+                f"{name}, entry {index}, has shape {array.shape}. It must be [shot, site], with "
+                f"{shots or 'some'} shots and {sites} sites."
+            )
+        if array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
+            raise ValueError(
+                f"{name}, entry {index}, holds values other than 0 and 1. Give 0 for level 0, and "
+                "1 for any other."
+            )
+        readings.append(array.astype(np.int8))
+    return readings
+
+
+@dataclass(eq=False)
+class Fitting:
+    """All that was measured, and the best parameters so far."""
+
+    setup: Setup
+    cores: int
+    pause: Callable[[], None] = lambda: None
+    pulses: list[np.ndarray] = field(default_factory=list)
+    readings: list[np.ndarray] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.known: Posterior = prior_of(self.setup)
+        self._data: list[Counts] = []
+
+    def take_in(self, probes: Sequence[int]) -> None:
+        """Fit again, with these probes too. Short ones must come first, or long ones mislead."""
+        setup = self.setup
+        by_patch: dict[Sites, list[int]] = {}
+        for probe in probes:
+            for driven in setup.driven_by(self.pulses[probe]):
+                by_patch.setdefault(driven, []).append(probe)
+        values = self.known.parameters[: len(setup.noises)]
+        data = list(self._data)
+        for driven, own in by_patch.items():
+            self.pause()
+            patch = setup.converged_patch(driven, [self.pulses[k] for k in own], values)
+            bits = 2 ** np.arange(len(patch.sites))[::-1]
+            for lot in (own[first : first + _LOT] for first in range(0, len(own), _LOT)):
+                outcomes = (self.readings[k][:, patch.sites] @ bits for k in lot)
+                counts = np.array([np.bincount(row, minlength=2 * bits[0]) for row in outcomes])
+                data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
+        self.known = Likelihood(setup, data, self.cores, self.pause).maximum(self.known.parameters)
+        self._data = data
+
+    def fit(self) -> Fit:
+        setup = self.setup
+        count = len(setup.noises)
+        parameters = self.known.parameters
+        covariance = np.linalg.inv(self.known.information)
+        fit = Fit(
+            list(self.pulses),
+            list(self.readings),
+            setup.dt,
+            np.nan,
+            parameters[count:].reshape(-1, 2),
+            setup.model,
+            tuple(setup.noises),
+            parameters[:count],
+            covariance[:count, :count],
+        )
+        if not self._data:
+            return fit
+        tables = Likelihood(setup, self._data, self.cores, lambda: None).tables(parameters, False)
+        each = [misfits(own.counts, chances) for own, (chances, _) in zip(self._data, tables)]
+        squares, freedoms = np.concatenate(each, axis=1)
+        learnt = len(parameters) - np.trace(covariance @ prior_of(setup).information)
+        freedom = max(freedoms.sum() - learnt, 1.0)
+        reduced = float(squares.sum() / freedom)
+        fit = replace(fit, reduced_chi_squared=reduced)
+        if reduced < max(_POOR, 1 + _SIGNIFICANT * np.sqrt(2 / freedom)):
+            return fit
+        self._warn(reduced, squares - freedoms, tables)
+        # The data count for less by that factor, and the priors for as much as before.
+        prior = prior_of(setup).information
+        widened = np.linalg.inv(prior + (self.known.information - prior) / reduced)
+        return replace(fit, _covariance=widened[:count, :count])
+
+    def _warn(
+        self, reduced: float, excess: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> None:
+        rows = [(own, k) for own in self._data for k in range(len(own.probes))]
+        chances = [row for table, _ in tables for row in table]
+        worst = int(np.argmax(excess))
+        own, place = rows[worst]
+        sites = own.patch.sites
+        missed = (own.counts[place] / own.counts[place].sum() - chances[worst]).reshape(
+            [2] * len(sites)
+        )
+        by_site = [abs(missed.take(1, axis).sum()) for axis in range(len(sites))]
+        probe = own.probes[place]
+        warnings.warn(
+            f"the model does not explain the readings: the reduced chi-squared is {reduced:.3g}, "
+            f"and the errors are widened by that. It fails most on probe {probe}, which lasts "
+            f"{len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
+            f"{site_ranges(own.patch.driven)}: the readings of site {sites[np.argmax(by_site)]} "
+            f"are off by {max(by_site):.2g}. Add the deviations that are missing there, or widen "
+            "their sigmas.",
+            stacklevel=5,
+        )

@@ -1,0 +1,222 @@
+"""The sites that a probe reaches, and the chances of their readings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from .._engine.tangent import TangentPropagator
+from .._model import terms as _terms
+from .._model.dressing import eigenbasis
+from .._model.limits import require_block_fits
+from .._model.mixing import unmixed
+from .._model.model import Model, components
+from .._model.modulation import DRIFT
+from .._model.noise import Noise
+from .._model.oscillators import oscillators_of, taller_terms
+from .._model.pulse import Pulse, change_points
+from .._model.terms import Sites, Terms
+from .._replay.playback import seen_pulse, with_couplers_as_controls
+
+#: Up to this dimension, every probe is simulated on the whole register.
+_MAX_WHOLE = 32
+_TOLERANCE = 1e-9
+#: The step, in standard deviations, of the difference that gives the dressed states' derivative.
+_STEP = 1e-4
+#: The most levels that an oscillator gains, and how far one more may still move a reading's chance.
+_MAX_EXTRA = 8
+_CONVERGED = 5e-4
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What a patch sees of a probe."""
+
+    amps: np.ndarray  # [segment, generator]
+    taus: np.ndarray
+
+
+class Setup:
+    """A system and its deviations. Couplers are on while a probe plays."""
+
+    def __init__(self, model: Model, noises: Sequence[Noise], dt: float) -> None:
+        if model.modulations or model.jumps:
+            raise ValueError(
+                "system depends on time or is a Liouvillian, and probes are simulated under a "
+                "constant Hamiltonian. Give that, with the uncertain parts as deviations."
+            )
+        self.model = model
+        self.noises = noises
+        self.dt = dt
+        self.constant = with_couplers_as_controls(model)
+        self.oscillators = oscillators_of(model)
+        self.is_whole = model.dim(model.sites) <= _MAX_WHOLE
+        joining = (*model.idle, *(tuple(sorted(sites)) for sites in model.coupler_index.supports))
+        self.edges = sorted({sites for sites in joining if len(sites) > 1})
+        #: For each control, its sites, without those onto which it only leaks.
+        self.aimed_at = unmixed(model).control_index.supports
+        self._patches: dict[tuple[Sites, int], Patch] = {}
+
+    def controls_on(self, sites: Sites) -> list[int]:
+        return [control for control, own in enumerate(self.aimed_at) if own <= set(sites)]
+
+    def neighbours(self, sites: Sequence[int]) -> Sites:
+        near = {site for edge in self.edges if not set(edge).isdisjoint(sites) for site in edge}
+        return tuple(sorted(near.difference(sites)))
+
+    def driven_by(self, amps: np.ndarray) -> list[Sites]:
+        """The groups of sites that a probe drives, and that are too near to be simulated apart."""
+        model = self.model
+        if self.is_whole:
+            return [model.sites]
+        used = np.flatnonzero((amps != model.rest).any(axis=0))
+        driven = {site for control in used for site in self.aimed_at[control]}
+        if not driven:
+            return list(zip(model.sites))
+        reaches = [(site, *self.neighbours([site])) for site in driven]
+        groups = components({site for reach in reaches for site in reach}, reaches)
+        return [tuple(site for site in group if site in driven) for group in groups]
+
+    def patch(self, driven: Sites, extra: int) -> "Patch":
+        if (driven, extra) not in self._patches:
+            self._patches[driven, extra] = Patch(self, driven, extra)
+        return self._patches[driven, extra]
+
+    def converged_patch(
+        self, driven: Sites, probes: Sequence[np.ndarray], values: np.ndarray
+    ) -> "Patch":
+        """With the fewest levels on its oscillators that these probes need."""
+        if set(driven).isdisjoint(self.oscillators):
+            return self.patch(driven, 0)
+        last = None
+        for extra in range(_MAX_EXTRA + 1):
+            patch = self.patch(driven, extra)
+            chances = patch.at(values, False).chances([patch.signal(amps) for amps in probes])
+            if last is not None and abs(chances - last).max() < _CONVERGED:
+                return self.patch(driven, extra - 1)
+            last = chances
+        return patch
+
+
+class Patch:
+    """The `driven` sites, and their neighbours on two levels. All others stay in level 0."""
+
+    def __init__(self, setup: Setup, driven: Sites, extra: int) -> None:
+        self._setup = setup
+        model = setup.constant
+        self.driven = driven
+        self.sites = tuple(sorted((*driven, *setup.neighbours(driven))))
+        self._tall_dims = [
+            levels + extra if site in driven and site in setup.oscillators else levels
+            for site, levels in enumerate(model.dims)
+        ]
+        self.dims = tuple(self._tall_dims[site] if site in driven else 2 for site in self.sites)
+        count = len(setup.model.controls)
+        couplers = [count + k for k in setup.model.coupler_index.within(self.sites)]
+        self._generators = [*setup.controls_on(driven), *couplers]
+        self._drift = self._on_patch(model.idle_on(self.sites))
+        self._controls = [self._on_patch(model.controls[owner]) for owner in self._generators]
+        felt = {index: self._parts(noise) for index, noise in enumerate(setup.noises)}
+        #: The deviations that it feels. They are counted in standard deviations of their priors.
+        self.felt = np.array([index for index, parts in felt.items() if parts], int)
+        self._derivatives = [felt[index] for index in self.felt]
+        require_block_fits(
+            replace(model, dims=self.dims),
+            tuple(range(len(self.dims))),
+            kets=1 + len(self.felt),
+            remedy="Drive fewer neighbouring sites in one probe.",
+        )
+
+    def _on_patch(self, terms: Terms) -> Terms:
+        dims = self._setup.model.dims
+        outside = _terms.support(terms).difference(self.sites)
+        inside, _ = _terms.project(terms, dims, {site: np.eye(dims[site])[0] for site in outside})
+        taller = taller_terms(inside, dims, self._tall_dims)
+        axes = {site: axis for axis, site in enumerate(self.sites)}
+        return _terms.rearranged(taller, self._tall_dims, axes, self.dims)
+
+    def _parts(self, noise: Noise) -> dict[int, Terms]:
+        if noise.sites.isdisjoint(self.sites):
+            return {}
+        rest = self._setup.constant.rest
+        parts: dict[int, list[Terms]] = {}
+        for owner, terms in noise.parts.items():
+            if owner == DRIFT or owner in self._generators:
+                own = _terms.scaled(self._on_patch(terms), noise.sigma or 0.0)
+                column = DRIFT if owner == DRIFT else self._generators.index(owner)
+                parts.setdefault(column, []).append(own)
+                if owner != DRIFT and rest[owner]:
+                    parts.setdefault(DRIFT, []).append(_terms.scaled(own, rest[owner]))
+        summed = {column: _terms.add(own) for column, own in parts.items()}
+        return {column: terms for column, terms in summed.items() if _terms.support(terms)}
+
+    def signal(self, amps: np.ndarray) -> Signal:
+        model = self._setup.model
+        controls = tuple(range(len(model.controls)))
+        all_on = np.ones((len(amps), len(model.couplers)))
+        pulse = Pulse.from_arrays(self._setup.dt, controls, amps - model.rest, all_on)
+        seen = seen_pulse(pulse, model, model.device.electronics)
+        rows = seen.amps(self._generators)
+        edges = change_points(rows)
+        return Signal(rows[edges[:-1]], np.diff(edges) * seen.dt)
+
+    @cached_property
+    def outcomes(self) -> np.ndarray:
+        """For each basis state, its ideal reading: a bit for each site."""
+        levels = np.indices(self.dims).reshape(len(self.dims), -1)
+        return np.ravel_multi_index(tuple(np.minimum(levels, 1)), [2] * len(self.dims))
+
+    def at(self, values: np.ndarray, with_slopes: bool = True) -> "Simulator":
+        """For these `values` of all the deviations."""
+        operators = [*self._controls, self._drift]
+        for value, parts in zip(values[self.felt], self._derivatives):
+            for column, terms in parts.items():
+                operators[column] = _terms.add([operators[column], _terms.scaled(terms, value)])
+        is_dressed = self._setup.model.device.basis == "dressed"
+        derivatives = self._derivatives if with_slopes else []
+        return Simulator(self, operators[DRIFT], operators[:DRIFT], derivatives, is_dressed)
+
+
+class Simulator:
+    def __init__(
+        self,
+        patch: Patch,
+        drift: Terms,
+        controls: Sequence[Terms],
+        derivatives: Sequence[dict[int, Terms]],
+        is_dressed: bool,
+    ) -> None:
+        self._patch = patch
+        dims = patch.dims
+        self._propagator = TangentPropagator(dims, drift, controls, derivatives, _TOLERANCE)
+        self._starts = np.zeros((1 + len(derivatives), prod(dims)), complex)
+        self._starts[0, 0] = 1
+        #: The dressed states; and their derivatives, by the row of each deviation that moves them.
+        self._frames: dict[int, np.ndarray] = {}
+        if is_dressed and not _terms.is_diagonal(drift):
+            matrix = _terms.embed(drift, dims).toarray()
+            self._frames[0] = eigenbasis(matrix)[1]
+            for row, parts in enumerate(derivatives, 1):
+                if DRIFT in parts:
+                    moved = matrix + _STEP * _terms.embed(parts[DRIFT], dims).toarray()
+                    self._frames[row] = (eigenbasis(moved)[1] - self._frames[0]) / _STEP
+            for row, frame in self._frames.items():
+                self._starts[row] = frame[:, 0]
+
+    def chances(self, signals: Sequence[Signal]) -> np.ndarray:
+        """[probe, row, reading] with no errors of readout. The rows after the first are slopes."""
+        return np.array([self._chances(signal) for signal in signals])
+
+    def _chances(self, signal: Signal) -> np.ndarray:
+        kets = self._propagator.propagate(self._starts, signal.amps, signal.taus)
+        if self._frames:
+            final = kets[0]
+            kets = kets @ self._frames[0].conj()
+            for row in self._frames.keys() - {0}:
+                kets[row] += final @ self._frames[row].conj()
+        populations = (kets * kets[0].conj()).real
+        populations[1:] *= 2
+        count = 2 ** len(self._patch.dims)
+        return np.array([np.bincount(self._patch.outcomes, row, count) for row in populations])

@@ -1,0 +1,193 @@
+"""Probe pulses: random tones at the sites' transitions, of which the most telling are kept."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._engine.parallel import side_by_side
+from .._model.channels import Channel, channels_of
+from .._model.terms import Sites, is_diagonal
+from .._problem.scales import Scales
+from .likelihood import Posterior, columns_of, information_of, predicted
+from .patch import Setup
+
+#: The share of the shots for each round. The long probes of the last rounds tell the most.
+ROUND_SHARES = (0.08, 0.1, 0.12, 0.15, 0.2, 0.35)
+#: The first round lasts so many half turns of the strongest drives. The last lasts so many of a
+#: typical coupling, within these multiples of the first.
+_FIRST_TURNS = 1.5
+_LAST_TURNS = 4.5
+_LAST_OVER_FIRST = (30.0, 100.0)
+#: The model has no relaxation, so a probe lasts at most this share of T1 and T2.
+_LIFETIME_SHARE = 0.02
+#: Candidates for each probe that is kept.
+_CANDIDATES = 3
+#: Where what is still unknown would turn the state by over some 0.7 radians, a fit may find a false
+#: minimum. Such probes come last. This is four times that angle squared.
+_MAX_SPREAD = 2.0
+#: So do those whose readings move by this much with a second extra level: no model is sure of that.
+_MAX_HIGH_LEVELS = 2e-3
+_AMPLITUDE = 0.95  # of the bounds
+
+
+class Designer:
+    def __init__(self, setup: Setup, cores: int) -> None:
+        self._setup = setup
+        self._cores = cores
+        model = setup.model
+        self._reach = np.maximum(model.upper - model.rest, model.rest - model.lower)
+        self._reach = Scales(model, self._reach).amps
+        self._channels = channels_of(model)
+        self.groups = self._groups()
+
+    def _groups(self) -> list[list[Sites]]:
+        """The sites that probes drive together, in groups far enough apart to share shots."""
+        setup = self._setup
+        model = setup.model
+        supports = setup.aimed_at
+        if setup.is_whole or max(map(len, supports)) > 1:
+            return [[model.sites]]
+        driven = {site for sites in supports for site in sites}
+        windows = [tuple(site for site in edge if site in driven) for edge in setup.edges]
+        windows += zip(sorted(driven.difference(*windows)))
+        groups: list[list[Sites]] = []
+        taken: list[set[int]] = []
+        for window in dict.fromkeys(filter(None, windows)):
+            reach = {*window, *setup.neighbours(window)}
+            place = next((k for k, own in enumerate(taken) if own.isdisjoint(reach)), len(groups))
+            if place == len(groups):
+                groups.append([])
+                taken.append(set())
+            groups[place].append(window)
+            taken[place] |= reach
+        return groups
+
+    def slots(self, number: int) -> int:
+        """Of each probe in this round."""
+        model = self._setup.model
+        device = model.device
+        dt = self._setup.dt
+        moving = [not is_diagonal(terms) for terms in model.controls]
+        strongest = (self._reach * model.control_norms)[moving].max(initial=0) or 1 / dt
+        first = _FIRST_TURNS * np.pi / (2 * strongest)
+        last = _LAST_TURNS * np.pi / (2 * self._typical_coupling(strongest))
+        progress = number / (len(ROUND_SHARES) - 1)
+        duration = first * np.clip(last / first, *_LAST_OVER_FIRST) ** progress
+        duration = min(duration, _LIFETIME_SHARE * min((*device.t1, *device.t2), default=np.inf))
+        quantum = device.electronics.granularity if device.electronics else 1
+        fewest, most = device.slot_range
+        slots = quantum * math.ceil(max(duration / dt + 2 * device.margin, fewest, 8) / quantum)
+        return slots if most is None else min(slots, most // quantum * quantum)
+
+    def _typical_coupling(self, default: float) -> float:
+        """The median over the couplings of their smallest element, which the lowest levels feel."""
+        model = self._setup.model
+        sums = (model.idle, *model.couplers)
+        joining = [matrix for terms in sums for sites, matrix in terms.items() if len(sites) > 1]
+        sizes = [abs(matrix.data[matrix.data != 0]).min(initial=default) for matrix in joining]
+        return float(np.median(sizes)) if sizes else default
+
+    def round(
+        self, number: int, count: int, shots: int, known: Posterior, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """`count` probes for each group."""
+        slots = self.slots(number)
+        windows = [window for group in self.groups for window in group]
+        covariance = np.linalg.inv(known.information)
+        calls = []
+        for window in windows:
+            candidates = [self._random(window, slots, rng) for _ in range(_CANDIDATES * count)]
+            calls.append(partial(self._best, window, candidates, count, shots, known, covariance))
+        best = dict(zip(windows, side_by_side(calls, self._cores)))
+        rest = self._setup.model.rest
+        return [
+            rest + sum(best[window][index] - rest for window in group)
+            for group in self.groups
+            for index in range(count)
+        ]
+
+    def _best(
+        self,
+        window: Sites,
+        candidates: Sequence[np.ndarray],
+        count: int,
+        shots: int,
+        known: Posterior,
+        covariance: np.ndarray,
+    ) -> list[np.ndarray]:
+        """Each in turn is the one that shrinks the volume of the posterior the most."""
+        setup = self._setup
+        has_oscillators = not set(window).isdisjoint(setup.oscillators)
+        patch = setup.patch(window, int(has_oscillators))
+        signals = [patch.signal(amps) for amps in candidates]
+        each = information_of(*predicted(setup, patch, signals, known.parameters, True))
+        columns = columns_of(setup, patch)
+        root = np.linalg.cholesky(covariance[np.ix_(columns, columns)])
+        felt = len(patch.felt)
+        spreads = np.einsum("kpq,pq->k", each[:, :felt, :felt], (root @ root.T)[:felt, :felt])
+        risks = spreads / _MAX_SPREAD
+        if has_oscillators:
+            values = known.parameters[: len(setup.noises)]
+            lower = patch.at(values, False).chances(signals)
+            higher = setup.patch(window, 2).at(values, False).chances(signals)
+            risks = np.maximum(risks, abs(higher - lower).max(axis=(1, 2)) / _MAX_HIGH_LEVELS)
+        each = shots * root.T @ each @ root
+        total = np.eye(len(columns))
+        left = list(range(len(candidates)))
+        chosen = []
+        for _ in range(count):
+            gains = np.linalg.slogdet(total + each[left])[1]
+            gains = np.where(risks[left] > 1, -risks[left], gains)
+            chosen.append(left.pop(int(np.argmax(gains))))
+            total = total + each[chosen[-1]]
+        return [candidates[index] for index in chosen]
+
+    def _random(self, window: Sites, slots: int, rng: np.random.Generator) -> np.ndarray:
+        model = self._setup.model
+        margin = model.device.margin
+        amps = np.zeros((slots, len(model.controls)))
+        inside = set(self._setup.controls_on(window))
+        for channel in self._channels:
+            if inside.issuperset(channel.controls):
+                wave = self._wave(channel, slots - 2 * margin, rng)
+                columns = np.transpose([wave.real, wave.imag])[:, : len(channel.controls)]
+                amps[margin : slots - margin, channel.controls] = columns
+        # A control that goes only one way gets the size of its wave.
+        amps = np.where(model.lower == model.rest, abs(amps), amps)
+        amps = np.where(model.upper == model.rest, -abs(amps), amps)
+        return np.clip(model.rest + _AMPLITUDE * self._reach * amps, model.lower, model.upper)
+
+    def _wave(self, channel: Channel, slots: int, rng: np.random.Generator) -> np.ndarray:
+        """One or two tones under random envelopes, of size 1 at most and zero at the ends."""
+        places = np.linspace(0, 1, slots)
+        wave = np.zeros(slots, complex)
+        frequencies = self._frequencies(channel)
+        for frequency in rng.choice(frequencies, rng.integers(1, 3)):
+            knots = rng.integers(2, 7)
+            heights = rng.random(knots) * np.exp(2j * np.pi * rng.random(knots))
+            heights[1:-1] *= rng.random() > 0.3  # some are Ramsey's: two pulses and a wait
+            envelope = np.interp(places, np.linspace(0, 1, knots), heights)
+            wave += envelope * np.exp(1j * frequency * self._setup.dt * np.arange(slots))
+        rise = np.minimum(np.arange(slots), np.arange(slots)[::-1]) / min(slots / 4, 16)
+        size = rng.uniform(0.4, 1) / abs(wave).max()
+        return size * wave * np.sin(np.pi / 2 * np.minimum(rise, 1)) ** 2
+
+    def _frequencies(self, channel: Channel) -> list[float]:
+        """At which ``x + 1j * y`` meets its sites' two lowest transitions, or a neighbour's."""
+        model = self._setup.model
+        operators = [model.controls[control] for control in channel.controls]
+        sites = sorted(self._setup.aimed_at[channel.controls[0]])
+        if is_diagonal(operators[0]):
+            return [0.0]
+
+        def gaps(site: int) -> list[float]:
+            own = model.idle.get((site,))
+            return [0.0] if own is None else np.diff(own.diagonal().real).tolist()
+
+        found = [gap for site in sites for gap in (gaps(site)[0], *gaps(site)[:2])]
+        found += [gaps(site)[0] for site in self._setup.neighbours(sites)]
+        raising = [own[sites[0],].toarray()[1, 0] for own in operators if (sites[0],) in own]
+        turns_back = len(raising) == 2 and (raising[1] * np.conj(raising[0])).imag > 0
+        return [-gap if turns_back else gap for gap in found]

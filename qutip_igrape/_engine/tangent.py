@@ -1,0 +1,49 @@
+"""A ket with its exact derivatives by some parameters of the Hamiltonian.
+
+If H gains ``x_d O_d``, the derivative obeys ``1j d/dt |d> = H |d> + O_d |ket>``. So the ket and all
+its derivatives are one longer ket, under a generator that is triangular in blocks.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .exact import ExactPropagator
+from .filtering import ALWAYS
+from .table import Terms
+
+#: The derivatives are carried at this scale, so that they do not lengthen the series.
+_SCALE = 1e-6
+
+
+class TangentPropagator:
+    """Each of the `derivatives` has the terms O_d, by the control that multiplies them."""
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        drift: Terms,
+        controls: Sequence[Terms],
+        derivatives: Sequence[Mapping[int, Terms]],
+        tolerance: float,
+    ) -> None:
+        count = 1 + len(derivatives)
+        operators = [
+            {tuple(1 + site for site in sites): matrix for sites, matrix in terms.items()}
+            for terms in (*controls, drift)
+        ]
+        for index, parts in enumerate(derivatives, 1):
+            step = sparse.coo_array(([_SCALE], ([index], [0])), (count, count))
+            for owner, terms in parts.items():
+                for sites, matrix in terms.items():
+                    key = (0, *(1 + site for site in sites))
+                    term = sparse.kron(step, matrix, "csr") + operators[owner].get(key, 0)
+                    operators[owner][key] = sparse.coo_array(term)
+        whole = (count, *dims)
+        self._exact = ExactPropagator(whole, operators[ALWAYS], operators[:ALWAYS], tolerance)
+        self._scales = np.append(1, np.full(len(derivatives), _SCALE))[:, None]
+
+    def propagate(self, kets: np.ndarray, amps: np.ndarray, taus: np.ndarray) -> np.ndarray:
+        """`kets` has the start in its first row, and its derivatives in the others."""
+        return self._exact.propagate(kets * self._scales, amps, taus) / self._scales
