@@ -71,7 +71,7 @@ def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[s
         found = made_up.ghz_on_many_levels(content, qubits, result, levels)
         independent = f"{found:.4f} on {levels}"
     assert result.goal_achieved
-    if count > 100:
+    if count == 27:
         ig.plotting.device_graph(result).savefig(folder(False) / "chip.png", dpi=80)
     own = f"{_fan_out(properties, qubits):.0f}" if kind == "ghz" else "-"
     relaxed = f"{ig.simulate(result).fidelity:.3f}"
@@ -108,14 +108,19 @@ def chips(quick: bool) -> Rows:
         yield [title, *in_new_process(_state, *problem)]
 
 
-def whole_chips(quick: bool) -> Rows:
+def _whole_chip(title: str, name: str, goal: float, quick: bool) -> Rows:
     yield _HEADING
-    for title, name, goal in (
-        ("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01),
-        ("on washington's 127, to 0.95", "washington", 0.05),
-    )[: 0 if quick else None]:
+    if not quick:
         options = {"free_phases": True, "fid_err_targ": goal}
         yield [title, *in_new_process(_state, name, None, "ghz", options)]
+
+
+def whole_chip(quick: bool) -> Rows:
+    return _whole_chip("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01, quick)
+
+
+def largest_chip(quick: bool) -> Rows:
+    return _whole_chip("GHZ on washington's 127, to 0.95", "washington", 0.05, quick)
 
 
 def counter_rotating(quick: bool) -> Rows:
@@ -171,4 +176,4 @@ def uncertainty(quick: bool) -> Rows:
         yield [title, levels, f"{exact:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]
 
 
-TABLES = chips, whole_chips, counter_rotating, uncertainty
+TABLES = chips, whole_chip, largest_chip, counter_rotating, uncertainty
