@@ -6,6 +6,7 @@ from ._api.calibration import calibrate, fit_deviations, virtual_instrument
 from ._api.compare import Comparison, Contender, compare
 from ._api.optimize import (
     IGrapeOptimizer,
+    optimize_cost,
     optimize_expectation,
     optimize_gate,
     optimize_state_igrape,
@@ -21,6 +22,7 @@ from ._results.experiment import Experiment, simulate
 from ._results.result import Result, load_result
 from ._results.step import Step
 from ._runtime.monitor import Progress
+from ._targets.per_member import PerMember
 from ._version import __version__
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "FidCompPurity",
     "Fit",
     "IGrapeOptimizer",
+    "PerMember",
     "Progress",
     "Result",
     "Shape",
@@ -48,6 +51,7 @@ __all__ = [
     "io",
     "load_fit",
     "load_result",
+    "optimize_cost",
     "optimize_expectation",
     "optimize_gate",
     "optimize_state_igrape",

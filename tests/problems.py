@@ -245,3 +245,122 @@ def flicker():
     system = ig.ControlSystem(qutip.qzero(2), [qutip.sigmax() / 2, qutip.sigmay() / 2])
     options = {"max_magnitude": 1, "evo_time": 20.0, "fid_err_targ": 1e-5}
     return {"system": system, "gate": qutip.sigmax(), "noise": [noise], **options}
+
+
+def fisher_information(spin=20):
+    """For `optimize_cost`: the most sensitive state to a turn around z, at the cost -1."""
+    jx, jy, jz = qutip.jmat(spin)
+    return {
+        "system": ig.ControlSystem(jz**2, [jx, jy], amp_lbound=-20, amp_ubound=20),
+        "cost": lambda ket: -qutip.variance(jz, ket) / spin**2,
+        "evo_time": 0.8,
+        "goal": -0.99,
+    }
+
+
+def band_inversion():
+    """In s and Hz: the spins within 1 kHz are inverted, and those from 2 to 6 kHz are not."""
+    stop_band = np.linspace(2e3, 6e3, 21)
+    return {
+        "system": ig.ControlSystem(0 * SZ, [TAU * SX, TAU * SY]),
+        "target": ig.PerMember(lambda key: basis(2, int(abs(key[1]) <= 1e3))),
+        "freq_offsets": [*-stop_band, *np.linspace(-1e3, 1e3, 11), *stop_band],
+        "max_magnitude": 5e3,
+        "evo_time": 2e-3,
+    }
+
+
+def ion_pair(levels=14, mode_offset=0.0):
+    """In us: two ions and their mode, 20 kHz from the drive."""
+    a, one = qutip.destroy(levels), qutip.qeye(2)
+    force = 0.05 * (tensor(SX, one) + tensor(one, SX))
+    drift = tensor(one, one, TAU * (0.02 + mode_offset) * a.dag() * a)
+    drives = [tensor(force, operator) for operator, _ in quadratures(a, 0)]
+    return ig.ControlSystem(drift, drives, amp_lbound=-0.3 * TAU, amp_ubound=0.3 * TAU)
+
+
+def molmer_sorensen():
+    """On a warm mode that is off by up to 1 kHz."""
+    return {
+        "system": ion_pair(),
+        "gate": (1j * np.pi * tensor(SX, SX)).expm(),
+        "environment": {2: qutip.thermal_dm(14, 0.5)},
+        "freq_offsets": [[0, 0, offset] for offset in (-1e-3, 0, 1e-3)],
+        "evo_time": 100.0,
+    }
+
+
+def coupler_parts(levels=3):
+    """In ns: the drift, the controls and the nonlinear terms of qubit, coupler and qubit."""
+    first, coupler, second = (
+        qutip.expand_operator(qutip.destroy(levels), [levels] * 3, site) for site in range(3)
+    )
+
+    def exchange(a, b):
+        return TAU * (a.dag() * b + b.dag() * a)
+
+    def gigahertz(u):
+        return 5.54 * np.sqrt(np.sqrt(2) * np.cos(np.pi * (u[:, 0] + 0.25))) - 0.09
+
+    pairs = zip((first, coupler, second), (0.22, 0.09, 0.21))
+    drift = sum(-np.pi * alpha * a.dag() ** 2 * a**2 for a, alpha in pairs)
+    drift += 0.005 * exchange(first, second) - 0.16 * TAU * second.dag() * second
+    through = 0.0725 * exchange(first, coupler) + 0.0715 * exchange(coupler, second)
+    nonlinear = [
+        (TAU * coupler.dag() * coupler, lambda u: gigahertz(u) - 4.16),
+        (through, lambda u: np.sqrt(gigahertz(u) / 5.45)),
+    ]
+    return drift, [0 * drift, TAU * second.dag() * second], nonlinear
+
+
+def tunable_cz():
+    drift, controls, nonlinear = coupler_parts()
+    return {
+        "system": ig.ControlSystem(
+            drift, controls, (), [0, -0.1], [0.12, 0.1], nonlinear=nonlinear
+        ),
+        "gate": qutip.gates.cz_gate(),
+        "environment": {1: basis(3, 0)},
+        "basis": "dressed",
+        "free_phases": True,
+        "electronics": ig.Electronics.gaussian(1.0, 0.3),
+        "evo_time": 30.0,
+        "fid_err_targ": 1e-4,
+    }
+
+
+def pseudo_pure(polarisation=1e-5):
+    """For `optimize_expectation`, in s: three coupled spins, from their thermal state."""
+    couplings = {(0, 1): 50, (1, 2): 70, (0, 2): 20}
+    drift = [(TAU * hertz * tensor(SZ, SZ), pair) for pair, hertz in couplings.items()]
+    drives = [(TAU * operator, spin) for spin in range(3) for operator in (SX, SY)]
+    weights = zip(range(3), (4.0, 1.0, 3.76))
+    excess = sum(w * qutip.expand_operator(2 * SZ, [2] * 3, spin) for spin, w in weights)
+    return {
+        "system": bounded([2] * 3, drift, drives, 500),
+        "observable": basis([2] * 3, [0, 1, 0]).proj() - 1 / 8,
+        "initial": (1 + polarisation * excess) / 8,
+        "evo_time": 0.03,
+    }
+
+
+def distance_from_entanglers(*kets):
+    """At most 0 for a perfect entangler; by the local invariants of Makhlin, and the leakage."""
+    levels = kets[0].dims[0]
+    gate = np.array([ket.full().reshape(levels)[:2, :2].ravel() for ket in kets]).T
+    left, kept, right = np.linalg.svd(gate)
+    bell = np.array([[1, 0, 0, 1j], [0, 1j, 1, 0], [0, 1j, -1, 0], [1, 0, 0, -1j]]) / np.sqrt(2)
+    unitary = bell.conj().T @ left @ right @ bell
+    angles = np.sort(np.angle(np.linalg.eigvals(unitary.T @ unitary)))
+    widest = np.diff(angles, append=angles[0] + TAU).max()
+    return max(widest / np.pi - 1, 0) ** 2 + 1 - np.mean(kept**2)
+
+
+def perfect_entangler():
+    """For `optimize_cost`: the eigenvalues of a perfect entangler's U^T U surround 0."""
+    return {
+        "system": transmons(2),
+        "cost": distance_from_entanglers,
+        "initial": [basis([3, 3], list(levels)) for levels in np.ndindex(2, 2)],
+        "goal": 1e-4,
+    }

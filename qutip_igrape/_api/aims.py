@@ -1,6 +1,7 @@
 """Gates, and targets on part of a register, as kets on the sites that take part."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._model.terms import Sites, add, support
 from .._runtime import checks
 from .._strategies.layout import Layout
 from .._targets.choice import is_open_problem
+from .members import Posed
 
 #: In a register this small every site takes part, since any of them may be of help.
 _MAX_WHOLE = 64
@@ -78,11 +80,39 @@ def read_observable(
         raise ValueError("observable is not Hermitian. Give its Hermitian part, (A + A.dag()) / 2.")
     if not support(terms):
         raise ValueError("observable is a multiple of the identity, which no pulse changes.")
+    return Observable(terms, checks.flag("maximize", maximize), read_goal(goal))
+
+
+def read_goal(goal: float | None) -> float | None:
     if goal is not None and checks.reals("goal", goal).ndim:
         raise TypeError(f"goal must be one number, but got {checks.brief(goal)}.")
-    return Observable(
-        terms, checks.flag("maximize", maximize), None if goal is None else float(goal)
-    )
+    return None if goal is None else float(goal)
+
+
+def read_deviation_matrix(given: object, model: Model) -> Density | None:
+    """`given`, if it is a traceless Hermitian operator of the register."""
+    size = model.dim(model.sites)
+    if not isinstance(given, qutip.Qobj | np.ndarray) or given.shape != (size, size):
+        return None
+    if isinstance(given, qutip.Qobj) and not checks.dims_fit(given, model.dims):
+        return None
+    matrix = as_array("initial", given)
+    floor = 1e-9 * abs(matrix).max()
+    if abs(matrix.trace()) >= floor or abs(matrix - matrix.conj().T).max() > floor:
+        return None
+    return Density(matrix.reshape(*model.dims, *model.dims), model.sites)
+
+
+def as_batch(states: Sequence[State | Density], sites: Sites) -> Ket | Density:
+    """``sum_k |state_k>|k> / sqrt(K)``; or ``sum_k state_k |k><k| / K`` if one of them is mixed."""
+    count = len(states)
+    kets = [state.as_ket().tensor for state in states if not isinstance(state, Density)]
+    if len(kets) == count:
+        return Ket(np.stack(kets, axis=-1) / np.sqrt(count), sites)
+    mixed = [s if isinstance(s, Density) else Density.of(s.as_ket().tensor, sites) for s in states]
+    blocks = np.einsum("kij,kl->ikjl", [own.square for own in mixed], np.eye(count) / count)
+    shape = (*mixed[0].shape, count)
+    return Density(blocks.reshape(*shape, *shape), sites)
 
 
 def _watched(model: Model, options: Options, listed: Sites) -> tuple[Sites, Sites | None]:
@@ -100,16 +130,20 @@ def _watched(model: Model, options: Options, listed: Sites) -> tuple[Sites, Site
     return sites, tuple(sorted(options.spectators))
 
 
-def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket, Sites | None]:
-    """The kets before and after the gate, each batch with a further axis; and its spectators."""
+def read_gate(given: Any, model: Model, options: Options) -> Posed:
+    """The kets before and after the gate, each batch with a further axis."""
     listed = options.subsystem
     if isinstance(given, list | tuple) and len(given) == 2 and checks.is_sites(given[1]):
         if listed is not None:
             raise ValueError("gate names its own sites, so leave subsystem out.")
         listed = checks.sites("the sites of gate", given[1], len(model.dims))
         given = given[0]
-    listed = listed or model.sites
-    sites, spectators = _watched(model, options, listed)
+    environment = dict(options.environment)
+    listed = listed or tuple(site for site in model.sites if site not in environment)
+    if not listed or not set(listed).isdisjoint(environment):
+        raise ValueError("environment holds sites on which the gate acts. Leave those out of it.")
+    taking_part, spectators = _watched(model, options, (*listed, *environment))
+    sites = tuple(site for site in taking_part if site not in environment)
     dims = [model.dims[s] for s in listed]
     others = [s for s in sites if s not in listed]
     if isinstance(given, qutip.Qobj) and given.issuper:
@@ -124,7 +158,8 @@ def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket, Sit
     remedy = "A gate is not split, so it must act on a few sites."
     if spectators is None and model.neighbours(listed):
         remedy = "Always-on couplings tie its sites to the others: give spectators='neighbours'."
-    require_block_fits(model, sites, kets=count * 2 ** len(others), remedy=remedy)
+    count *= prod(columns.shape[1] for columns in environment.values())
+    require_block_fits(model, taking_part, kets=count * 2 ** len(others), remedy=remedy)
     batches = _pairs(given, dims, options.fid_err_targ) if is_pairs else _columns(given, dims)
 
     def on_all_sites(batch: np.ndarray) -> Ket:
@@ -134,7 +169,8 @@ def read_gate(given: Any, model: Model, options: Options) -> tuple[Ket, Ket, Sit
         batch = batch.transpose(*np.argsort([*listed, *others]), -1)
         return Ket(np.ascontiguousarray(batch) / np.linalg.norm(batch), sites)
 
-    return on_all_sites(batches[0]), on_all_sites(batches[1]), spectators
+    options = replace(options, subsystem=None, spectators=spectators)
+    return Posed(options, on_all_sites(batches[0]), on_all_sites(batches[1]), tuple(others))
 
 
 def _lowest_levels(name: str, given: Any, dims: list[int]) -> list[int]:

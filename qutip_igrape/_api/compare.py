@@ -210,6 +210,8 @@ def _require_stock_takes(like: Result, slots: int) -> None:
         raise ValueError("it cannot leave out the sites that take no part")
     if ends.judged != model.sites:
         raise ValueError("it needs a target for every site")
+    if model.nonlinear or not ends.has_one_goal:
+        raise ValueError("it needs linear controls and one target")
     if model.modulations or (lines and lines._filters):
         raise ValueError("it cannot follow an operator within a slot, or a line that filters")
 

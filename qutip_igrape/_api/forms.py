@@ -1,6 +1,6 @@
 """The forms in which users give systems, states and gates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
@@ -14,5 +14,7 @@ if TYPE_CHECKING:
 SystemLike: TypeAlias = ControlSystem | qutip.QobjEvo | Sequence[object]
 Matrix: TypeAlias = qutip.Qobj | np.ndarray
 StateLike: TypeAlias = Union[Matrix, "TensorNetwork"]
+#: A function of the final Qobjs.
+Cost: TypeAlias = Callable[..., object]
 #: A unitary, one with its sites, or pairs of an initial ket and its target.
 GateLike: TypeAlias = Matrix | tuple[Matrix, Sequence[int]] | Sequence[tuple[Matrix, Matrix]]

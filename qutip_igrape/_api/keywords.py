@@ -8,11 +8,13 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar, get_args
 
+import qutip
 from numpy.typing import ArrayLike
 
 from .._model.deviation import Deviation
 from .._model.electronics import Electronics
 from .._model.ensemble import Key
+from .._model.environment import read_environment
 from .._model.members import checked_systems
 from .._model.model import Model
 from .._model.noise import read_noise
@@ -273,6 +275,15 @@ class Keywords(TypedDict, total=False):
             "level 0 or 1 up to a phase of their own. The sites beyond them are left out of the "
             "model.",
             _for_sites(checked_spectators),
+        ),
+    ]
+    environment: Annotated[
+        Mapping[int, qutip.Qobj] | None,
+        Keyword(
+            "For a gate: ``{site: ket or density matrix}``. These sites start so, and are traced "
+            "out at the end.",
+            read_environment,
+            unset=(),
         ),
     ]
     extra_levels: Annotated[

@@ -1,7 +1,7 @@
 """The entry points: convert and check the input, then run."""
 
 import importlib.util
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -11,6 +11,7 @@ from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import Checkpoint
 from .._model.convert import ground_state, levels_of, read_any_state
+from .._model.limits import require_block_fits
 from .._model.mixing import unmixed
 from .._model.network import State
 from .._model.operators import Operators
@@ -26,13 +27,23 @@ from .._search.run import BatchRun, run, seed_of
 from .._search.solver import Memory
 from .._targets import support
 from .._targets.choice import AnyEnds
+from .._targets.cost import CostEnds, UserCost
 from .._targets.gate import GateEnds
 from .._targets.observable import ObservableEnds
+from .._targets.per_member import PerMember, PerMemberEnds
 from .._targets.state import StateEnds
-from .aims import read_gate, read_observable, read_partial
-from .forms import GateLike, StateLike, SystemLike
+from .aims import (
+    as_batch,
+    read_deviation_matrix,
+    read_gate,
+    read_goal,
+    read_observable,
+    read_partial,
+)
+from .forms import Cost, GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
 from .keywords import DEFAULTS, Keywords, read_options, with_keywords
+from .members import Posed, posed_for_members
 
 
 class IGrapeOptimizer:
@@ -78,18 +89,28 @@ class IGrapeOptimizer:
         self._num_cpus = checks.integer("num_cpus", wanted)
         self._executor = _executor(given["executor"])
 
-    def run(self, target: StateLike) -> Result:
+    def run(self, target: StateLike | PerMember[StateLike]) -> Result:
         """The pulse for one target."""
         return self._run(partial(self._problem, "target", target))
 
-    def run_gate(self, gate: GateLike) -> Result:
+    def run_gate(self, gate: GateLike | PerMember[GateLike]) -> Result:
         """The pulse for one gate, as `optimize_gate` takes it."""
         if self._has_initial:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
         self._require(GateEnds)
-        initial, target, spectators = read_gate(gate, self._model, self._options)
-        options = replace(self._options, subsystem=None, spectators=spectators)
-        return self._run(partial(Problem, self._model, options, initial, target, self._guess))
+
+        def read(name: str, given: object) -> Posed:
+            return read_gate(given, self._model, self._options)
+
+        return self._run(partial(self._posed, "gate", gate, read))
+
+    def _posed(self, name: str, given: object, read: Callable[[str, object], Posed]) -> Problem:
+        if isinstance(given, PerMember):
+            self._require(PerMemberEnds)
+        posed = posed_for_members(name, given, read, self._model, self._options)
+        problem = Problem(self._model, posed.options, posed.initial, posed.target, self._guess)
+        problem.unasked = posed.unasked
+        return problem
 
     def _require(self, kind: type[AnyEnds]) -> None:
         support.require_supported(kind.noun, kind.refusals, self._model, self._options)
@@ -137,29 +158,60 @@ class IGrapeOptimizer:
             )
         return read_any_state(name, given, model.dims)
 
-    def _problem(self, name: str, target: StateLike) -> Problem:
-        model = self._model
-        options = self._options
-        initial = self._initial
+    def _problem(self, name: str, target: StateLike | PerMember[StateLike]) -> Problem:
         self._require(StateEnds)
-        if options.subsystem and options.subsystem != model.sites:
-            ends = read_partial(name, target, initial, model, options)
-            return Problem(model, options, *ends, self._guess)
-        state = self._state(name, target)
-        return Problem(model, replace(options, subsystem=None), initial, state, self._guess)
+        return self._posed(name, target, self._read_target)
 
-    def _expectation(self, observable: Operators, maximize: bool, goal: float | None) -> Problem:
+    def _read_target(self, name: str, given: object) -> Posed:
         model = self._model
         options = self._options
+        if options.subsystem and options.subsystem != model.sites:
+            return Posed(options, *read_partial(name, given, self._initial, model, options))
+        return Posed(replace(options, subsystem=None), self._initial, self._state(name, given))
+
+    def _expectation(
+        self, observable: object, initial: object, maximize: bool, goal: float | None
+    ) -> Problem:
         self._require(ObservableEnds)
-        aim = read_observable(observable, maximize, goal, model, options)
-        return Problem(model, options, self._initial, aim, self._guess)
+        start = read_deviation_matrix(initial, self._model) or self._start(initial)
+
+        def read(name: str, given: object) -> Posed:
+            aim = read_observable(given, maximize, goal, self._model, self._options)
+            return Posed(self._options, start, aim)
+
+        return self._posed("observable", observable, read)
+
+    def _start(self, initial: object) -> State | Density:
+        return self._initial if initial is None else self._state("initial", initial)
+
+    def _cost(
+        self, cost: Cost, initial: object, goal: float | None, gradient: Cost | None
+    ) -> Problem:
+        model = self._model
+        self._require(CostEnds)
+        if not callable(cost):
+            raise TypeError(f"cost must be a function of the final states, but got {cost!r}.")
+        if not (gradient is None or callable(gradient)):
+            raise TypeError(f"gradient must be a function like cost, but got {gradient!r}.")
+        is_list = isinstance(initial, list | tuple)
+        if isinstance(initial, list | tuple):
+            if not initial:
+                raise ValueError("initial is an empty list. Give a state, or several.")
+            require_block_fits(model, model.sites, kets=len(initial))
+            states = [self._state(f"initial[{k}]", own) for k, own in enumerate(initial)]
+            start: State | Density = as_batch(states, model.sites)
+        else:
+            start = self._start(initial)
+        target = UserCost(model.dims, read_goal(goal), is_list, function=cost, gradient=gradient)
+        ends = Problem(model, self._options, start, target, self._guess).ends
+        assert isinstance(ends, CostEnds)
+        return Problem(model, self._options, start, ends.scaled_target(), self._guess)
 
 
 @with_keywords
 def optimize_state_igrape(
     system: SystemLike,
-    target: StateLike,
+    target: StateLike | PerMember[StateLike],
     initial: StateLike | None = None,
     strategy: str = "auto",
     **keywords: Unpack[Keywords],
@@ -184,7 +236,11 @@ def optimize_state_igrape(
 
 @with_keywords
 def optimize_gate(
-    system: SystemLike, gate: GateLike, *, strategy: str = "auto", **keywords: Unpack[Keywords]
+    system: SystemLike,
+    gate: GateLike | PerMember[GateLike],
+    *,
+    strategy: str = "auto",
+    **keywords: Unpack[Keywords],
 ) -> Result:
     """Find a pulse with ``1 - |sum_k <target_k|U|initial_k>|^2 / K^2 <= fid_err_targ``.
 
@@ -206,7 +262,7 @@ def optimize_gate(
 @with_keywords
 def optimize_expectation(
     system: SystemLike,
-    observable: Operators,
+    observable: Operators | PerMember[Operators],
     initial: StateLike | None = None,
     maximize: bool = True,
     goal: float | None = None,
@@ -223,13 +279,50 @@ def optimize_expectation(
     ----------
     observable : Qobj, term or list of terms
         Hermitian. A term is ``(Qobj, sites)``.
+    initial : Qobj, optional
+        A state; or a traceless Hermitian operator, as in NMR, which is not scaled.
     goal : float, optional
         The run ends once it passes this value. By default it runs until it converges.
     """
     if "fid_err_targ" in keywords:
         raise ValueError("fid_err_targ is for a fidelity. Give the value to reach as goal.")
-    optimizer = IGrapeOptimizer(system, initial, strategy, **keywords)
-    return optimizer._run(partial(optimizer._expectation, observable, maximize, goal))
+    optimizer = IGrapeOptimizer(system, None, strategy, **keywords)
+    return optimizer._run(partial(optimizer._expectation, observable, initial, maximize, goal))
+
+
+@with_keywords
+def optimize_cost(
+    system: SystemLike,
+    cost: Cost,
+    initial: StateLike | Sequence[StateLike] | None = None,
+    goal: float | None = None,
+    gradient: Cost | None = None,
+    *,
+    strategy: str = "auto",
+    **keywords: Unpack[Keywords],
+) -> Result:
+    """Find the pulse that makes any function of the final states the lowest.
+
+    The value is in ``result.cost``, and ``result.fidelity`` is NaN. If `cost` or `gradient` fails,
+    the error has the best pulse so far in ``amps``, and in ``result`` if that can be checked.
+
+    Parameters
+    ----------
+    cost : callable
+        ``cost(*states)`` gets the final Qobj for each of `initial`, and returns a real number.
+        They are density matrices if there are `c_ops` or a mixed `initial`.
+    initial : state or list of states, optional
+        By default every site starts in level 0.
+    goal : float, optional
+        The run ends once the cost is this low. By default it runs until it converges.
+    gradient : callable, optional
+        ``gradient(*states)`` returns a list of the derivatives by each conjugate state. It is
+        checked once. Without it, `cost` is called four times for each amplitude of a ket.
+    """
+    if "fid_err_targ" in keywords:
+        raise ValueError("fid_err_targ is for a fidelity. Give the cost to reach as goal.")
+    optimizer = IGrapeOptimizer(system, None, strategy, **keywords)
+    return optimizer._run(partial(optimizer._cost, cost, initial, goal, gradient))
 
 
 def _progress_bar(given: object) -> str:

@@ -42,10 +42,11 @@ class Setup:
     """A system and its deviations. Couplers are on while a probe plays."""
 
     def __init__(self, model: Model, noises: Sequence[Noise], dt: float) -> None:
-        if model.modulations or model.jumps:
+        if model.modulations or model.jumps or model.nonlinear:
             raise ValueError(
-                "system depends on time or is a Liouvillian, and probes are simulated under a "
-                "constant Hamiltonian. Give that, with the uncertain parts as deviations."
+                "system depends on time, has nonlinear terms or is a Liouvillian, and probes are "
+                "simulated under a constant, linear Hamiltonian. Give that, with the uncertain "
+                "parts as deviations."
             )
         self.model = model
         self.noises = noises

@@ -10,11 +10,13 @@ import numpy as np
 from .._model.contraction import contract, tensors_of
 from .._model.network import Network, State
 from .._model.shape import Shape
-from .._model.states import MPS, Density, Ket, Observable
+from .._model.states import MPS, Density, Ket
 from .._problem.guess import Guess
 from .._problem.problem import Problem
 from .._results import archive
 from .._results.result import RECORDS
+from .._targets.cost import CostEnds
+from .._targets.per_member import MemberTargets
 from .format1 import migrate
 
 _PROBES = 64
@@ -25,14 +27,22 @@ def identity_of(problem: Problem) -> tuple[str, tuple[float, ...]]:
     model = problem.model
     target = problem.target
     shape = problem.options.shape
-    states = [state for state in (problem.initial, target) if not isinstance(state, Observable)]
+    targets = target.targets if isinstance(target, MemberTargets) else (target,)
+    states = [own for own in (problem.initial, *targets) if isinstance(own, State | Density)]
+    hashed: tuple[object, ...] = tuple(t for t in targets if not isinstance(t, State | Density))
+    if isinstance(target, MemberTargets):
+        hashed += (target.places,)
     times = problem.dt * (np.arange(problem.timing.total or _PROBES) + 0.5)
     samples = [part.function(times) for part in model.varying if part.function]
+    samples += [part.values(part.probes()) for part in model.nonlinear]
+    samples += [columns @ columns.conj().T for _, columns in problem.options.environment]
+    if isinstance(problem.ends, CostEnds):
+        samples.append(problem.ends.sampled_values())
     if shape:
         samples.append(shape._sampled(times, shape.start, len(model.controls)))
         samples.append(_elsewhere(shape, times, len(model.controls)))
     signatures = (_signature(state, model.dims) for state in (*states, *map(Ket, samples)))
-    return _hash(problem, ((target,) if isinstance(target, Observable) else ())), tuple(signatures)
+    return _hash(problem, hashed), tuple(signatures)
 
 
 def _elsewhere(shape: Shape, times: np.ndarray, controls: int) -> np.ndarray:
@@ -70,7 +80,10 @@ def belongs(problem: Problem, identity: Any, rounds: Sequence[Any]) -> bool:
 
 
 def _hash(problem: Problem, states: tuple[object, ...]) -> str:
-    options = replace(problem.options, seed=None)
+    unknown = [None for _ in problem.model.nonlinear]
+    members = tuple(member.with_functions(unknown) for member in problem.options.ensemble)
+    environment = tuple((site, np.zeros(0)) for site, _ in problem.options.environment)
+    options = replace(problem.options, seed=None, ensemble=members, environment=environment)
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
     # Older releases knew nothing of restricted spaces, and the operators tell those apart.
     device = replace(problem.model.device, restricted=None)
@@ -79,7 +92,7 @@ def _hash(problem: Problem, states: tuple[object, ...]) -> str:
         lines = replace(device.electronics, response=None if taps is None else np.trim_zeros(taps))
         device = replace(device, electronics=lines, t1=(), t2=(), least_mean=0.0)
     parts = tuple(replace(part, function=None) for part in problem.model.modulations)
-    model = replace(problem.model, device=device, modulations=parts)
+    model = replace(problem.model.with_functions(unknown), device=device, modulations=parts)
     return archive.fingerprint((model, *states, options, guess), RECORDS | {"Guess": Guess})
 
 

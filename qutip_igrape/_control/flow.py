@@ -115,8 +115,15 @@ class Flow:
         """Without the twins, which follow them."""
         return sum(len(one.starts) for one in self.trajectories if one.given_shape is None)
 
+    @cached_property
+    def _is_traceless(self) -> bool:
+        start = self.trajectories[0].starts[0]
+        return abs(start.reshape(round(start.size**0.5), -1).trace()) < 0.5
+
     def _norms(self, finals: np.ndarray) -> np.ndarray | float:
         if self.trajectories[0].block.dissipator is not None:
+            if self._is_traceless:
+                return 1.0
             size = round(finals[0].size ** 0.5)
             return finals.reshape(-1, size, size).trace(axis1=1, axis2=2).real
         if len(finals) == 1:

@@ -15,6 +15,7 @@ from .twins import Twins
 
 #: An ensemble's cost is this norm of its members' costs: smooth, and never below the worst.
 _ENSEMBLE_NORM = 4
+_PHASE_SEARCH = {"gtol": 1e-9, "ftol": 0.0}
 _SCANNED_ANGLES = 2 * np.pi * np.arange(8) / 8
 
 
@@ -83,6 +84,7 @@ class Objective:
     running: Running | RunningTrace | None = None
     power: float = 0.0  # the weight of the integral of u**2
     noise: WindowNoise | None = None
+    is_infidelity: bool = True  # so that it lies between 0 and 1
     twins: Twins | None = None  # given if each member is followed by one with more levels
 
     @property
@@ -130,7 +132,7 @@ class Objective:
             scanned = min(trials, key=lambda phases: value(phases)[0])
         lowest = np.inf
         for start in (best, scanned, *([] if hint is None else [hint])):
-            found = minimize(value, start, jac=True, method="BFGS", options={"gtol": 1e-9})
+            found = minimize(value, start, jac=True, method="L-BFGS-B", options=_PHASE_SEARCH)
             if found.fun < lowest - 1e-10:
                 best = found.x
                 lowest = found.fun

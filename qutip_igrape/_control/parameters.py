@@ -1,7 +1,8 @@
 """The map from a waveform's variables to the coefficient of each generator in each segment.
 
 Held samples, a bandwidth, the lines and operators that vary in time are all linear in the
-waveform's values. So they are one sparse matrix, and the gradient is its transpose.
+waveform's values. So they are one sparse matrix, and the gradient is its transpose. Nonlinear
+terms are functions of what that gives.
 """
 
 import math
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from .._model.electronics import Electronics
 from .._model.modulation import DRIFT, Modulation, magnus_values, resolving_steps
+from .._model.nonlinear import Nonlinear
 from .._model.shape import Shape
 from .shaped import Shaped
 from .waveforms import Basis, Held, Limits, Waveform, even_edges
@@ -29,7 +31,8 @@ _UNIT = np.ones(1)
 class Drive:
     """How a window is driven, at any duration. Slots are in the order of optimisation.
 
-    The generators are the `seen` controls, then the `varying` parts, then the switched couplers.
+    The generators are the `seen` controls, then the `varying` or the `nonlinear` parts,
+    then the switched couplers.
     """
 
     limits: Limits
@@ -44,6 +47,7 @@ class Drive:
     pad: int = 0  # slots in which the lines ring down; with none, they do so after the last slot
     margin: int = 0  # further slots at each end that stay empty
     varying: tuple[Modulation, ...] = ()
+    nonlinear: tuple[Nonlinear, ...] = ()
     rate: float = 0.0  # at which its fastest site can turn
     switches: np.ndarray | None = None  # [slot, coupler]; or one row, for all slots but the pad
 
@@ -106,7 +110,7 @@ class ParameterMap:
             width = math.sqrt(np.cov(np.arange(len(taps)), aweights=taps, ddof=0))
         stride = int(max(fine * drive.ramp / _STEPS_PER_RAMP, width) / self.fineness)
         steps = fine * self.slots + (lines._tail if lines and not drive.pad else 0)
-        return fine, steps, stride if stride > 2 and not drive.varying else 1
+        return fine, steps, stride if stride > 2 and not (drive.varying or drive.nonlinear) else 1
 
     @property
     def is_rough(self) -> bool:
@@ -184,7 +188,7 @@ class ParameterMap:
         drive = self.drive
         slots = self.slots
         switches = self.drive.switches
-        columns = [np.zeros((len(self.taus), len(drive.seen)))]
+        columns = [np.zeros((len(self.taus), len(drive.seen) + len(drive.nonlinear)))]
         if drive.varying:
             rest = dict(zip(drive.sent, drive.limits.rest)) | {DRIFT: 1.0}
             columns.append(self._prescribed * [rest.get(part.owner, 0) for part in drive.varying])
@@ -199,12 +203,20 @@ class ParameterMap:
                 columns.append(self._through(each, _UNIT if taps is None else taps) @ sent)
         return np.hstack(columns) if columns[1:] else None
 
+    def _linear(self, values: np.ndarray) -> np.ndarray:
+        if self._is_direct:
+            return values
+        matrix = self._matrix[0]
+        rows = values if matrix.shape[1] == len(values) else values.ravel()
+        return (matrix @ rows).reshape(len(self.taus), -1)
+
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """[segment, generator], from the waveform's values."""
-        if not self._is_direct:
-            matrix = self._matrix[0]
-            rows = values if matrix.shape[1] == len(values) else values.ravel()
-            values = (matrix @ rows).reshape(len(self.taus), -1)
+        drive = self.drive
+        values = self._linear(values)
+        if drive.nonlinear:
+            remainders = [part.remainder(drive.seen, values) for part in drive.nonlinear]
+            values = np.column_stack([values, *remainders])
         if self._offset is None:
             return values
         whole = self._offset.copy()
@@ -213,7 +225,12 @@ class ParameterMap:
 
     def pull_back(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Derivatives [run, control, k] at these `values`, from those [segment, generator, k]."""
-        slopes = slopes[:, : len(self.drive.seen) + len(self.drive.varying)]
+        drive = self.drive
+        by_generator = slopes
+        slopes = slopes[:, : len(drive.seen) + len(drive.varying)]
+        for column, part in enumerate(drive.nonlinear, len(drive.seen)):
+            by_seen = part.remainder_slopes(drive.seen, self._linear(values))
+            slopes = slopes + by_seen[..., None] * by_generator[:, column, None]
         if self._is_direct:
             return slopes
         matrix = self._matrix[1]

@@ -92,6 +92,18 @@ class MissedOverlap(_OnSubsystem):
 
 
 @dataclass(frozen=True)
+class Reshaped:
+    """A cost that sees the ket with other axes."""
+
+    cost: Cost
+    shape: tuple[int, ...]
+
+    def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        value, costate = self.cost(ket.reshape(self.shape))
+        return value, costate.reshape(ket.shape)
+
+
+@dataclass(frozen=True)
 class MissedSpan:
     """``1 - sum_k |<k|ket>|^2``, for some orthonormal `columns` k."""
 
@@ -194,7 +206,7 @@ class MissedMixture:
 
 def of_members(cost: Cost, kets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values and co-states of the kets [member, ...]."""
-    if len(kets) > 1 and isinstance(cost, MissedOverlap):
+    if len(kets) > 1 and hasattr(cost, "of_members"):
         return cost.of_members(kets)
     values, costates = zip(*map(cost, kets))
     return np.array(values), costates[0][None] if len(kets) == 1 else np.array(costates)

@@ -111,7 +111,7 @@ class Ensemble:
             ket = starts[0]
         nominal = self.systems[0]
         places = {site: axis for axis, site in enumerate(sites)}
-        parts = range(len(nominal.controls), len(nominal.unrolled.controls))
+        parts = nominal.following(controls)
 
         def block_of(model: Model, more: Sequence[Terms] = ()) -> Block:
             poll()

@@ -38,6 +38,15 @@ def _member(name: str, system: object, model: Model) -> Model:
             f"{name} has a clock or lines of its own, but all members are played through the same "
             "electronics. Build it on the device of system, or design for it apart."
         )
+    if len(own.nonlinear) != len(model.nonlinear) or not all(
+        np.array_equal(mine.tangent, other.tangent)
+        and np.array_equal(mine.values(mine.probes()), other.values(mine.probes()))
+        for mine, other in zip(model.nonlinear, own.nonlinear)
+    ):
+        raise ValueError(
+            f"{name} has other nonlinear functions than system, or other bounds, but all members "
+            "share their values. Give the same of both; the operators may differ."
+        )
     device = replace(model.device, t1=own.device.t1 or model.device.t1)
     device = replace(device, t2=own.device.t2 or model.device.t2)
     drift = _terms.add([own.drift, *_frame_shifts(own, model)])

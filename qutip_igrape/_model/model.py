@@ -13,6 +13,7 @@ from .._engine.chebyshev import spectral_range
 from . import terms as _terms
 from .electronics import Electronics
 from .modulation import DRIFT, Modulation
+from .nonlinear import Function, Nonlinear
 from .terms import Sites, Terms
 
 #: Sites that always-on couplings join into an island of at most this dimension stay together.
@@ -132,6 +133,8 @@ class Model:
     modulations: tuple[Modulation, ...] = ()
     #: Of a member whose device has a T1 or T2 of its own: in place of the run's `c_ops`.
     c_ops: tuple[Terms, ...] | None = None
+    #: Their tangents are part of `drift` and `controls`.
+    nonlinear: tuple[Nonlinear, ...] = ()
 
     @property
     def sites(self) -> Sites:
@@ -234,7 +237,9 @@ class Model:
 
     @cached_property
     def unrolled(self) -> "Model":
-        """A constant model, in which each of `varying` is one more control."""
+        """A constant model, in which each of `varying`, or of `nonlinear`, is one more control."""
+        if self.nonlinear and not self.modulations:
+            return replace(self, nonlinear=()).with_controls([p.terms for p in self.nonlinear])
         if not self.modulations:
             return self
         operators = [*self.controls, self.drift]
@@ -245,6 +250,32 @@ class Model:
         return replace(self, drift=drift, controls=tuple(controls), modulations=()).with_controls(
             [part.terms for part in self.varying]
         )
+
+    def nonlinear_of(self, controls: Sequence[int]) -> tuple[Nonlinear, ...]:
+        return tuple(part for part in self.nonlinear if part.reads(controls))
+
+    def following(self, controls: Sequence[int]) -> list[int]:
+        """The further controls of `unrolled` that move with these."""
+        count = len(self.controls)
+        if self.modulations:
+            return list(range(count, len(self.unrolled.controls)))
+        return [count + k for k, part in enumerate(self.nonlinear) if part.reads(controls)]
+
+    def with_functions(self, functions: Sequence[Function | None]) -> "Model":
+        parts = (replace(part, function=own) for part, own in zip(self.nonlinear, functions))
+        return replace(self, nonlinear=tuple(parts))
+
+    def with_tangents(self, sign: int) -> "Model":
+        """With the tangents of the nonlinear terms added, or taken out again."""
+        drift = [self.drift]
+        controls = [[terms] for terms in self.controls]
+        for part in self.nonlinear:
+            drift.append(
+                _terms.scaled(part.terms, sign * (part.at_rest - part.tangent @ self.rest))
+            )
+            for control in np.flatnonzero(part.tangent):
+                controls[control].append(_terms.scaled(part.terms, sign * part.tangent[control]))
+        return replace(self, drift=_terms.add(drift), controls=tuple(map(_terms.add, controls)))
 
     def with_controls(self, more: Sequence[Terms]) -> "Model":
         free = np.full(len(more), np.inf)
@@ -302,6 +333,8 @@ class Model:
         """The same system with miscalibrated drives and detuned sites."""
         if amp_scale == 1 and not np.any(freq_offset):
             return self
+        if amp_scale != 1 and self.nonlinear:
+            raise ValueError("amp_scale cannot be combined with nonlinear. Scale the pulse itself.")
         offsets = np.broadcast_to(freq_offset, len(self.dims))
         shifts = _terms.add(map(_terms.scaled, map(self.detuning, self.sites), offsets))
         parts = [

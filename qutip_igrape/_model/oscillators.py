@@ -179,6 +179,7 @@ def taller_model(model: Model, dims: Sites) -> Model:
         jumps=tuple(map(taller, model.jumps)),
         c_ops=model.c_ops and tuple(map(taller, model.c_ops)),
         modulations=tuple(replace(part, terms=taller(part.terms)) for part in model.modulations),
+        nonlinear=tuple(replace(part, terms=taller(part.terms)) for part in model.nonlinear),
     )
 
 

@@ -17,6 +17,8 @@ from .deviation import Deviation
 from .model import Device, Model
 from .modulation import DRIFT, Function, Modulation
 from .noise import deviated, read_noise
+from .nonlinear import Function as NonlinearFunction
+from .nonlinear import Nonlinear
 from .operators import Converter, Operator, Term, require_operator, unravelled, unravelled_drift
 from .terms import Terms
 from .varying import as_qobjevo, read_varying
@@ -42,6 +44,9 @@ class ControlSystem:
         For the printed result, the plots and the exported files.
     time_unit, amp_unit : str, optional
         Labels too: they convert nothing. The exporters understand "s", "ms", "us", "ns" and "ps".
+    nonlinear : list of (Qobj, callable), optional
+        Each adds ``function(u) * operator``. `u` is the array [time, control] as it is seen, after
+        the lines, and the value is an array [time]. Such a control's own operator may be zero.
     """
 
     _model: Model
@@ -59,6 +64,7 @@ class ControlSystem:
         control_names: Sequence[str] | None = None,
         time_unit: str = "",
         amp_unit: str = "",
+        nonlinear: Sequence[tuple[Operator, NonlinearFunction]] = (),
     ) -> None:
         jumps: list[qutip.Qobj] = []
         sectors: tuple[int, ...] = ()
@@ -83,7 +89,7 @@ class ControlSystem:
                     )
             return Converter(dims).term(name, (operator, everywhere))
 
-        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
         model = _labelled(model, site_names, control_names, time_unit, amp_unit)
         self._model = replace(
             model,
@@ -106,6 +112,7 @@ class ControlSystem:
         control_names: Sequence[str] | None = None,
         time_unit: str = "",
         amp_unit: str = "",
+        nonlinear: Sequence[tuple[Operator, NonlinearFunction]] = (),
     ) -> "ControlSystem":
         """Build a system from local terms, never forming the full space.
 
@@ -114,7 +121,7 @@ class ControlSystem:
         """
         dims = _site_dims("dims", dims)
         convert = Converter(dims).operator
-        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound)
+        model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
         return cls._of(_labelled(model, site_names, control_names, time_unit, amp_unit))
 
     @classmethod
@@ -124,6 +131,10 @@ class ControlSystem:
         return system
 
     @property
+    def _linear(self) -> Model:
+        return self._model.with_tangents(-1) if self._model.nonlinear else self._model
+
+    @property
     def dims(self) -> list[int]:
         """The number of levels of each site."""
         return list(self._model.dims)
@@ -131,14 +142,14 @@ class ControlSystem:
     @property
     def drift(self) -> qutip.Qobj:
         """The drift on the full space, built on demand: a Qobj, a QobjEvo or a Liouvillian."""
-        drift = self._operator(DRIFT, self._model.drift)
+        drift = self._operator(DRIFT, self._linear.drift)
         jumps = self._model.jumps
         return qutip.liouvillian(drift, self._full_space(jumps)) if jumps else drift
 
     @property
     def controls(self) -> list[qutip.Qobj]:
         """The controls as full-space Qobjs or QobjEvos, built on demand."""
-        return [self._operator(*pair) for pair in enumerate(self._model.controls)]
+        return [self._operator(*pair) for pair in enumerate(self._linear.controls)]
 
     @property
     def couplers(self) -> list[qutip.Qobj]:
@@ -244,6 +255,7 @@ def _build(
     couplers: object,
     amp_lbound: ArrayLike | None,
     amp_ubound: ArrayLike | None,
+    nonlinear: object,
 ) -> Model:
     checked: set[int] = set()
     modulations: list[Modulation] = []
@@ -290,7 +302,25 @@ def _build(
             f"amp_lbound ({lower[index]}) and amp_ubound ({upper[index]}) leave control {index} no "
             "value. The lower bound must not exceed the upper one."
         )
-    return Model(dims, drift, controls, couplers, lower, upper, modulations=tuple(modulations))
+    model = Model(dims, drift, controls, couplers, lower, upper, modulations=tuple(modulations))
+    parts = []
+    for name, operator, function in _named_pairs(nonlinear):
+        terms = hermitian(f"the operator of {name}", operator, None)
+        parts.append(Nonlinear(name, terms, function, lower, upper).with_tangent())
+    return replace(model, nonlinear=tuple(parts)).with_tangents(1) if parts else model
+
+
+def _named_pairs(nonlinear: object) -> list[tuple[str, object, NonlinearFunction]]:
+    def is_pair(pair: object) -> bool:
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            return False
+        return callable(pair[1]) and not isinstance(pair[1], qutip.Qobj)
+
+    if not checks.is_sequence(nonlinear) or not all(map(is_pair, nonlinear)):
+        raise TypeError(
+            f"nonlinear must list pairs (operator, function), but got {checks.brief(nonlinear)}."
+        )
+    return [(f"nonlinear[{index}]", pair[0], pair[1]) for index, pair in enumerate(nonlinear)]
 
 
 def _skew(matrix: sparse.coo_array) -> float:

@@ -122,6 +122,23 @@ class Goal:
         pulses = (np.where(shifts, way * ramp, drives * peaks) for way in (1, -1))
         return tuple(np.clip(pulse, limits.lower, limits.upper) for pulse in pulses)
 
+    def plateaus(self, slots: int, seed: int) -> tuple[np.ndarray, ...]:
+        """Pulses that hold the controls that tune the system at random places in their range.
+
+        A gate may need a resonance far from rest, which small random pulses never meet.
+        """
+        drive = self.drive
+        limits = drive.limits
+        are_nonlinear = [any(part.reads([a]) for part in drive.nonlinear) for a in drive.sent]
+        tunes = (np.array(self.detunings, bool) & self.is_gate) | np.array(are_nonlinear, bool)
+        tunes &= np.isfinite(limits.upper - limits.lower)
+        if not tunes.any() or drive.shape:
+            return ()
+        low = np.where(tunes, limits.lower, 0)
+        high = np.where(tunes, limits.upper, 0)
+        heights = np.random.default_rng(seed).uniform(low, high, (self.policy.plateaus, len(low)))
+        return tuple(np.tile(row, (slots, 1)) for row in heights)
+
     def resized(self, amps: np.ndarray, slots: int) -> np.ndarray:
         """The same pulse in another number of slots: with its shape and area, or its carriers."""
         if self.has_carriers:

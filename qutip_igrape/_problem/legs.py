@@ -59,16 +59,18 @@ class Progression:
 
     def _state_of(self, model: Model) -> MemberState:
         poll()
-        model = with_couplers_as_controls(model) if self._lines else model
+        model = with_couplers_as_controls(model) if self._lines else model.unrolled
         dt = self._sign * self._problem.dt / (self._lines._fine if self._lines else 1)
         return _STATES[type(self._problem.windows)](self._problem, model, self._leg, dt)
 
     def _seen(self, window: Window, start: int, amps: np.ndarray) -> Piece:
         """Backwards, the register first sees the tail that follows the whole pulse."""
         piece = self._problem.piece(window, start, amps)
+        model = self._problem.model
+        piece = replace(piece, controls=(*piece.controls, *model.following(piece.controls)))
         if not (lines := self._lines):
             return piece
-        count = len(self._problem.model.controls)
+        count = len(model.unrolled.controls)
         generators = *piece.controls, *(count + coupler for coupler in piece.couplers)
         tail = lines._tail if start > 0 and self._sign < 0 else 0
         return Piece(start * lines._fine + tail, generators, (), amps)
@@ -124,7 +126,7 @@ class Progression:
         self._busy[list(window.sites)] = start + len(amps)
         if is_needed:
             seen = amps
-            if drive.lines:
+            if drive.lines or drive.nonlinear:
                 each = replace(drive, ramp=0, margin=0, pad=0).waveform(len(amps), 1)
                 seen = ParameterMap(drive, each, np.inf).coefficients(amps)
             for member in self._members:

@@ -92,7 +92,10 @@ def _why_not_split(ends: AnyEnds) -> str | None:
         return ends.noun
     if ends.is_open:
         return "a goal under the master equation"
-    if not headroom(ends.options.lines(ends.given)):
+    lines = ends.options.lines(ends.given)
+    if ends.given.nonlinear and lines and lines._has_crosstalk:
+        return "a system with nonlinear terms and crosstalk"
+    if not headroom(lines):
         return "a pulse through crosstalk this strong"
     return support.feature_against_steps(ends.given, ends.options)
 

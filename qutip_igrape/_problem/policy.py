@@ -85,6 +85,8 @@ class Policy:
     # Restarts
     #: Sizes of the random starts, in radians, in the order in which they are tried.
     start_sizes: tuple[float, ...] = (1.0, 3.0, 0.3, 6.0, 1.5)
+    #: Every other restart first looks at so many constant pulses, if some controls tune the system.
+    plateaus: int = 32
     #: With a buffer, a start may end in a trap at half the fidelity, which no more time helps.
     trapped_starts: int = 3
     #: The first start is an adiabatic passage, if that beats the random pulse. Its detunings start

@@ -92,7 +92,8 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
         _drive(problem, controls), shape=problem.options.shape, varying=tuple(model.varying)
     )
     if drive.lines and drive.lines._has_crosstalk:
-        drive = replace(drive, seen=model.control_index.within(sites))
+        seen = model.control_index.within(sites)
+        drive = replace(drive, seen=seen, nonlinear=model.nonlinear_of(seen))
     switches = pulse.switches(model)[:, couplers] if pulse else np.ones((1, len(couplers)))
     is_switched = ~switches.all(axis=0) | bool(drive.lines)  # the others are cheaper as drift
     on, switched = (np.compress(mask, couplers).tolist() for mask in (~is_switched, is_switched))
@@ -133,6 +134,7 @@ def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:
         ramp=timing.ramp,
         lines=timing.lines if timing.lines and timing.lines._filters else None,
         margin=timing.margin,
+        nonlinear=problem.model.nonlinear_of(controls),
     )
 
 
@@ -164,7 +166,8 @@ def _goal(
         weights=problem.options.shares(len(problem.members)),
         running=_running(problem, window, trajectories[0].starts.shape[1:]),
         power=problem.options.power_penalty,
-        twins=_twins(problem, window, trajectories, objective.cost),
+        twins=_twins(problem, window, trajectories),
+        is_infidelity=problem.ends.is_infidelity,
     )
     rate = timing.scales.rate(sites)
     has_carriers = timing.scales.needs_carriers(sites)
@@ -205,16 +208,11 @@ def _goal(
     )
 
 
-def _twins(
-    problem: Problem, window: Window, trajectories: Sequence[Trajectory], cost: costs.Cost
-) -> Twins | None:
+def _twins(problem: Problem, window: Window, trajectories: Sequence[Trajectory]) -> Twins | None:
     if trajectories[-1].given_shape is None:
         return None
     is_whole_pulse = problem.is_one_step or window.cost == "polish"
-    # Only an observable's cost is not 1 when nothing is left of the state.
-    is_observable = isinstance(cost, costs.Expectation | costs.Trace)
-    loss_weight = 1 - cost(np.zeros_like(trajectories[0].starts[0]))[0] if is_observable else 0.0
-    twins = Twins(loss_weight, not is_whole_pulse, problem.ends.is_open)
+    twins = Twins(problem.ends.loss_weight, not is_whole_pulse, problem.ends.is_open)
     if is_whole_pulse or window.rank == 1 or window.buffer:  # no two buffered windows are alike
         return twins
     starts = np.concatenate([one.starts for one in trajectories if one.given_shape is None])
@@ -232,6 +230,7 @@ def _with_noise(
         return goal
     model = problem.model
     generators: list[int | None] = [*goal.drive.seen, *(None for _ in model.varying)]
+    generators += [None for _ in goal.drive.nonlinear]
     generators += [len(model.controls) + coupler for coupler in switched]
     # Where there are twins, the first is nearer the truth than its member.
     twins = [one for one in goal.trajectories if one.given_shape is not None]

@@ -49,6 +49,7 @@ class Problem:
 
     policy = POLICY
     plan: Plan
+    unasked: Sites = ()  # the sites that a gate must leave as they are, though it names none
 
     def __init__(
         self,
@@ -218,7 +219,7 @@ class Problem:
         ends = self.ends
         sites = self.sites
         is_whole = ends.judged == sites and not (
-            ends.is_open or ends.free or self.model.modulations
+            ends.is_open or ends.free or self.model.modulations or self.model.nonlinear
         )
         if not (self.is_small and is_whole) or ends.aim is None:
             return None

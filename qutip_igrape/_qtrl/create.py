@@ -41,10 +41,10 @@ def create_pulse_optimizer(
     """
     model = model_of(system)
     lines = model.device.electronics
-    if model.jumps or model.modulations or (lines and lines._filters):
+    if model.jumps or model.modulations or model.nonlinear or (lines and lines._filters):
         raise ValueError(
-            "system has losses, operators that depend on time or lines that filter, and these "
-            "dynamics have none. Use optimize_state_igrape."
+            "system has losses, nonlinear terms, operators that depend on time or lines that "
+            "filter, and these dynamics have none. Use optimize_state_igrape."
         )
     num_tslots = checks.integer("num_tslots", num_tslots)
     dt = checks.positive("evo_time", evo_time) / num_tslots

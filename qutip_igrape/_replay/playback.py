@@ -53,9 +53,25 @@ def seen_piece(piece: Piece, model: Model, lines: Electronics, crosstalk: bool =
 def seen_pulse(pulse: Pulse, model: Model, lines: Electronics | None) -> Pulse:
     """For `with_couplers_as_controls`. Its pieces may overlap, and then add up."""
     if lines is None or not lines._filters:
-        return replace(pulse, pieces=tuple(as_controls(piece, model) for piece in pulse.pieces))
-    pieces = tuple(seen_piece(piece, model, lines) for piece in pulse.pieces)
-    return Pulse(pulse.dt / lines._fine, pulse.num_tslots * lines._fine + lines._tail, pieces)
+        seen = replace(pulse, pieces=tuple(as_controls(piece, model) for piece in pulse.pieces))
+    else:
+        pieces = tuple(seen_piece(piece, model, lines) for piece in pulse.pieces)
+        seen = Pulse(pulse.dt / lines._fine, pulse.num_tslots * lines._fine + lines._tail, pieces)
+    if not model.nonlinear:
+        return seen
+    return replace(seen, pieces=tuple(_with_remainders(piece, model) for piece in seen.pieces))
+
+
+def _with_remainders(piece: Piece, model: Model) -> Piece:
+    """With the coefficients of the nonlinear terms that it moves."""
+    is_control = np.less(piece.controls, len(model.controls))
+    controls = np.compress(is_control, piece.controls).tolist()
+    amps = piece.amps[:, is_control]
+    more = [part.remainder(controls, amps) for part in model.nonlinear_of(controls)]
+    generators = (*piece.controls, *model.following(controls))
+    if not more:
+        return piece
+    return replace(piece, controls=generators, amps=np.column_stack([piece.amps, *more]))
 
 
 def followed(seen: Pulse, model: Model, substeps: int) -> Pulse:

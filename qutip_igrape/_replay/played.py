@@ -143,7 +143,7 @@ class Played:
         count = len(model.unrolled.controls)
         controls = ends.model.control_index.within(sites)
         couplers = model.coupler_index.within(sites)
-        columns = [*controls, *range(len(model.controls), count), *np.add(count, couplers).tolist()]
+        columns = [*controls, *model.following(controls), *np.add(count, couplers).tolist()]
         amps = pulse.amps(columns)
         edges = change_points(amps)
         jumps = (self.options.c_ops if c_ops is None else c_ops) if ends.is_open else None

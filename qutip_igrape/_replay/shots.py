@@ -74,7 +74,7 @@ class Shots:
         model = replace(model, device=replace(model.device, electronics=None))
         lone = {"amp_scales": (1.0,), "freq_offsets": (0.0,), "ensemble": (), "weights": None}
         options = replace(replay.options, electronics=None, **lone)  # type: ignore[arg-type]
-        target = replay.ends.nominal_target
+        target = replay.ends.nearest(1.0, 0.0).target
         self._replay = replace(
             replay, model=model, pulse=pulse, target=target, options=options, known_ends=None
         )

@@ -42,6 +42,7 @@ class Experiment:
     _losses: Losses
     is_estimate: bool = False  #: whether the fidelity is from low orders, or from few draws
     expectation: float | None = None  #: for a result of `optimize_expectation`
+    cost: float | None = None  #: for a result of `optimize_cost`
 
     @property
     def _model(self) -> Model:
@@ -105,11 +106,8 @@ class Experiment:
         return grid, signal
 
     def __repr__(self) -> str:
-        figure = (
-            f"fidelity={self.fidelity:.6f}"
-            if self.expectation is None
-            else f"expectation={self.expectation:.6g}"
-        )
+        name = self._losses.result._replay.ends.figure
+        figure = f"{name}={getattr(self, name):{'.6f' if name == 'fidelity' else '.6g'}}"
         caveat = ", an estimate" if self.is_estimate else ""
         return f"Experiment({figure}, leakage={self.leakage:.2e}{caveat})"
 
@@ -194,7 +192,14 @@ def _experiment(
 ) -> Experiment:
     report = losses.result._replay.ends.report(mean.error)
     return Experiment(
-        state, pure, report.fidelity, leakage, losses, mean.is_estimate, report.expectation
+        state,
+        pure,
+        report.fidelity,
+        leakage,
+        losses,
+        mean.is_estimate,
+        report.expectation,
+        report.cost,
     )
 
 

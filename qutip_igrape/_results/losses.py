@@ -38,7 +38,11 @@ class Losses:
     @cached_property
     def _own_error(self) -> float:
         result = self.result
-        if self._extra_levels and result.expectation is None and result.extended_fidelity:
+        if (
+            self._extra_levels
+            and result._replay.ends.figure == "fidelity"
+            and result.extended_fidelity
+        ):
             return 1 - result.extended_fidelity
         return result._replay.ends.error_of(result._value)
 

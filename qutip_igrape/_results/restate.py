@@ -34,3 +34,11 @@ def initial(state: Any, aim: Any, model: Model) -> Any:
     if isinstance(aim, MPS | Network):
         return state.as_mps(model.sites) if isinstance(state, Ket) else state
     return state.as_ket()
+
+
+def mixed_batch(batch: Density) -> list[Density]:
+    """Each state of ``sum_k state_k |k><k| / K``."""
+    *dims, count = batch.shape
+    return [
+        Density(count * batch.tensor[..., k].take(k, len(dims)), batch.sites) for k in range(count)
+    ]

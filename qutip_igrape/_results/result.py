@@ -15,6 +15,7 @@ from .._model.model import Device, Model
 from .._model.modulation import CHECK_PANELS, DRIFT, Modulation, Samples, magnus_values
 from .._model.network import Network, Node, State, bond_of
 from .._model.noise import Noise
+from .._model.nonlinear import Nonlinear, Recorded
 from .._model.operators import as_user_terms
 from .._model.option_checks import checked_offsets
 from .._model.options import Options
@@ -29,6 +30,8 @@ from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
 from .._targets.choice import AnyTarget
+from .._targets.cost import UserCost
+from .._targets.per_member import MemberTargets, PerMember
 from . import archive, restate
 from .step import Step
 from .summary import summary
@@ -81,6 +84,7 @@ class Result:
     _error: float = np.nan  # which is held against the goal
     _is_estimate: bool = False  # of `noisy_fidelity`
     _extension: Extension | None = None
+    cost: float | None = None  #: what `optimize_cost` reached
 
     @property
     def extended_fidelity(self) -> float | None:
@@ -108,15 +112,35 @@ class Result:
 
     @property
     def target(self) -> Any:
-        """As it was given, normalised: a Qobj, quimb's form, a gate's kets, or the observable."""
-        if isinstance(self._target, Observable):
-            return self.system._full_space([self._target.terms])[0]
-        return as_given(restate.target(self._target, self._options.subsystem), self._model)
+        """As it was given, normalised: a Qobj, quimb's form, a gate's kets, or the observable.
+
+        For `optimize_cost` it is the function, which a loaded result does not have.
+        """
+        if not isinstance(self._target, MemberTargets):
+            return self._as_given(self._target)
+        targets = [self._as_given(target) for target in self._target.targets]
+        keys = self.member_fidelities
+        by_key = {key: targets[place] for key, place in zip(keys, self._target.places)}
+        return PerMember(by_key.__getitem__)
+
+    def _as_given(self, target: AnyTarget) -> object:
+        if isinstance(target, UserCost):
+            return target.function
+        if isinstance(target, Observable):
+            return self.system._full_space([target.terms])[0]
+        return as_given(restate.target(target, self._options.subsystem), self._model)
+
+    @property
+    def _nominal_target(self) -> AnyTarget:
+        return self._replay.ends.nearest(1.0, 0.0).target
 
     @property
     def initial(self) -> Any:
         """The normalised initial state of the whole register, or a gate's kets."""
-        return as_given(restate.initial(self._initial, self._target, self._model), self._model)
+        if isinstance(self._initial, Density) and len(self._initial.shape) > len(self._model.dims):
+            return [as_given(own, self._model) for own in restate.mixed_batch(self._initial)]
+        initial = restate.initial(self._initial, self._nominal_target, self._model)
+        return as_given(initial, self._model)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -134,15 +158,16 @@ class Result:
             options[name] = [as_user_terms(terms, model) for terms in options[name]] or None
         if any(member.c_ops is not None for member in own.ensemble):
             options["c_ops"] = "device"
-        if (
-            isinstance(self._target, Ket)
-            and self._target.is_gate
-            and self._target.sites != model.sites
-        ):
-            options["subsystem"] = self._target.sites
-        if isinstance(self._target, Observable):
+        roots = own.environment
+        options["environment"] = {site: qutip.Qobj(m @ m.conj().T) for site, m in roots} or None
+        target = self._nominal_target
+        if isinstance(target, Ket) and target.is_gate and target.sites != model.sites:
+            options["subsystem"] = target.sites
+        if isinstance(target, Observable):
+            options["maximize"] = target.maximize
+        if isinstance(target, Observable | UserCost):
             del options["fid_err_targ"]
-            options |= {"maximize": self._target.maximize, "goal": self._target.goal}
+            options["goal"] = target.goal
         return options
 
     @property
@@ -200,6 +225,9 @@ class Result:
         for own, values in zip(operators, np.hstack([seen.amps, seen.coupler_amps]).T):
             steps = Samples(float(seen.time[1]), values)
             parts += [(operator, [steps, *functions]) for operator, functions in own]
+        for column, part in enumerate(model.nonlinear, len(model.controls)):
+            steps = Samples(float(seen.time[1]), self._replay.seen.amps([column])[:, 0])
+            parts.append((system._full_space([part.terms])[0], [steps]))
         return as_qobjevo(parts)
 
     def fidelity_at(
@@ -216,8 +244,12 @@ class Result:
         """The fidelity, or the expectation."""
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
         model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
+        ends = self._replay.ends.nearest(amp_scale, offset)
+        replay = self._replay
+        if ends is not replay.ends:
+            replay = replace(replay, target=ends.target, known_ends=ends)
         with one_blas_thread():
-            return self._replay.value(model, self.phases)
+            return replay.value(model, self.phases)
 
     @cached_property
     def _replay(self) -> Replay:
@@ -242,8 +274,15 @@ class Result:
                 for p in model.modulations
             ]
             model = replace(model, modulations=tuple(parts))
+        options = self._options
+        if model.nonlinear:
+            seen = self._replay.seen.amps(range(len(model.controls)))
+            functions = [part.recorded(seen).function for part in model.nonlinear]
+            model = model.with_functions(functions)
+            members = tuple(member.with_functions(functions) for member in options.ensemble)
+            options = replace(options, ensemble=members)
         with files.replacing(path) as stream:
-            archive.write(stream, "result", replace(self, _model=model), RECORDS)
+            archive.write(stream, "result", replace(self, _model=model, _options=options), RECORDS)
 
     def __str__(self) -> str:
         facts, rows = summary(self)
@@ -261,7 +300,8 @@ RECORDS = {
     "Pulse": Pulse, "Piece": Piece, "Ket": Ket, "Train": MPS, "Network": Network,
     "Node": Node, "Density": Density, "Observable": Observable, "Electronics": Electronics,
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
-    "Noise": Noise,
+    "Noise": Noise, "Nonlinear": Nonlinear, "Recorded": Recorded, "UserCost": UserCost,
+    "MemberTargets": MemberTargets,
 }  # fmt: skip
 
 

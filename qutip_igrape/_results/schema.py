@@ -14,18 +14,22 @@ _RECORDS = {
         strategy_reason seed steps model=_model initial=_initial target=_target order=_order
         options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
-        is_estimate=_is_estimate extension=_extension""",
+        is_estimate=_is_estimate extension=_extension cost""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
-    "Model": "dims drift controls couplers lower upper device jumps modulations c_ops",
+    "Model": "dims drift controls couplers lower upper device jumps modulations c_ops nonlinear",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
         least_mean probe_dt""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
-        extra_levels noise""",
+        extra_levels noise environment""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
+    "Nonlinear": "name terms function lower upper at_rest slopes",
+    "Recorded": "controls amps values",
+    "UserCost": "dims goal is_list origin scale knee",
+    "MemberTargets": "targets places",
     "Noise": "name parts sigma spectrum",
     "Fit": """pulses readings dt reduced_chi_squared readout model=_model noises=_noises
         values=_values covariance=_covariance""",
@@ -71,9 +75,9 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Ket": {"others": None},
     },
     4: {
-        "Result": {"extension": None},
-        "Options": {"extra_levels": None, "noise": ()},
-        "Model": {"c_ops": None},
+        "Result": {"extension": None, "cost": None},
+        "Options": {"extra_levels": None, "noise": (), "environment": ()},
+        "Model": {"c_ops": None, "nonlinear": ()},
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },
 }

@@ -38,6 +38,13 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         "Sites": _listed(model.device.site_names),
         "Controls": _listed(names),
     }
+    shown = [(name, text) for name, text in facts.items() if text]
+    if result._replay.ends.figure != "fidelity":  # the search's own error means nothing to a user
+        rows = [["sites", "slots", "iterations"]]
+        for step in result.steps:
+            iterations = len(step.cost_history) - 1
+            rows.append([site_ranges(step.sites), str(step.num_tslots), str(iterations)])
+        return shown, rows
     rows = [["stage", "sites", "cost of", "slots", "iterations", "cost", "goal"]]
     for step in result.steps:
         aim = f"{step.cost_name} {site_ranges(step.subsystem)}"
@@ -46,7 +53,7 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         rows.append([str(step.stage + 1), site_ranges(step.sites), aim, *map(str, counts), *costs])
     if len(rows) > _MAX_ROWS + 1:
         rows[_MAX_ROWS // 2 : -_MAX_ROWS // 2] = [["..."] * len(rows[0])]
-    return [(name, text) for name, text in facts.items() if text], rows
+    return shown, rows
 
 
 def _quality(result: "Result") -> dict[str, str]:

@@ -13,6 +13,7 @@ from typing import Any
 
 OUT_OF_TIME = "Max wall time exceeded"
 INTERRUPTED = "Interrupted"
+FAILED = "Stopped by an error in a function of the user's"
 STOPPED = "Stopped by the callback"
 PROGRESS_BARS = ("", "text", "enhanced", "tqdm")
 #: Setting up is given so many seconds after a stop: the best pulse so far may be the first guess.
@@ -108,6 +109,7 @@ class Monitor:
         self._lock = threading.Lock()
         self._interrupted = False
         self._reason: str | None = None
+        self.failure: ValueError | None = None
         self.display = Display(progress_bar)
 
     @property
@@ -126,6 +128,13 @@ class Monitor:
 
     def stop(self, reason: str) -> None:
         self._reason = self._reason or reason
+
+    def fail(self, error: ValueError) -> None:
+        """Stop the whole run, which raises the error once it has its best pulse."""
+        self.failure = self.failure or error
+        self.stop(FAILED)
+        if self._parent:
+            self._parent.fail(error)
 
     @contextmanager
     def polled(self) -> Iterator[None]:

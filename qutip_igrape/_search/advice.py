@@ -1,10 +1,16 @@
 """Why a run missed its goal, and what to try. No remedy is one that is in use, or forbidden."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
+from .._targets.gate import GateEnds
+
+#: Sites that a gate does not name are blamed if, without them, under this share of its error stays.
+_MOSTLY = 0.8
 
 
 def advice(problem: Problem, result: Result) -> str:
@@ -13,9 +19,26 @@ def advice(problem: Problem, result: Result) -> str:
         f"{len(problem.model.controls)}: for more, give the list itself."
     )
     text = "Goal not met: " + _diagnosis(problem, result)
+    if problem.unasked and not problem.ends.is_open:
+        text += _on_unasked_sites(problem, result)
     if problem.may_be_merged:
         text += merged
     return text + problem.windows.collision(problem.options.fid_err_targ)
+
+
+def _on_unasked_sites(problem: Problem, result: Result) -> str:
+    ends = problem.ends.nearest(1.0, 0.0)
+    assert isinstance(ends, GateEnds)
+    traced = ends.with_environment(problem.unasked)
+    replay = replace(result._replay, options=traced.options, known_ends=traced)
+    fidelity = replay.value()
+    if 1 - fidelity > _MOSTLY * result.fid_err:
+        return ""
+    return (
+        f" The gate does not name sites {site_ranges(problem.unasked)}, so they must come through "
+        f"unchanged. If they start in level 0 and may end anywhere, this pulse has the fidelity "
+        f"{fidelity:.6f}: give their states as environment."
+    )
 
 
 def _diagnosis(problem: Problem, result: Result) -> str:

@@ -113,7 +113,8 @@ class Attempts:
             else sizes[number % len(sizes)]
         )
         finer = 2 ** min((number + 1) // 2, 2) if self.is_fixed else 1
-        return self.descent(goal, slots, patience, finer=finer, size=size)
+        descent = self.descent(goal, slots, patience, finer=finer, size=size)
+        return replace(descent, hints=goal.plateaus(slots, number)) if number % 2 else descent
 
     def run(
         self, slots: int, like: Found | None, starts: int, patience: float, guesses: Any = None

@@ -51,7 +51,8 @@ def warn_of_dips(problem: Problem, result: Result) -> None:
     members = problem.members
     ends = problem.ends
     replay = problem.replay(result._pulse)
-    if not result.goal_achieved or not ends.has_one_goal or replay.is_large or not ends.has_goal:
+    is_one_range = ends.has_goal and ends.has_one_goal and not ends.pools_members
+    if not result.goal_achieved or not is_one_range or replay.is_large:
         return
     shares = (0.25, 0.5, 0.75) if len(members) <= _FEW_MEMBERS else (0.5,)
     for name, field in (("freq_offsets", "offsets"), ("amp_scales", "scales")):

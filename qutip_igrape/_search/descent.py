@@ -21,6 +21,7 @@ from .._qtrl.fidcomp import FidCompObjective
 from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
 from .._runtime.monitor import Monitor, Progress, Stopped
+from .._runtime.user_function import UserFunctionError
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,13 @@ class Descent:
 
     def __call__(self, monitor: Monitor) -> Solution:
         run = _Run(self, monitor)
-        with suppress(Stopped), monitor.polled():
-            run.reach()
-            if self.regularise and run.is_good:
-                run.regularise()
+        try:
+            with suppress(Stopped), monitor.polled():
+                run.reach()
+                if self.regularise and run.is_good:
+                    run.regularise()
+        except UserFunctionError as error:
+            monitor.fail(error)
         return run.solution()
 
 
@@ -167,7 +171,8 @@ class _Run:
         )
         if middle - last > max(first - middle, policy.leaving) and history[-1] > policy.off_plateau:
             return False  # it is gathering speed, as it does when it leaves a saddle
-        return (first - last) / policy.window * self._descent.patience < last - math.log(wanted)
+        to_go = last - math.log(max(wanted, 1e-300))
+        return (first - last) / policy.window * self._descent.patience < to_go
 
     def _converge(self) -> None:
         """On the goal's own cost. A cheap model is corrected until the true cost is met."""
@@ -319,7 +324,7 @@ class _Run:
         kind = DampedOptimizer if damped else StepOptimizer
         optimizer = kind(computer.parent, np.append(self._pulse, self._phases), is_met, watch)
         is_infidelity = phase == "cost" and computer.parent.flow.members == 1 and not drive.shape
-        optimizer.takes_logarithm = is_infidelity and not damped
+        optimizer.takes_logarithm = is_infidelity and self._objective.is_infidelity and not damped
         if self._objective.twins:
             optimizer.memory = policy.twin_memory
         optimizer.termination_conditions.max_iterations = policy.max_iterations

@@ -16,6 +16,7 @@ from .._results.experiment import under_own_losses
 from .._results.result import Result
 from .._runtime.log import log
 from .._runtime.monitor import Monitor
+from .._runtime.user_function import UserFunctionError
 from .._runtime.workers import Workers
 from .._strategies.plan import Window
 from . import cautions
@@ -28,6 +29,8 @@ from .verify import verify, with_more_levels
 _CONVERGING_SHARE = 0.7
 #: Of each step's goal, with more levels. It leaves room for what the check finds on yet another.
 _SHARE_ON_MORE_LEVELS = 0.8
+#: If the check's own uncertainty is over this share of the goal, better steps cannot meet it.
+_MAX_DOUBT = 0.7
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
 
@@ -54,7 +57,12 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     if not monitor.stop_reason:
         cautions.warn_of_dips(problem, best)
     best = _with_losses(replace(best, termination_reason=reason), workers)
-    return replace(best, wall_time=monitor.elapsed)
+    best = replace(best, wall_time=monitor.elapsed)
+    if isinstance(failure := monitor.failure, UserFunctionError):
+        failure.amps = best.final_amps
+        failure.result = best
+        raise failure
+    return best
 
 
 def _best(problem: Problem, workers: Workers, memory: Memory) -> Result:
@@ -190,7 +198,8 @@ def _on_more_levels(
             return
         # The steps' costs hold their twins' errors. What is beyond those, the search did not see.
         seen = sum(step.cost for step in last.steps)
-        is_cut_off = extension.error > (seen if problem.is_one_step else seen + last._error)
+        certain = extension.error - extension.uncertainty
+        is_cut_off = certain > (seen if problem.is_one_step else seen + last._error)
         is_cut_off = is_cut_off and (problem.is_one_step or extension.error > problem.ends.goal)
         if not is_cut_off or not all(step.converged for step in last.steps):
             return
@@ -209,6 +218,9 @@ def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> I
     goal = problem.options.fid_err_targ
     for _ in range(2):
         if not all(step.converged for step in last.steps) or _error(last) > 3 * goal:
+            return
+        doubt = last._extension.uncertainty if last._extension else last.fidelity_uncertainty
+        if doubt > _MAX_DOUBT * goal:
             return
         share *= 0.85 * (goal / _error(last)) ** 2
         log.info("fallback: every step to %.2g of its goal, since together they missed it", share)

@@ -15,6 +15,7 @@ from .._replay.replay import Replay
 from .._results.result import Result
 from .._results.step import Solution, Step
 from .._runtime.log import log
+from .._runtime.user_function import UserFunctionError
 from .solver import Solver
 
 
@@ -48,7 +49,7 @@ def _judged(
     error = float(check.errors.max() if weights is None else weights @ check.errors)
     members = dict(zip(keys, check.errors.tolist()))
     nominal = (1.0, 0.0, 0)[: len(keys[0])]
-    if nominal in members:
+    if nominal in members and not ends.pools_members:
         return _Verdict(members, members[nominal], error, check.uncertainty, check.phases)
     own = replay.check(Ensemble((ends.model,)), check.phases)
     uncertainty = max(check.uncertainty, own.uncertainty)
@@ -66,7 +67,11 @@ def verify(
     """`whole` is the solution that made all of the pulse, if one did."""
     plan = problem.plan
     ends = problem.ends
-    verdict = _judged(problem.replay(pulse), solver.cores, hint=whole.phases if whole else None)
+    try:
+        verdict = _judged(problem.replay(pulse), solver.cores, hint=whole.phases if whole else None)
+    except UserFunctionError as error:
+        error.amps = pulse.played_amps(problem.model)
+        raise
     log.info(
         "check: the whole pulse has the error %.3g +- %.1g", verdict.error, verdict.uncertainty
     )

@@ -6,23 +6,37 @@ from .._model.model import Model
 from .._model.network import State
 from .._model.options import Options
 from .._model.states import Density, Ket, Observable
+from .cost import CostEnds, UserCost
 from .ends import Ends
 from .gate import GateEnds
 from .observable import ObservableEnds
+from .per_member import MemberTargets, PerMemberEnds
 from .state import StateEnds, SubsystemEnds
 
 #: Every form in which a target is held.
-AnyTarget = State | Density | Observable
+AnyTarget = State | Density | Observable | UserCost | MemberTargets[Any]
 AnyEnds = Ends[Any]
-KINDS: tuple[type[AnyEnds], ...] = (StateEnds, SubsystemEnds, GateEnds, ObservableEnds)
+KINDS: tuple[type[AnyEnds], ...] = (
+    StateEnds,
+    SubsystemEnds,
+    GateEnds,
+    ObservableEnds,
+    CostEnds,
+    PerMemberEnds,
+)
 
 
 def ends_of(model: Model, options: Options, initial: State | Density, target: AnyTarget) -> AnyEnds:
+    if isinstance(target, MemberTargets):
+        first = ends_of(model, options, initial, target.targets[0])
+        return PerMemberEnds(model, options, initial, target, first.is_open, kind=type(first))
     is_open = is_open_problem(model, options, initial, target)
     return _kind_of(initial, target)(model, options, initial, target, is_open)
 
 
 def _kind_of(initial: State | Density, target: AnyTarget) -> type[AnyEnds]:
+    if isinstance(target, UserCost):
+        return CostEnds
     if isinstance(target, Observable):
         return ObservableEnds
     if isinstance(target, Ket) and target.is_gate:
@@ -34,5 +48,5 @@ def is_open_problem(model: Model, options: Options, *states: AnyTarget | None) -
     """Does the search follow the master equation? The last of `states` is the target."""
     is_mixed = any(isinstance(state, Density) for state in states)
     has_jumps = any(system.jumps for system in (model, *options.ensemble))
-    watches_losses = isinstance(states[-1], Observable) and bool(options.c_ops)
+    watches_losses = isinstance(states[-1], Observable | UserCost) and bool(options.c_ops)
     return options.master_equation or is_mixed or has_jumps or watches_losses

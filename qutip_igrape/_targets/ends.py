@@ -18,6 +18,7 @@ from .._model.ensemble import Ensemble
 from .._model.model import Model
 from .._model.network import State
 from .._model.options import Options
+from .._model.oscillators import padded
 from .._model.states import Density, Ket
 from .._model.terms import Sites
 from .._runtime import memory
@@ -33,6 +34,7 @@ class Report(NamedTuple):
 
     fidelity: float = nan
     expectation: float | None = None
+    cost: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,10 @@ class Ends(ABC, Generic[Target]):
     A search lowers an *error*, which is 0 at best. The user sees a *value*, such as a fidelity.
     """
 
-    #: How messages call this kind, and its value.
+    #: How messages call this kind.
     noun: ClassVar[str]
-    figure: ClassVar[str] = "fidelity"
+    #: Whether its error lies between 0 and 1.
+    is_infidelity: ClassVar[bool] = True
     #: The features of `support.py` that it cannot take, each with the remedy.
     refusals: ClassVar[Mapping[str, str]] = {}
 
@@ -63,6 +66,16 @@ class Ends(ABC, Generic[Target]):
     @abstractmethod
     def taller_target(self, dims: Sites) -> Target:
         """The same target, on sites with more levels."""
+
+    @property
+    def figure(self) -> str:
+        """The name of its value."""
+        return "fidelity"
+
+    @property
+    def loss_weight(self) -> float:
+        """What its error must gain for each unit of population that leaves the given levels."""
+        return 0.0
 
     @property
     def aim(self) -> np.ndarray | None:
@@ -89,10 +102,14 @@ class Ends(ABC, Generic[Target]):
         """Without one, the search goes on until it converges."""
         return True
 
+    def nearest(self, amp_scale: float, freq_offset: float | tuple[float, ...]) -> "Ends":
+        """With the one target of the member that is nearest to this."""
+        return self
+
     @property
-    def nominal_target(self) -> Target:
-        """That of the unperturbed system."""
-        return self.target
+    def pools_members(self) -> bool:
+        """Does each member of an ensemble get the error of their mean?"""
+        return False
 
     @property
     def has_one_goal(self) -> bool:
@@ -124,7 +141,21 @@ class Ends(ABC, Generic[Target]):
 
     @cached_property
     def driven(self) -> Sites:
-        return getattr(self.initial, "sites", None) or self.given.sites
+        own = getattr(self.initial, "sites", None) or self.given.sites
+        return tuple(sorted({*own, *self._environment}))
+
+    @cached_property
+    def _environment(self) -> dict[int, np.ndarray]:
+        """For each of its sites, the columns [level, ket] of a square root of its state."""
+        return {
+            site: padded(columns, [self.given.dims[site]])
+            for site, columns in self.options.environment
+        }
+
+    @property
+    def mixed_kets(self) -> int:
+        """How many kets stand for the environment. They run fastest in the batch."""
+        return prod(columns.shape[1] for columns in self._environment.values())
 
     @cached_property
     def spectators(self) -> Sites:
@@ -176,7 +207,7 @@ class Ends(ABC, Generic[Target]):
     @cached_property
     def batch(self) -> int:
         """The length of a ket's last axis; 0 if it has none beyond those of the sites."""
-        return self.kets * 2 ** (len(self.spectators) - len(self._inert))
+        return self.kets * 2 ** (len(self.spectators) - len(self._inert)) * self.mixed_kets
 
     @cached_property
     def shape(self) -> Sites:
@@ -216,8 +247,8 @@ class Ends(ABC, Generic[Target]):
     def bare_start(self) -> np.ndarray:
         if isinstance(self.initial, Density):
             return self.initial.tensor
-        more = self._watching | {site: self.resting(site) for site in self.bystanders}
-        return self._with(self.initial.as_ket(), more)
+        resting = {site: self.resting(site) for site in self.bystanders}
+        return self._with(self.initial.as_ket(), self._watching | self._environment | resting)
 
     @cached_property
     def dressings(self) -> list[np.ndarray | sparse.csr_array]:
@@ -277,9 +308,11 @@ class Ends(ABC, Generic[Target]):
         axes = [self.sites.index(site) for site in self.judged]
         if self.batch:
             axes.append(len(self.sites))
-        if not self.is_open:
-            return costs.MissedOverlap(self.shape, axes, aim)
-        projector = sparse.coo_array(np.outer(aim.ravel(), aim.ravel().conj()))
-        return costs.Trace(
-            -_terms.embed({tuple(axes): projector}, self.shape).toarray().ravel(), 1.0
-        )
+        shape = self.shape
+        if self.mixed_kets > 1:
+            shape = (*shape[:-1], self.batch // self.mixed_kets, self.mixed_kets)
+        if self.is_open:
+            projector = sparse.coo_array(np.outer(aim.ravel(), aim.ravel().conj()))
+            return costs.Trace(-_terms.embed({tuple(axes): projector}, shape).toarray().ravel(), 1)
+        cost = costs.MissedOverlap(shape, axes, aim)
+        return cost if shape == self.shape else costs.Reshaped(cost, shape)

@@ -1,5 +1,6 @@
 """A gate, as a batch of K kets and their targets."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -38,3 +39,17 @@ class GateEnds(Ends[Ket]):
 
     def taller_target(self, dims: Sites) -> Ket:
         return cast(Ket, padded_state(self.target, dims))
+
+    def with_environment(self, sites: Sites) -> "GateEnds":
+        """With these sites, which had the identity and the fastest labels, in level 0 instead."""
+
+        def without(batch: Ket) -> Ket:
+            own = batch.sites or ()
+            levels = tuple(0 if site in sites else slice(None) for site in own)
+            tensor = batch.tensor[*levels, :: 2 ** len(sites)]
+            return Ket(tensor / np.linalg.norm(tensor), tuple(s for s in own if s not in sites))
+
+        ground = tuple((site, np.ones((1, 1))) for site in sites)
+        options = replace(self.options, environment=(*self.options.environment, *ground))
+        initial = without(cast(Ket, self.initial))
+        return GateEnds(self.given, options, initial, without(self.target), self.is_open)

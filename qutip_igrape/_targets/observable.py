@@ -10,7 +10,7 @@ from .._engine import costs
 from .._engine.chebyshev import spectral_range
 from .._model import terms as _terms
 from .._model.oscillators import taller_terms
-from .._model.states import Observable
+from .._model.states import Density, Observable
 from .._model.terms import Sites
 from .ends import Ends, Report
 from .support import ONE_STEP
@@ -24,8 +24,18 @@ class ObservableEnds(Ends[Observable]):
     """The error is ``(tr(observable @ rho) - best) / (worst - best)``."""
 
     noun = "an expectation"
-    figure = "expectation"
-    refusals = ONE_STEP | dict.fromkeys(("subsystem", "spectators", "free_phases"), _FOR_TARGETS)
+    refusals = ONE_STEP | dict.fromkeys(
+        ("subsystem", "spectators", "free_phases", "environment"), _FOR_TARGETS
+    )
+
+    @property
+    def figure(self) -> str:
+        return "expectation"
+
+    @property
+    def loss_weight(self) -> float:
+        best, worst = self._best_and_worst
+        return max(1 - best / (best - worst), 0.0)
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:
@@ -33,11 +43,25 @@ class ObservableEnds(Ends[Observable]):
 
     @cached_property
     def _best_and_worst(self) -> tuple[float, float]:
-        if self.size <= _MAX_DENSE:
+        if isinstance(self.initial, Density) and self.initial.shape == self.shape:
+            low, high = self._range_from(self.initial.square)
+        elif self.size <= _MAX_DENSE:
             low, high = np.linalg.eigvalsh(self._matrix.toarray())[[0, -1]]
         else:
             low, high = np.sum([spectral_range(m) for m in self.target.terms.values()], axis=0)
         return (high, low) if self.target.maximize else (low, high)
+
+    def _range_from(self, initial: np.ndarray) -> tuple[float, float]:
+        """With no losses it is the unitary bound, which pairs the sorted eigenvalues."""
+        values = np.linalg.eigvalsh(self._matrix.toarray())
+        weights = np.linalg.eigvalsh(initial)
+        has_jumps = any(system.jumps for system in self.members.systems)
+        if not (self.options.c_ops or has_jumps) and np.ptp(weights) > 1e-14 * abs(weights).max():
+            return float(values @ weights[::-1]), float(values @ weights)
+        positive = weights[weights > 0].sum()
+        negative = weights[weights < 0].sum()
+        low, high = values[[0, -1]]
+        return positive * low + negative * high, positive * high + negative * low
 
     @cached_property
     def cost(self) -> costs.Cost:

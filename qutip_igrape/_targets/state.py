@@ -16,7 +16,10 @@ from .support import ONE_STEP
 #: A target whose contrast is under so many times the goal is faint. No goal is below rounding.
 _FAINT = 20
 _LEAST_GOAL = 1e-13
-_FOR_GATES = {"spectators": "That is for a gate. For a state of some sites, give subsystem."}
+_FOR_GATES = {
+    "spectators": "That is for a gate. For a state of some sites, give subsystem.",
+    "environment": "That is for a gate. Put those sites into initial, and give subsystem.",
+}
 
 
 class StateEnds(Ends[State | Density]):

@@ -25,6 +25,9 @@ FEATURES: dict[str, Callable[[Model, Options], object]] = {
     STEPS: lambda model, options: asks_for_steps(options),
     "subsystem": lambda model, options: options.subsystem,
     "spectators": lambda model, options: options.spectators is not None,
+    "environment": lambda model, options: options.environment,
+    "nonlinear": lambda model, options: model.nonlinear,
+    "amp_scales": lambda model, options: set(options.amp_scales) != {1.0},
     "free_phases": lambda model, options: options.free_phases,
     DRESSED: lambda model, options: options.basis == "dressed",
     "shape": lambda model, options: options.shape,
@@ -48,6 +51,10 @@ CONFLICTS: dict[tuple[str, str], str] = {
         "electronics."
     ),
     ("evo_time='shortest'", "num_tslots"): "That leaves the slots free; leave num_tslots out.",
+    ("nonlinear", "amp_scales"): (
+        "All members share the functions' values. Give a Deviation of the operator as noise."
+    ),
+    (TIME_DEPENDENCE, "nonlinear"): "Write the function of time as a control with a Shape.",
     (TIME_DEPENDENCE, DRESSED): "That needs a constant system; give basis='bare'.",
     (TIME_DEPENDENCE, "spectators"): "Build a system of just the sites that matter.",
     (TIME_DEPENDENCE, "ensemble"): (

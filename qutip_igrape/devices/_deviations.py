@@ -47,6 +47,11 @@ def deviations(
         For each x/y pair, the share that it sees of each coupled neighbour's, in each quadrature.
     """
     model = model_of(system)
+    if model.nonlinear and any(np.any(sigma) for sigma in (gain, phase, crosstalk)):
+        raise ValueError(
+            "gain, phase and crosstalk are not linear on a system with nonlinear terms. Write a "
+            "Deviation of the operator that they move."
+        )
     kinds = {
         "frequency": (frequency, _frequencies),
         "anharmonicity": (anharmonicity, _anharmonicities),

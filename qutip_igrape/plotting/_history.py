@@ -55,7 +55,7 @@ def _one_ket(result: Result, ket: int) -> Ket:
         return Ket(ends.start, ends.sites)
     if checks.integer("ket", ket, 0) >= ends.batch:
         raise ValueError(f"ket must be below {ends.batch}, the number of the gate's kets.")
-    return Ket(ends.start[..., ket] * np.sqrt(ends.batch), ends.sites)
+    return Ket(ends.start[..., ket] / np.linalg.norm(ends.start[..., ket]), ends.sites)
 
 
 def _as_judged(result: Result, state: State) -> np.ndarray:

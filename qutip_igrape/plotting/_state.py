@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import qutip
@@ -17,6 +17,7 @@ from ._axes import axes, basis_names, frequency_unit, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
 _MAX_SHOWN = 256
@@ -90,8 +91,16 @@ def _factor(
 
 
 def _require_state(result: Result) -> None:
-    if getattr(result._target, "is_gate", False):
+    if getattr(result._nominal_target, "is_gate", False):
         raise ValueError("source is a gate's result, which has no one state. Use gate_matrix.")
+
+
+def _phase_shades() -> "Colormap":
+    """Muted hues of one lightness, which end where they begin."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    hues = ["#d98a6c", "#b58ac4", "#6a9fd4", "#7fb58a", "#d98a6c"]
+    return LinearSegmentedColormap.from_list("phase", hues)
 
 
 def gate_matrix(result: Result, ax: "Axes | None" = None) -> "Figure":
@@ -103,19 +112,22 @@ def gate_matrix(result: Result, ax: "Axes | None" = None) -> "Figure":
     from matplotlib import cm, colors
 
     initial = result_of(result)._initial
-    target = result._target
+    target = result._nominal_target
     if not (isinstance(initial, Ket) and isinstance(target, Ket) and target.is_gate):
         raise ValueError("result is for a state, not from optimize_gate. Use density_matrix.")
-    ends = replace(result._replay.ends, is_open=False)
+    ends = replace(result._replay.ends.nearest(1.0, 0.0), is_open=False)
+    if ends.mixed_kets > 1:
+        raise ValueError("result has a mixed environment, so its gate is a map with no one matrix.")
     finals = result._replay.finals(ends, Ensemble((ends.model,)))
     (final,) = ends.readout(finals, result.phases[list(ends.free)])
     count = ends.batch
-    kets: Any = ends.bare_start, ends.aim, final
+    aim = ends._with(target, ends._watching | ends._environment)
+    kets = ends.bare_start, aim, final
     before, after, made = (ket.reshape(-1, count) * np.sqrt(count) for ket in kets)
     in_span = np.linalg.norm(before.conj().T @ after) ** 2 > count - 1e-6
     matrix = (before if in_span else after).conj().T @ made
     matrix *= np.exp(-1j * np.angle(np.vdot(after, made)))
-    shades = cm.ScalarMappable(colors.Normalize(-1, 1), "hsv")
+    shades = cm.ScalarMappable(colors.Normalize(-1, 1), _phase_shades())
     picture = shades.to_rgba(np.angle(matrix) / np.pi)
     picture[..., 3] = np.clip(abs(matrix) / (abs(matrix).max() or 1), 0, 1) * 0.8
     figure, ax = axes(ax, height=5.0)
