@@ -112,9 +112,12 @@ def _name(model: Model, channel: Channel) -> str:
 
 
 def _draw_traces(panels: list[Any], result: Result, channels: list[Channel]) -> None:
+    from matplotlib.lines import Line2D
+
     model = result._model
     shared = len(panels) < len(channels)
     shown = dict[str, Any]()
+    is_filtered = False
     for place, (channel, ax) in enumerate(zip(channels, cycle(panels))):
         name = _name(model, channel)
         amps = _amps(result, channel)
@@ -129,10 +132,9 @@ def _draw_traces(panels: list[Any], result: Result, channels: list[Channel]) -> 
                 seen := result._replay.seen
             ).dt != result.dt or seen.num_tslots != result.num_tslots:
                 line.set(alpha=0.35)
-                shown.setdefault("sent", line)
+                is_filtered = True
                 times = seen.dt * (np.arange(seen.num_tslots) + 0.5)
                 (line,) = ax.plot(times, seen.amps([control])[:, 0], linewidth=1.3, **style)
-                shown.setdefault("seen", line)
             label = "xy"[part] if len(channel.controls) == 2 else ""
             label = f"{name} {label}".strip() if shared or len(channels) == 1 else label
             own[model.device.control_names[control] if model.device.control_names else label] = line
@@ -148,6 +150,9 @@ def _draw_traces(panels: list[Any], result: Result, channels: list[Channel]) -> 
                 span = piece.start * result.dt, piece.stop * result.dt
                 shown["coupler on"] = ax.axvspan(*span, color="0.92", linewidth=0, zorder=0)
     shown.pop("", None)
+    if is_filtered:  # in grey, since they stand for every control
+        shown["sent"] = Line2D([], [], color="0.2", alpha=0.35, linewidth=1.1)
+        shown["seen"] = Line2D([], [], color="0.2", linewidth=1.3)
     if shown and panels[0].get_legend() is None:
         legend(panels[0], list(shown.values()), list(shown))
 
