@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import quimb.tensor as qtn
 from scipy import sparse
 from scipy.special import jv
 
@@ -47,4 +48,20 @@ def atoms(quick: bool) -> Rows:
         yield [count, f"{run.fidelity:.4f}", iterations, figures(run.seconds)]
 
 
-TABLES = (atoms,)
+def long_chains(quick: bool) -> Rows:
+    yield ["problem", "goal", "fidelity", "iterations", "time (s)"]
+    for title, count, evo_time, is_cat, goal in (
+        ("the cat on 32 atoms, in 2.5 us", 32, 2.5, True, 0.93),
+        ("alternating order on 51, with no shifts, in 3 us", 51, 3.0, False, 0.85),
+    )[: 0 if quick else None]:
+        system = problems.atom_line(count, has_shifts=is_cat)
+        target = qtn.MPS_computational_state(("10" * count)[:count])
+        if is_cat:
+            target = (target + qtn.MPS_computational_state("01" * (count // 2))) / np.sqrt(2)
+        options = {"evo_time": evo_time, "fid_err_targ": 1 - goal, "num_cpus": 2, "seed": 0}
+        result = ig.optimize_state_igrape(system, target, **options)
+        found = f"{result.fidelity:.4f} ± {result.fidelity_uncertainty:.4f}"
+        yield [title, goal, found, len(result.steps[0].cost_history), figures(result.wall_time)]
+
+
+TABLES = atoms, long_chains

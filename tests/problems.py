@@ -201,15 +201,20 @@ def alternating_cat(n):
     return (basis([2] * n, [0, 1] * (n // 2)) + basis([2] * n, [1, 0] * (n // 2))).unit()
 
 
-def atom_chain(n=20):
-    """In us: the cat of Omran et al., for an even n above 8."""
+def atom_line(n, has_shifts=True):
+    """In us: the chain of Omran et al., for an n above 8."""
     pairs = [(i, j) for i in range(n) for j in range(i + 1, n)]
     drift = [(TAU * 24 / (j - i) ** 6 * tensor(NUMBER, NUMBER), (i, j)) for i, j in pairs]
-    drift += [(TAU * f * NUMBER, i) for f, k in ((6, 0), (1.5, 3)) for i in (k, n - 1 - k)]
+    if has_shifts:
+        drift += [(TAU * f * NUMBER, i) for f, k in ((6, 0), (1.5, 3)) for i in (k, n - 1 - k)]
     drives = [[(operator, i) for i in range(n)] for operator in (SX, -NUMBER)]
     bounds = [0, -TAU * 20], [TAU * 5, TAU * 20]
-    system = ig.ControlSystem.from_terms([2] * n, drift, drives, (), *bounds)
-    return {"system": system, "target": alternating_cat(n), "evo_time": 1.1}
+    return ig.ControlSystem.from_terms([2] * n, drift, drives, (), *bounds)
+
+
+def atom_chain(n=20):
+    """Their cat, for an even n."""
+    return {"system": atom_line(n), "target": alternating_cat(n), "evo_time": 1.1}
 
 
 def atom_ring(n=8, evo_time=1.5):

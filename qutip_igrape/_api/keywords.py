@@ -286,6 +286,14 @@ class Keywords(TypedDict, total=False):
             unset=(),
         ),
     ]
+    max_bond: Annotated[
+        int | None,
+        Keyword(
+            'For a state of a chain: "grape" holds it as a matrix product state in site order, '
+            "with bonds of at most this size. By default it does so where the ket is large.",
+            _alone(checks.integer),
+        ),
+    ]
     extra_levels: Annotated[
         int | None,
         Keyword(

@@ -19,10 +19,19 @@ inline = numba.njit(inline="always")
 helper = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """One that makes arrays and calls LAPACK, and so needs Numba's runtime."""
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # no writable cache folder anywhere
+        return numba.njit(nogil=True)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     # Numba watches only a function's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_DIGEST}"
-    options = {"nogil": True, "_nrt": False, "error_model": "numpy"}  # no kernel allocates
+    options = {"nogil": True, "_nrt": False, "error_model": "numpy"}  # these never allocate
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder anywhere

@@ -49,6 +49,7 @@ class Options:
     master_equation: bool = False
     extra_levels: int | None = None
     noise: tuple[Noise, ...] = ()
+    max_bond: int | None = None
     #: Sites that a gate traces out, each with the columns of a square root of its state.
     environment: tuple[tuple[int, np.ndarray], ...] = ()
 

@@ -19,7 +19,7 @@ from .._runtime.monitor import poll
 from .._strategies.plan import Leg, Stage, Window
 from .buffered import BufferedState
 from .goal import Goal
-from .posing import Share, step_goal, whole_goal, window_cost
+from .posing import Share, chain_goal, step_goal, whole_goal, window_cost
 from .problem import Problem
 from .states import NetworkState, View, WholeState
 from .windows import BufferedWindows, Durations, NetworkWindows, WholeWindows
@@ -82,6 +82,8 @@ class Progression:
         """Where durations are free, a window with a buffer waits only for its own sites."""
         problem = self._problem
         leg = self._leg
+        if problem.options.max_bond:
+            return chain_goal(problem, window, share)
         if problem.plan.home is None and not leg.backwards:
             return whole_goal(problem, window, share)
         if problem.windows.durations is Durations.BY_WINDOW and problem.timing.slots is None:

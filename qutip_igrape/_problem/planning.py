@@ -43,7 +43,7 @@ def planned(
     if why := _why_not_split(ends):
         if support.asks_for_steps(options):
             raise support.refusal(why, support.STEPS, support.ONE_STEP[support.STEPS])
-        return _forwards(ends, f"{why} is not split")
+        return forwards(ends, f"{why} is not split")
     reason = "as asked"
     searched = extra_levels.dims(model.sites)
     if resumed:
@@ -60,7 +60,7 @@ def planned(
             strategy = "grape"
             reason = "the whole register is cheap, so it gets one joint pulse"
     if strategy == "grape" and not is_prescribed and _must_aim_forwards(ends):
-        return _forwards(ends, reason)
+        return forwards(ends, reason)
 
     def planner(states: Any, energies: DressedEnergies | None = None) -> Planner:
         initial, target = states
@@ -82,7 +82,7 @@ def planned(
         own.automatic(timing.has_time, searched) if strategy == "auto" else own.as_asked(strategy)
     )
     if plan.strategy == "grape" and _must_aim_forwards(ends):
-        return _forwards(ends, plan.reason)
+        return forwards(ends, plan.reason)
     return plan if reason == "as asked" else replace(plan, reason=reason)
 
 
@@ -107,7 +107,7 @@ def _must_aim_forwards(ends: AnyEnds) -> bool:
     return ends.options.free_phases or is_dressed
 
 
-def _forwards(ends: AnyEnds, reason: str) -> Plan:
+def forwards(ends: AnyEnds, reason: str) -> Plan:
     if ends.sites != ends.given.sites:
         others = "just drift" if ends.options.spectators is None else "are left out of the model"
         reason += f"; only sites {site_ranges(ends.sites)} take part, and the others {others}"

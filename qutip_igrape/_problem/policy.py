@@ -147,6 +147,8 @@ class Policy:
     many_windows: int = 40
     #: With extra levels, a window near its shortest takes ten times the iterations.
     converging: Effort = Effort(1.4, 0, 400, 3e7)
+    #: A gate is played many times, and its estimate under always-on exchange is generous.
+    converging_gate: Effort = Effort(1.2, 1, 1500, 2e9)
     #: A window that took more iterations is near its shortest, and a hasty search leaves it there.
     easy: int = 20
 

@@ -1,6 +1,7 @@
 """A checked problem: the system, its two ends, and the plan between them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -12,7 +13,7 @@ from .._model import terms as _terms
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits, require_open_fits, require_pulse_fits
 from .._model.model import BySite, Model
-from .._model.network import State
+from .._model.network import State, product_factors
 from .._model.noise import require_resolved
 from .._model.options import Options
 from .._model.pulse import Piece, Pulse
@@ -22,11 +23,12 @@ from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import Plan, Resumed, Window
 from .._targets.choice import AnyEnds, AnyTarget, ends_of
+from .._targets.state import StateEnds
 from .._targets.support import asks_for_steps, refusal
-from . import symmetry
+from . import chain, symmetry
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
-from .planning import planned
+from .planning import forwards, planned
 from .policy import POLICY
 from .timing import MAX_CHIP_STEP, Timing
 from .windows import windows_of
@@ -38,6 +40,7 @@ class Defaults:
 
     converge: bool = True  # with extra levels
     smooth: bool = True  # on a calibrated chip
+    may_truncate: bool = True  # a large chain's state, to a matrix product state
     more_levels: int = 0  # than it first takes
 
 
@@ -49,6 +52,7 @@ class Problem:
 
     policy = POLICY
     plan: Plan
+    ket_would_fit = False  # where we chose a matrix product state for its speed
     unasked: Sites = ()  # the sites that a gate must leave as they are, though it names none
 
     def __init__(
@@ -83,19 +87,62 @@ class Problem:
             self.layout, options, self.guess, resumed, defaults.smooth, self._starts_at_rest
         )
         self.extra_levels = ExtraLevels(
-            ends, self.timing.scales.amps, defaults.converge, defaults.more_levels
+            ends,
+            self.timing.scales.amps,
+            defaults.converge and not options.max_bond,
+            defaults.more_levels,
         )
-        self._plan_somehow(resumed)
+        self._plan_on_ket_or_chain(resumed)
         if isinstance(guess, Waveforms) and not options.shape:
             self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
 
     @property
     def _starts_at_rest(self) -> bool:
-        """Only atoms are asked, whose drift is diagonal and which are never too many for a ket."""
+        """Only atoms are asked, whose drift is diagonal."""
         ends = self.ends
-        return not self.model.device.pulser or (
-            not ends.is_open and np.count_nonzero(ends.start) == 1
-        )
+        if not self.model.device.pulser:
+            return True
+        if ends.is_open or ends.batch or not isinstance(self.initial, State):
+            return False
+        factors = product_factors(self.initial, len(ends.driven))
+        return factors is not None and all((abs(own) > 1e-12).sum() == 1 for own in factors)
+
+    def _plan_on_ket_or_chain(self, resumed: Resumed | None) -> None:
+        options = self.options
+        if options.max_bond:
+            self._adopt_chain(options.max_bond, "as asked, on a matrix product state")
+            return
+        is_large = self.model.dim(self.sites) >= chain.LEAST_DIM
+        may_truncate = is_large and self.defaults.may_truncate and not self.extra_levels.count
+        reason = "nothing can be split off, and a matrix product state is smaller than the ket"
+        try:
+            self._plan_somehow(resumed)
+        except ValueError as error:
+            if not may_truncate or asks_for_steps(options) or not isinstance(self.ends, StateEnds):
+                raise
+            try:
+                self._adopt_chain(chain.DEFAULT_BOND, reason)
+            except ValueError as refused:
+                raise ValueError(
+                    f"{error}\nNor can a matrix product state hold it: {refused}"
+                ) from None
+            return
+        if may_truncate and self.is_one_step and not resumed:
+            with suppress(ValueError):
+                self._adopt_chain(chain.DEFAULT_BOND, reason)
+                self.ket_would_fit = True
+
+    def _adopt_chain(self, max_bond: int, reason: str) -> None:
+        options = replace(self.options, max_bond=max_bond)
+        ends = replace(self.ends, options=options)
+        total = self.timing.total
+        rate = self.timing.scales.rate(self.sites)
+        chain.require_chain(ends, total * self.dt if total else None, rate)
+        self.options = options
+        self.ends = ends
+        self.plan = forwards(ends, reason)
+        self.windows = windows_of(self.plan.legs[0])
+        self.timing.settle(self.plan)
 
     def _plan_somehow(self, resumed: Resumed | None) -> None:
         """Where the plan that "auto" prefers cannot be carried out, GRAPE still may."""

@@ -7,6 +7,7 @@ import numpy as np
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
 from .._model.model import Model
+from .chain_check import ChainCheck
 from .ket_check import KetCheck
 from .network_checks import CircuitCheck, EvolutionCheck
 from .played import Check, Checker, Played
@@ -15,6 +16,8 @@ from .played import Check, Checker, Played
 #: gates, and if it is not.
 _MAX_WHOLE = 2**12
 _MAX_WHOLE_TIED = 2**16
+#: And that up to which a pulse is that was found on a matrix product state.
+_MAX_WHOLE_CHAIN = 2**20
 _MAX_ISLAND = 1024
 
 
@@ -31,9 +34,11 @@ class Replay(Played):
 
     @cached_property
     def checker(self) -> Checker:
+        size = self.model.dim(self.model.sites)
+        if self.options.max_bond and size > _MAX_WHOLE_CHAIN:
+            return ChainCheck(self)
         if not self.bonds:
             return KetCheck(self)
-        size = self.model.dim(self.model.sites)
         if self.has_small_gates:
             return CircuitCheck(self) if size > _MAX_WHOLE else KetCheck(self)
         return EvolutionCheck(self) if size > _MAX_WHOLE_TIED else KetCheck(self)

@@ -24,7 +24,7 @@ _RECORDS = {
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
-        extra_levels noise environment""",
+        extra_levels noise environment max_bond""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "Nonlinear": "name terms function lower upper at_rest slopes",
     "Recorded": "controls amps values",
@@ -76,7 +76,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     4: {
         "Result": {"extension": None, "cost": None},
-        "Options": {"extra_levels": None, "noise": (), "environment": ()},
+        "Options": {"extra_levels": None, "noise": (), "environment": (), "max_bond": None},
         "Model": {"c_ops": None, "nonlinear": ()},
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },

@@ -67,6 +67,8 @@ class Step:
 
     @property
     def _state(self) -> qutip.Qobj:
+        if isinstance(self._final, np.ndarray) and not self._final.size:
+            raise ValueError("this step held a matrix product state, and does not keep it.")
         return as_qobj(self._final if isinstance(self._final, Density) else Ket(self._final))
 
     @property
@@ -84,7 +86,8 @@ class Step:
         vars(result).update(self._record)
         result.time = self._dt * np.arange(self.num_tslots + 1)
         result.final_amps = self.amps[::-1] if self._backwards else self.amps
-        result.evo_full_final = self._state
+        if isinstance(self._final, Density) or self._final.size:
+            result.evo_full_final = self._state
         return result
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
 from .._targets.gate import GateEnds
+from .chain_descent import OUTGROWN
 
 #: Sites that a gate does not name are blamed if, without them, under this share of its error stays.
 _MOSTLY = 0.8
@@ -41,7 +42,18 @@ def _on_unasked_sites(problem: Problem, result: Result) -> str:
     )
 
 
+def is_outgrown(result: Result) -> bool:
+    """Did a matrix product state drop as much weight as the pulse has error?"""
+    dropped = (step._record.get("dropped_weight", 0.0) for step in result.steps)
+    return any(weight > min(OUTGROWN, result._error) for weight in dropped)
+
+
 def _diagnosis(problem: Problem, result: Result) -> str:
+    if is_outgrown(result):
+        return (
+            f"the state's entanglement outgrows max_bond={problem.options.max_bond}. Give a larger "
+            "one, a shorter evo_time, or a gentler start as init_amps."
+        )
     extension = result._extension
     if extension and extension.is_required and extension.why_skipped:
         return f"it must hold on more levels too, and that check failed: {extension.why_skipped}"

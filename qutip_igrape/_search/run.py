@@ -20,7 +20,7 @@ from .._runtime.user_function import UserFunctionError
 from .._runtime.workers import Workers
 from .._strategies.plan import Window
 from . import cautions
-from .advice import advice
+from .advice import advice, is_outgrown
 from .igrape import igrape, step_of
 from .solver import Memory, Solver
 from .verify import verify, with_more_levels
@@ -171,6 +171,15 @@ def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[
     tried.append(igrape(problem, solver))
     yield tried[-1]
     best = min(tried, key=_error)
+    if problem.options.max_bond:
+        if problem.ket_would_fit and is_outgrown(best):
+            log.info("fallback: the whole ket, since the state outgrew its bond")
+            options = replace(problem.options, max_bond=None)
+            defaults = replace(problem.defaults, may_truncate=False)
+            ends = (problem.initial, problem.target)
+            whole = Problem(problem.model, options, *ends, problem.guess, None, defaults)
+            yield igrape(whole, Solver(whole, workers, Memory(memory.seed)))
+        return
     yield from _on_more_levels(problem, workers, memory.seed, best)
     if problem.windows.is_sweep or not problem.is_small:
         yield from _tightened(problem, workers, memory.seed, best)

@@ -13,10 +13,11 @@ from .._problem.problem import Problem
 from .._problem.windows import Durations
 from .._results.step import Solution
 from .._runtime.log import log
-from .._runtime.monitor import Stopped
+from .._runtime.monitor import Monitor, Stopped
 from .._runtime.workers import Workers
 from .attempts import Attempts, Found, Hints, slots_of
 from .budget import Budget
+from .chain_descent import ChainDescent
 from .duration import OwnDuration, Search, find_duration, growing
 
 #: What a sweep has learnt of durations: each pace's over its estimate, and those that were late.
@@ -158,6 +159,10 @@ class Solver:
         problem = self._problem
         policy = self._policy
         attempts = replace(self._attempts(goals), is_fixed=True)
+        if problem.options.max_bond:
+            (guess,) = self._guesses(goals, 0, slots) or [None]
+            monitor = Monitor(parent=self._workers.monitor, cores=self.cores)
+            return [ChainDescent(goals[0], slots, guess, self.seed, monitor).solution()]
         found = None
         if not problem.guess and (frugal := self.budget.frugal_slots()):
             log.info(
@@ -286,6 +291,8 @@ class Solver:
         effort = policy.hasty if self._is_sweep else policy.usual
         if options.wants_shortest:
             effort = policy.thorough
+        elif goal.objective.twins and goal.is_gate and goal.has_carriers:
+            effort = policy.converging_gate
         elif goal.objective.twins:
             effort = policy.converging
         elif (wastes_time or are_many) and not goal.buffer:

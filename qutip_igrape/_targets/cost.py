@@ -14,7 +14,7 @@ from .._model.terms import Sites
 from .._runtime import checks
 from .._runtime.user_function import UserFunctionError, called, real_values
 from .ends import Ends, Report
-from .support import ONE_STEP
+from .support import UNLIKE_A_STATE
 
 _STEP = 1e-6
 #: Without a gradient, the cost is called twice for each real number in the states.
@@ -46,7 +46,7 @@ class CostEnds(Ends[UserCost]):
     """Several initial states are one batch, as a gate's are."""
 
     noun = "a cost"
-    refusals = ONE_STEP | dict.fromkeys(
+    refusals = UNLIKE_A_STATE | dict.fromkeys(
         ("subsystem", "spectators", "free_phases", "environment"), _FOR_TARGETS
     )
     is_infidelity = False

@@ -11,7 +11,7 @@ from .._model.convert import padded_state
 from .._model.states import Ket
 from .._model.terms import Sites
 from .ends import Ends
-from .support import ONE_STEP
+from .support import UNLIKE_A_STATE
 
 
 class GateEnds(Ends[Ket]):
@@ -19,7 +19,7 @@ class GateEnds(Ends[Ket]):
     gives ``|sum_k <target_k|U|initial_k>|^2 / K^2``, and the master equation the same of a map."""
 
     noun = "a gate"
-    refusals = ONE_STEP
+    refusals = UNLIKE_A_STATE
 
     @property
     def kets(self) -> int:

@@ -13,7 +13,7 @@ from .._model.oscillators import taller_terms
 from .._model.states import Density, Observable
 from .._model.terms import Sites
 from .ends import Ends, Report
-from .support import ONE_STEP
+from .support import UNLIKE_A_STATE
 
 #: Up to this dimension, an observable's range is exact.
 _MAX_DENSE = 1024
@@ -24,7 +24,7 @@ class ObservableEnds(Ends[Observable]):
     """The error is ``(tr(observable @ rho) - best) / (worst - best)``."""
 
     noun = "an expectation"
-    refusals = ONE_STEP | dict.fromkeys(
+    refusals = UNLIKE_A_STATE | dict.fromkeys(
         ("subsystem", "spectators", "free_phases", "environment"), _FOR_TARGETS
     )
 

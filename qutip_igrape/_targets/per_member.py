@@ -11,7 +11,7 @@ from .._engine import costs
 from .._model.ensemble import Key
 from .._model.terms import Sites
 from .ends import Ends, Report
-from .support import ONE_STEP
+from .support import UNLIKE_A_STATE
 
 Given = TypeVar("Given")
 Target = TypeVar("Target")
@@ -43,7 +43,7 @@ class PerMemberEnds(Ends[MemberTargets[Target]]):
     """Errors are on one scale, from the best value of any member to the worst."""
 
     noun = "a target for each member"
-    refusals = ONE_STEP
+    refusals = UNLIKE_A_STATE
 
     kind: type[Ends[Target]] | None = None
 

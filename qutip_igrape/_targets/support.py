@@ -26,6 +26,12 @@ FEATURES: dict[str, Callable[[Model, Options], object]] = {
     "subsystem": lambda model, options: options.subsystem,
     "spectators": lambda model, options: options.spectators is not None,
     "environment": lambda model, options: options.environment,
+    "max_bond": lambda model, options: options.max_bond,
+    "freq_offsets": lambda model, options: options.freq_offsets != (0.0,),
+    "c_ops": lambda model, options: options.c_ops,
+    "penalties": lambda model, options: options.penalties,
+    "power_penalty": lambda model, options: options.power_penalty,
+    "extra_levels": lambda model, options: options.extra_levels,
     "nonlinear": lambda model, options: model.nonlinear,
     "amp_scales": lambda model, options: set(options.amp_scales) != {1.0},
     "free_phases": lambda model, options: options.free_phases,
@@ -60,7 +66,17 @@ CONFLICTS: dict[tuple[str, str], str] = {
     (TIME_DEPENDENCE, "ensemble"): (
         "That takes constant systems only. Use amp_scales and freq_offsets."
     ),
+    ("max_bond", STEPS): _IN_ONE_STEP,
 }
+_NEED_THE_KET = (
+    *("amp_scales", "freq_offsets", "ensemble", "subsystem", "free_phases", DRESSED, "shape"),
+    *("c_ops", "master_equation", "noise", "penalties", "power_penalty", "extra_levels"),
+    *("nonlinear", TIME_DEPENDENCE),
+)
+ON_THE_KET = "That needs the whole ket. Leave max_bond out, on a register whose ket fits."
+CONFLICTS |= {("max_bond", feature): ON_THE_KET for feature in _NEED_THE_KET}
+#: The refusals of every kind of goal but a state.
+UNLIKE_A_STATE = ONE_STEP | {"max_bond": ON_THE_KET}
 
 
 def refusal(what: str, feature: str, remedy: str) -> ValueError:
