@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,10 @@ from .._runtime import checks
 
 if TYPE_CHECKING:
     from pulser import Register
+    from pulser import Sequence as PulserSequence
+    from pulser.channels.base_channel import Channel
     from pulser.devices import Device as PulserDevice
+    from pulser.register.weight_maps import DetuningMap
 
 #: The modulator's Gaussian is kept to this many widths. Pulser's emulator keeps only a rise time,
 #: so the pulse's ends stay empty for what is missing to the second number.
@@ -24,12 +28,17 @@ _EMULATED_WIDTHS = 3.2
 
 
 @checks.spelling
-def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
+def from_pulser(
+    register: "Register", device: "PulserDevice", detuning_map: "DetuningMap | None" = None
+) -> ControlSystem:
     """``H = sum(Omega / 2 X - delta n) + sum(C6 / r^6 n n)``, in us and rad/us.
 
     The controls are Omega and delta, with the channel's bounds, clock and modulator. The phase is
     not driven, since each change of it costs a long wait. Sites follow the register's order. Level
     0 is the ground state and level 1 the Rydberg state, though Pulser's basis runs the other way.
+
+    A `detuning_map` adds a third control: the detuning of the device's first map modulator, which
+    is never positive, times each atom's weight.
     """
     try:
         import pulser
@@ -63,33 +72,31 @@ def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
     ]
     detuning = channel.max_abs_detuning or np.inf
     bounds = [0, -detuning], [channel.max_amp or np.inf, detuning]
+    channels = [channel]
+    if detuning_map is not None:
+        modulator, weights, lowest = _configured(empty, detuning_map, channel)
+        channels.append(modulator)
+        controls.append([(-weight * number, site) for site, weight in enumerate(weights) if weight])
+        bounds[0].append(lowest)
+        bounds[1].append(0)
     system = ControlSystem.from_terms([2] * count, drift, controls, (), *bounds)
 
     clock = channel.clock_period
-    response = None
-    margin = 0
-    tail = 0  # in ns
-    if channel.mod_bandwidth:
-        width = math.sqrt(math.log(2)) / (np.pi * channel.mod_bandwidth * 1e-3)
-        # Pulser's output lags by a rise time. Ours must end on a tick of its clock too.
-        tail = clock * math.ceil((_WIDTHS * width + channel.rise_time) / clock)
-        reach = tail - channel.rise_time
-        response = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-        # A sequence can wait before the pulse only for whole ticks of its clock.
-        response = np.pad(response / response.sum(), (-(reach - channel.rise_time) % clock, 0))
-        margin = max(1, math.ceil((_EMULATED_WIDTHS * width - channel.rise_time) / clock))
+    response, margin, tail = _modulation(channels) if channel.mod_bandwidth else (None, 0, 0)
     whole = device.max_sequence_duration
-    longest = min(channel.max_duration or math.inf, whole - tail if whole else math.inf)
+    longest = min(
+        *(own.max_duration or math.inf for own in channels), whole - tail if whole else math.inf
+    )
     t1, t2 = _lifetimes(device, count)
     known = Device(
         dt=clock / 1e3,
         time_unit="us",
         amp_unit="rad/us",
         site_names=tuple(map(str, register.qubit_ids)),
-        control_names=("Omega", "delta"),
+        control_names=("Omega", "delta", "map")[: len(controls)],
         electronics=Electronics(clock / 1e3, response, clock),
         slot_range=(
-            math.ceil(channel.min_duration / clock),
+            math.ceil(max(own.min_duration for own in channels) / clock),
             int(longest // clock) if longest < math.inf else None,
         ),
         margin=margin,
@@ -99,6 +106,66 @@ def from_pulser(register: "Register", device: "PulserDevice") -> ControlSystem:
         pulser=(empty.to_abstract_repr(skip_validation=True), name),
     )
     return ControlSystem._of(system._model, known)
+
+
+def _configured(
+    empty: "PulserSequence", detuning_map: "DetuningMap", channel: "Channel"
+) -> tuple["Channel", list[float], float]:
+    """Puts the map into the sequence. Gives its modulator, the weights and its lower bound."""
+    from pulser.register.weight_maps import DetuningMap
+
+    device = empty.device
+    if not isinstance(detuning_map, DetuningMap):
+        raise TypeError(
+            f"detuning_map must come from register.define_detuning_map, but got "
+            f"{checks.brief(detuning_map)}."
+        )
+    if not device.dmm_channels:
+        raise ValueError(f"device {device.name} takes no detuning_map; leave it out.")
+    name, modulator = next(iter(device.dmm_channels.items()))
+    is_alike = bool(modulator.mod_bandwidth) == bool(channel.mod_bandwidth)
+    if not is_alike or channel.clock_period % modulator.clock_period:
+        raise ValueError(
+            "detuning_map needs a channel that shares the Rydberg channel's clock, and that has a "
+            f"modulation bandwidth if that has one. On {device.name} it does not; leave it out."
+        )
+    empty.config_detuning_map(detuning_map, name)
+    register = empty.get_register()
+    by_atom = detuning_map.get_qubit_weight_map(register.qubits)
+    weights = [float(by_atom[atom]) for atom in register.qubit_ids]
+    if not any(weights):
+        raise ValueError("detuning_map has no weight on any atom. Define it on this register.")
+    lowest = max(
+        (modulator.bottom_detuning or -np.inf) / max(detuning_map.weights),
+        (modulator.total_bottom_detuning or -np.inf) / sum(detuning_map.weights),
+    )
+    return modulator, weights, float(lowest) * (1 - 1e-6)  # Pulser rounds before it compares
+
+
+def _modulation(channels: Sequence["Channel"]) -> tuple[np.ndarray, int, int]:
+    """The modulators' response; the slots at each end that stay empty; and its tail, in ns."""
+    clock = channels[0].clock_period
+    bells = []
+    leads = []
+    margin = 1
+    tail = 0
+    for channel in channels:
+        width = math.sqrt(math.log(2)) / (np.pi * channel.mod_bandwidth * 1e-3)
+        # Pulser's output lags by a rise time. Ours must end on a tick of its clock too.
+        own_tail = clock * math.ceil((_WIDTHS * width + channel.rise_time) / clock)
+        reach = own_tail - channel.rise_time
+        bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+        bells.append(bell / bell.sum())
+        leads.append(reach - channel.rise_time)
+        margin = max(margin, math.ceil((_EMULATED_WIDTHS * width - channel.rise_time) / clock))
+        tail = max(tail, own_tail)
+    # A sequence can wait before the pulse only for whole ticks of its clock.
+    wait = clock * math.ceil(max(leads) / clock)
+    taps = [np.pad(bell, (wait - lead, 0)) for bell, lead in zip(bells, leads)]
+    if len(taps) == 1:
+        return taps[0], margin, tail
+    lasers, spots = (np.pad(own, (0, max(map(len, taps)) - len(own))) for own in taps)
+    return np.column_stack([lasers, lasers, spots]), margin, tail
 
 
 def _lifetimes(device: "PulserDevice", count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -50,13 +50,18 @@ def to_pulser(result: Result) -> "PulserSequence":
     if not channel.mod_bandwidth:
         samples = _at_edges(samples)
     # A wait that is too short to be a delay becomes part of the pulse.
-    short = [wait if wait < channel.min_duration else 0 for wait in (before, after)]
-    waveforms = map(pulser.CustomWaveform, np.pad(samples, (short, (0, 0))).T)
-    if before > short[0]:
-        sequence.delay(before, "rydberg")
-    sequence.add(pulser.Pulse(*waveforms, phase=0), "rydberg", protocol="no-delay")
-    if after > short[1]:
-        sequence.delay(after, "rydberg")
+    least = max(own.min_duration for own in sequence.declared_channels.values())
+    short = [wait if wait < least else 0 for wait in (before, after)]
+    rabi, detuning, *mapped = map(pulser.CustomWaveform, np.pad(samples, (short, (0, 0))).T)
+    for name in sequence.declared_channels:
+        if before > short[0]:
+            sequence.delay(before, name)
+        if name == "rydberg":
+            sequence.add(pulser.Pulse(rabi, detuning, phase=0), name, protocol="no-delay")
+        else:
+            sequence.add_dmm_detuning(mapped[0], name)
+        if after > short[1]:
+            sequence.delay(after, name)
     return sequence
 
 
@@ -66,10 +71,11 @@ def _waits(result: Result, rise_time: int, clock: int) -> tuple[int, int]:
     if lines is None or lines.response is None:
         return 0, 0
     ends = result._replay.ends
-    before = int(np.argmax(lines.response)) - rise_time
+    before = int(np.argmax(lines.response.reshape(len(lines.response), -1)[:, 0])) - rise_time
     after = round(1e3 * (result.seen.time[-1] - result.time[-1])) - before
-    start = None if ends.is_open else ends.start
-    aim = None if ends.is_open or ends.judged != result._model.sites else ends.aim
+    has_no_ket = ends.is_open or result._replay.is_large  # then it waits, which is always right
+    start = None if has_no_ket else ends.start
+    aim = None if has_no_ket or ends.judged != result._model.sites else ends.aim
     return (
         0 if _is_at_rest(result, start, before) else clock * round(before / clock),
         0 if _is_at_rest(result, aim, after) else clock * round(after / clock),

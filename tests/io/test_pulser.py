@@ -1,7 +1,10 @@
 """From a Pulser register to a sequence, played in Pulser's own emulator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import qutip
 
 import problems
 import qutip_igrape as ig
@@ -46,3 +49,18 @@ def test_what_the_device_forbids_is_refused(chain_result):
         ig.devices.from_pulser(pulser.Register.square(2, 1.0, "q"), pulser.AnalogDevice)
     with pytest.raises(ValueError, match="from_pulser"):
         ig.io.to_pulser(chain_result)
+
+
+@pytest.mark.parametrize("has_modulators", [False, True])
+def test_a_detuning_map_is_a_third_control(has_modulators):
+    device = pulser.DigitalAnalogDevice
+    if has_modulators:
+        spots = replace(device.dmm_objects[0], mod_bandwidth=20)
+        device = replace(pulser.AnalogDevice.to_virtual(), dmm_objects=(spots,))
+    register = pulser.Register.from_coordinates([(0, 0), (9, 0)], prefix="a")
+    system = ig.devices.from_pulser(register, device, register.define_detuning_map({"a0": 0.8}))
+    target = qutip.basis([2, 2], [0, 1])  # no global pulse tells the two atoms apart
+    options = {"evo_time": 1.0, "bandwidth": None if has_modulators else 30, "seed": 0}
+    result = ig.optimize_state_igrape(system, target, **options)
+    assert result.goal_achieved and result.final_amps[:, 2].min() < -1
+    assert emulated(result) == pytest.approx(result.fidelity, abs=1e-3)
