@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Number
@@ -18,6 +19,9 @@ from .._model.varying import require_no_feedback
 from .._problem.guess import Waveforms
 from .._runtime import checks
 from .forms import SystemLike
+
+#: Two coefficients that agree at all of these are one.
+_PROBED_TIMES = np.geomspace(1e-10, 1e4, 60).tolist()
 
 
 def read_system(
@@ -90,18 +94,26 @@ def _listed(name: str, given: qutip.QobjEvo) -> list[qutip.Qobj]:
     """QuTiP's Liouvillian has each commutator as a left and a right term. Here they are one."""
     require_no_feedback(name, given)
     terms = []
-    half = None
+    halves: dict[str, list[qutip.Qobj]] = {}  # by their coefficient, since they come in any order
     for term in given.to_list():
-        if not (isinstance(term, list) and getattr(term[0], "issuper", False)):
+        is_half = isinstance(term, list) and getattr(term[0], "issuper", False)
+        if not is_half or _keeps_hermiticity(term[0]):
             terms.append(term)
-        elif half is not None:
-            terms.append([half[0] + term[0], half[1]])
-            half = None
-        elif _keeps_hermiticity(term[0]):
-            terms.append(term)
+        elif (values := _probed(term[1])) in halves:
+            halves[values][0] += term[0]
         else:
-            half = term
-    return terms if half is None else [*terms, half]
+            halves[values] = list(term)
+            terms.append(halves[values])
+    return terms
+
+
+def _probed(coefficient: Callable[[float], complex]) -> str:
+    values = []
+    for time in _PROBED_TIMES:
+        # The unit of time is unknown, so the function may fail far past its pulse.
+        with np.errstate(all="ignore"), suppress(ArithmeticError, LookupError, ValueError):
+            values.append(complex(coefficient(time)) + 0)
+    return repr(values)
 
 
 def _keeps_hermiticity(generator: qutip.Qobj) -> bool:

@@ -131,7 +131,8 @@ class Objective:
             trials = scanned + np.outer(_SCANNED_ANGLES, direction)
             scanned = min(trials, key=lambda phases: value(phases)[0])
         lowest = np.inf
-        for start in (best, scanned, *([] if hint is None else [hint])):
+        hints = [hint] if hint is not None and len(hint) else []
+        for start in (best, scanned, *hints):
             found = minimize(value, start, jac=True, method="L-BFGS-B", options=_PHASE_SEARCH)
             if found.fun < lowest - 1e-10:
                 best = found.x

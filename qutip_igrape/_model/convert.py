@@ -169,16 +169,14 @@ def read_any_state(name: str, given: object, dims: Sequence[int]) -> State | Den
         (lowest < -1e-9 * abs(trace), f"it has the negative eigenvalue {lowest:.3g}"),
         (abs(trace - 1) > 1e-6, f"its trace is {trace:.6g}"),
     ):
-        if is_wrong and np.allclose(matrix.conj().T @ matrix, np.eye(size)):
-            raise ValueError(
-                f"{name} is a unitary matrix, and no state. For a gate, call "
-                "optimize_gate(system, gate), which needs no initial; for deviation matrices, as "
-                "in NMR, call optimize_expectation."
-            )
         if is_wrong:
+            is_gate = np.allclose(matrix.conj().T @ matrix, np.eye(size))
+            remedy = "Give a ket, or a positive mixed state of trace 1."
+            if is_gate:
+                remedy = "It is unitary: for a gate, call optimize_gate(system, gate)."
             raise ValueError(
-                f"{name} is no density matrix: {fault}. Give a ket, or a positive mixed state of "
-                "trace 1. For deviation matrices, as in NMR, call optimize_expectation."
+                f"{name} is no density matrix: {fault}. {remedy} For deviation matrices, as in "
+                "NMR, call optimize_expectation."
             )
     return Density((matrix / trace).reshape(*dims, *dims), tuple(range(len(dims))))
 

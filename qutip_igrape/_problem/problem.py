@@ -124,7 +124,7 @@ class Problem:
                 self._adopt_chain(chain.DEFAULT_BOND, reason)
             except ValueError as refused:
                 raise ValueError(
-                    f"{error}\nNor can a matrix product state hold it: {refused}"
+                    f"{error} Nor can a matrix product state hold it: {refused}"
                 ) from None
             return
         if may_truncate and self.is_one_step and not resumed:

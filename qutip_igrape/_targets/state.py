@@ -54,7 +54,7 @@ class StateEnds(Ends[State | Density]):
     @property
     def _is_faint(self) -> bool:
         """A target that is exactly that state is meant as it is."""
-        return 1e-14 < self._contrast < _FAINT * self.options.fid_err_targ
+        return 1e-14 < self._contrast < min(_FAINT * self.options.fid_err_targ, 0.5)
 
     @property
     def goal(self) -> float:

@@ -87,8 +87,14 @@ def test_the_modelled_lines_have_their_responses():
         (lambda: {"shape": ig.Shape(lambda t, p: t, [1])}, "must return"),
         (lambda: {"shape": ig.Shape(lambda t, p: np.outer(t**0, p), [9] * 4)}, "start.*bounds"),
         (lambda: {"shape": ig.Shape(min, [1], [(2, 3)])}, "outside its bounds"),
-        (lambda: {"shape": ig.Shape(min, [1]), "strategy": "sweep"}, "a shape is solved in one"),
-        (lambda: {"shape": ig.Shape(min, [1]), "bandwidth": 1}, "shape and bandwidth"),
+        (
+            lambda: {"shape": ig.Shape(min, [1]), "strategy": "sweep"},
+            "shape cannot be combined with steps",
+        ),
+        (
+            lambda: {"shape": ig.Shape(min, [1]), "bandwidth": 1},
+            "shape cannot be combined with bandwidth",
+        ),
     ],
 )
 def test_bad_electronics_and_shapes(make, words):

@@ -103,7 +103,7 @@ def test_compare_under_the_master_equation():
     options = {"c_ops": [DECAY / 10], "master_equation": True, "evo_time": 3, "seeds": 1}
     found = ig.compare(qubit(), qutip.basis(2, 1), **options).contenders
     assert found["grape"].successes == found["stock"].successes == (True,)
-    assert "master equation" in found["sweep"].skipped
+    assert "master_equation" in found["sweep"].skipped
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,7 @@ def test_the_dressed_basis_under_grape():
     solved(bare, ghz(2, levels=3), basis="bare")
 
 
+@pytest.mark.slow
 def test_a_cnot_leaves_its_spectator_alone():
     content = chips.configuration(line(9))
     gate = qutip.gates.cnot(), [0, 1]

@@ -29,7 +29,7 @@ def swept(system, target, **options):
     ("edges", "levels", "zz", "longest"),
     [
         pytest.param(grid(10, 10), 3, 0, 260, marks=pytest.mark.slow),
-        (lattices.heavy_hex(3, 7), 3, 0, 260),
+        pytest.param(lattices.heavy_hex(3, 7), 3, 0, 260, marks=pytest.mark.slow),
         (grid(4, 4), 2, 1e-4, 200),
     ],
     ids=["grid", "heavy-hex", "zz"],
