@@ -13,6 +13,7 @@ from . import (
     atoms,
     calibrated,
     engine,
+    learning,
     machines,
     open_systems,
     paper,
@@ -23,7 +24,19 @@ from . import (
 )
 from .runs import folder, in_new_process
 
-_MODULES = calibrated, atoms, machines, open_systems, peers, pulses, registers, engine, rules, paper
+_MODULES = (
+    calibrated,
+    learning,
+    atoms,
+    machines,
+    open_systems,
+    peers,
+    pulses,
+    registers,
+    engine,
+    rules,
+    paper,
+)
 TABLES = {table.__name__: table for module in _MODULES for table in module.TABLES}
 
 

@@ -23,7 +23,7 @@ from .runs import Rows, figures, folder, in_new_process, peak_megabytes
 _EIGHT = [0, 1, 2, 3, 4, 6, 7, 10]
 
 
-def _files(name: str) -> list[dict[str, Any]]:
+def chip_files(name: str) -> list[dict[str, Any]]:
     place = f"qiskit_ibm_runtime/fake_provider/backends/{name}"
     files = Path(str(distribution("qiskit-ibm-runtime").locate_file(place)))
     return [json.loads((files / f"{kind}_{name}.json").read_text()) for kind in ("conf", "props")]
@@ -54,7 +54,7 @@ def _extended(result: ig.Result) -> str:
 
 
 def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[str]:
-    content, properties = _files(name)
+    content, properties = chip_files(name)
     system = ig.devices.read_ibm_backend(content, properties, qubits)
     count, qubits = len(system.dims), qubits or list(range(content["n_qubits"]))
     if kind == "graph":
@@ -79,7 +79,7 @@ def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[s
 
 
 def _cnot() -> list[str]:
-    content, properties = _files("kolkata")
+    content, properties = chip_files("kolkata")
     system, began = ig.devices.read_ibm_backend(content, properties), time.perf_counter()
     options = {"spectators": "neighbours", "fid_err_targ": 1e-3, "seed": 0, "num_cpus": 2}
     result = ig.optimize_gate(system, (qutip.gates.cnot(), [0, 1]), **options)
@@ -126,7 +126,7 @@ def largest_chip(quick: bool) -> Rows:
 def counter_rotating(quick: bool) -> Rows:
     """The drive's terms at twice the carrier, once a generator's filter has removed its images."""
     yield ["Bell pulse on kolkata's, on six levels", "rotating wave", "with the other term"]
-    content = _files("kolkata")[0]
+    content = chip_files("kolkata")[0]
     for qubits in ([0, 1], [7, 10], [12, 13])[: 1 if quick else None]:
         system = ig.devices.read_ibm_backend(content, None, qubits)
         result = ig.optimize_state_igrape(system, qutip.ghz_state(2), seed=0)
@@ -151,12 +151,12 @@ def uncertainty(quick: bool) -> Rows:
     frequencies = [5.2, 5.02, 5.11, 4.9, 5.05, 5.17, 4.95, 5.08]
     ring = made_up.configuration([*((k, k + 1) for k in range(7)), (0, 7)], frequencies, 0.002)
     for title, content, qubits, levels in (
-        ("6 of kolkata", _files("kolkata")[0], [0, 1, 2, 3, 4, 7], 3),
-        ("8 of kolkata", _files("kolkata")[0], _EIGHT, 3),
-        ("8 of brooklyn, with a collision", _files("brooklyn")[0], [*range(27, 34), 39], 3),
-        ("9 of guadalupe", _files("guadalupe")[0], [0, 1, 2, 3, 4, 5, 6, 7, 8], 3),
+        ("6 of kolkata", chip_files("kolkata")[0], [0, 1, 2, 3, 4, 7], 3),
+        ("8 of kolkata", chip_files("kolkata")[0], _EIGHT, 3),
+        ("8 of brooklyn, with a collision", chip_files("brooklyn")[0], [*range(27, 34), 39], 3),
+        ("9 of guadalupe", chip_files("guadalupe")[0], [0, 1, 2, 3, 4, 5, 6, 7, 8], 3),
         ("a made-up loop of 8", ring, None, 3),
-        ("kolkata's loop of 12, on two levels", _files("kolkata")[0], loop, 2),
+        ("kolkata's loop of 12, on two levels", chip_files("kolkata")[0], loop, 2),
     )[: 1 if quick else None]:
         system = ig.devices.read_ibm_backend(content, None, qubits, levels)
         target = ig.targets.ghz(len(system.dims), levels=levels)
