@@ -97,7 +97,10 @@ class Relaxation:
             inside = _inside(ends, read, ends.sites) * np.prod(
                 [*map(self._stays_inside, self._apart)]
             )
-            return Relaxed(1 - ends.cost(read)[0], max(1 - inside, 0.0), Density(final, ends.sites))
+            state = Density(final, ends.sites)
+            is_state = abs(state.square.trace()) > 0.5  # and no deviation matrix
+            leakage = max(1 - inside, 0.0) if is_state else np.nan
+            return Relaxed(1 - ends.cost(read)[0], leakage, state)
         if self._is_circuit:
             circuit = Circuit(*self._played, replay.networks[0], self._c_ops, pause=self._pause)
             inside = circuit.density((), levels=2).real.item()

@@ -118,7 +118,8 @@ class Shots:
         normals[:, chosen] = points
         cores = self._cores if self._work > _WORK / 1e3 else 1
         errors = side_by_side([partial(self._error, row, c_ops) for row in normals], cores)
-        return Mean(float(weights @ errors), is_estimate)
+        ends = self._replay.ends  # a user's cost is not linear in its error
+        return Mean(ends.error_of(float(weights @ [*map(ends.value_of, errors)])), is_estimate)
 
     def undisturbed(self) -> float:
         return self._error(np.zeros(sum(modes.shape[1] for modes in self._modes)))

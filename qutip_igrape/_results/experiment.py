@@ -52,7 +52,8 @@ class Experiment:
     def budget(self) -> dict[str, float]:
         """The loss of fidelity to the pulse's own error, each deviation and each collapse operator.
 
-        It is worked out on first use, with two replays or more for each line.
+        It is worked out on first use, with two replays or more for each line. For a cost or an
+        expectation, each line says how much worse that gets.
         """
         with one_blas_thread():
             return self._losses.budget()

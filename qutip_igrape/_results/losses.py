@@ -1,5 +1,6 @@
 """What a result loses to collapse operators and to noise: in all, and to each of them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -75,6 +76,9 @@ class Losses:
         error = self._own_error + noisy.error - self._undisturbed
         if not self.c_ops:
             return Mean(error, noisy.is_estimate)
+        if ends.figure != "fidelity":
+            total = ends.value_of(relaxed.error) + ends.value_of(error) - self.result._value
+            return Mean(ends.error_of(total), True)
         kept = (1 - relaxed.error) / (1 - ends.error_of(self.result._value))
         return Mean(1 - kept * (1 - error), True)
 
@@ -89,7 +93,13 @@ class Losses:
             closed = 1 - replay.ends.error_of(result._value)
             losses = Relaxation(replay, self.c_ops, self.pause).each_loss(result.phases, closed)
             lines |= dict(zip(self._jump_names(), losses))
-        return lines
+        ends = replay.ends
+        if ends.figure == "fidelity":
+            return {name: float(loss) for name, loss in lines.items()}
+        # In the value's own units. It has no ideal, and so no line for the pulse.
+        own = lines.pop(PULSE)
+        sign = math.copysign(1, ends.value_of(2 * own + 1) - ends.value_of(own))
+        return {name: sign * (ends.value_of(own + e) - result._value) for name, e in lines.items()}
 
     def _jump_names(self) -> list[str]:
         device = self.result._model.device

@@ -135,7 +135,10 @@ def test_a_cost_takes_lines_noise_and_plots():
     options = {"electronics": lines, "noise": noise, "evo_time": 4.0, "seed": 0}
     result = ig.optimize_cost(SPIN, height, goal=-0.999, **options)
     assert result.cost == pytest.approx(height(final(result, UP, lines=lines)), abs=1e-8)
-    assert result.cost - 1e-3 < ig.simulate(result).cost < -0.99
+    shifted = (final(result, UP, lines=lines, drift=(0.3 + x) * Z) for x in (-0.02, 0.02))
+    mean, experiment = np.mean([*map(height, shifted)]), ig.simulate(result)
+    assert experiment.cost == pytest.approx(mean, abs=2e-5)
+    assert experiment.budget == {"noise[0]": pytest.approx(mean - result.cost, abs=2e-5)}
     for plot in (ig.plotting.pulse, ig.plotting.populations, ig.plotting.robustness):
         assert plot(result).axes
 
