@@ -118,6 +118,8 @@ class Policy:
     #: directions for L-BFGS-B to remember, and a slower last stretch of the descent.
     twin_duration: float = 1.3
     twin_duration_carriers: float = 1.4
+    #: On top of that, for the tight goals of many windows, where lines leave few variables.
+    twin_duration_lines: float = 1.6
     twin_memory: int = 60
     twin_patience: float = 1500
     #: The earlier pulses of its kind from which such a window picks its start.

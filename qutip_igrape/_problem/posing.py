@@ -192,6 +192,9 @@ def _goal(
     estimate = timing.working(window)
     if objective.twins:
         stretch = policy.twin_duration_carriers if has_carriers else policy.twin_duration
+        is_among_many = sum(map(len, problem.plan.stages)) >= policy.many_windows
+        if drive.lines and is_among_many:
+            stretch *= policy.twin_duration_lines
         estimate = math.ceil(stretch * estimate)
     slots = Slots(estimate, timing.least(window), hold, timing.quantum, allowed, start)
 
