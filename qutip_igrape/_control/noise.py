@@ -20,6 +20,8 @@ from .._model.terms import Terms
 CoefficientCost = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 #: Up to so many levels, a window carries its whole unitary.
 _MAX_FILTERED = 32
+#: From so many on, a ket for each steady deviation is far cheaper than that.
+_MIN_PROBED = 16
 #: A probe deviates by this share of a standard deviation, so that its loss is of second order.
 _PROBE = 0.1
 
@@ -52,7 +54,11 @@ class WindowNoise:
         cores: int,
     ) -> CoefficientCost:
         dims = self._dims
-        if prod(dims) > _MAX_FILTERED:
+        levels = prod(dims)
+        is_steady = all(one.noise.spectrum is None for one in self.felt)
+        probes = (1 + len(self.felt)) * self.trajectory.ket.size // levels
+        are_probes_cheaper = is_steady and levels >= _MIN_PROBED and probes <= 2 * levels
+        if levels > _MAX_FILTERED or are_probes_cheaper:
             return _ProbedLoss(self, propagator_for, cores)
         sources = []
         for one in self.felt:
