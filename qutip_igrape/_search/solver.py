@@ -281,6 +281,12 @@ class Solver:
             return partial(bool, True)
         return lambda: problem.obstacle is not None
 
+    def _is_cheap_to_shorten(self, goal: Goal) -> bool:
+        """With twins: one state in one step, on our own transmons with switched couplers."""
+        problem = self._problem
+        is_simple = not (goal.is_gate or goal.has_carriers)
+        return is_simple and problem.is_one_step and problem.extra_levels.is_chosen
+
     def _search(self, goal: Goal) -> Search:
         problem = self._problem
         policy = self._policy
@@ -293,7 +299,7 @@ class Solver:
             effort = policy.thorough
         elif goal.objective.twins and goal.is_gate and goal.has_carriers:
             effort = policy.converging_gate
-        elif goal.objective.twins:
+        elif goal.objective.twins and not self._is_cheap_to_shorten(goal):
             effort = policy.converging
         elif (wastes_time or are_many) and not goal.buffer:
             effort = policy.shared
