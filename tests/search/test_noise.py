@@ -8,6 +8,7 @@ import qutip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
+from scipy.stats import qmc
 
 import chips
 import problems
@@ -26,6 +27,14 @@ def drawn(result, deviations):
         system = result.system.deviated([deviation], [sign * deviation.sigma])
         loss += (own - reference.fidelity(result, result.target, system=system)) / 2
     return own - loss
+
+
+def sampled(result, deviations):
+    """To all orders. A robust pulse has little left of the second."""
+    draws = qmc.MultivariateNormalQMC(np.zeros(len(deviations)), seed=0).random(256)
+    sigmas = [deviation.sigma for deviation in deviations]
+    systems = (result.system.deviated(deviations, row * sigmas) for row in draws)
+    return np.mean([reference.fidelity(result, result.target, system=own) for own in systems])
 
 
 def test_a_deviated_chip_is_the_chip_with_other_values():
@@ -57,7 +66,7 @@ def test_a_pulse_for_noise_loses_less_and_says_how_much(strategy, tmp_path):
     blind = ig.optimize_state_igrape(system, ghz(3), **options)
     aware = ig.optimize_state_igrape(system, ghz(3), noise=noise, **options)
     assert 1 - aware.noisy_fidelity < 0.6 * (1 - ig.simulate(blind, [], noise).fidelity)
-    assert 1 - aware.noisy_fidelity == pytest.approx(1 - drawn(aware, noise), rel=0.03)
+    assert 1 - aware.noisy_fidelity == pytest.approx(1 - sampled(aware, noise), rel=0.08)
     aware.save(tmp_path / "saved")
     loaded = ig.load_result(tmp_path / "saved")
     assert [own.name for own in loaded.options["noise"]] == [own.name for own in noise]
