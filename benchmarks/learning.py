@@ -17,16 +17,13 @@ _UNCALIBRATED |= {"phase": 0.05, "crosstalk": 0.02}
 
 
 def drift(quick: bool) -> Rows:
-    yield ["GHZ on kolkata's", "designed", "mean fidelity", "pulse (ns)", "time (s)"]
-    for qubits in ([0, 1], [0, 1, 2, 4])[: 1 if quick else None]:
-        chip = ig.devices.read_ibm_backend(*chip_files("kolkata"), qubits)
-        noise = ig.devices.deviations(chip, **_DRIFT)
-        for name, given in (("blind", None), ("with `noise`", noise)):
-            target = qutip.ghz_state(len(qubits))
-            result = ig.optimize_state_igrape(chip, target, noise=given, seed=0, num_cpus=2)
-            mean = result.noisy_fidelity or ig.simulate(result, [], noise).fidelity
-            cells = f"{mean:.4f}", f"{result.evo_time:.0f}", figures(result.wall_time)
-            yield [", ".join(map(str, qubits)), name, *cells]
+    yield ["Bell on kolkata's 0 and 1", "mean fidelity", "pulse (ns)", "time (s)"]
+    chip = ig.devices.read_ibm_backend(*chip_files("kolkata"), [0, 1])
+    noise = ig.devices.deviations(chip, **_DRIFT)
+    for name, given in (("blind", None), ("with `noise`", noise))[: 1 if quick else None]:
+        result = ig.optimize_state_igrape(chip, qutip.ghz_state(2), noise=given, seed=0, num_cpus=2)
+        mean = result.noisy_fidelity or ig.simulate(result, [], noise).fidelity
+        yield [name, f"{mean:.4f}", f"{result.evo_time:.0f}", figures(result.wall_time)]
 
 
 def _bell_on(true: ig.ControlSystem, model: ig.ControlSystem) -> float:
