@@ -120,6 +120,8 @@ class Policy:
     twin_duration_carriers: float = 1.4
     #: On top of that, for the tight goals of many windows, where lines leave few variables.
     twin_duration_lines: float = 1.6
+    #: Up to so many amplitudes as given, the usual shortening costs a second. At 27 it costs ten.
+    twin_cheap: int = 16
     twin_memory: int = 60
     twin_patience: float = 1500
     #: The earlier pulses of its kind from which such a window picks its start.

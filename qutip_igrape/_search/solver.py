@@ -282,9 +282,10 @@ class Solver:
         return lambda: problem.obstacle is not None
 
     def _is_cheap_to_shorten(self, goal: Goal) -> bool:
-        """With twins: one state in one step, on our own transmons with switched couplers."""
+        """With twins: one small state in one step, on our own transmons with switched couplers."""
         problem = self._problem
         is_simple = not (goal.is_gate or goal.has_carriers)
+        is_simple = is_simple and goal.trajectories[-1].starts[0].size <= self._policy.twin_cheap
         return is_simple and problem.is_one_step and problem.extra_levels.is_chosen
 
     def _search(self, goal: Goal) -> Search:
