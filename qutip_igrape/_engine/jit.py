@@ -19,25 +19,25 @@ inline = numba.njit(inline="always")
 helper = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    """One that makes arrays and calls LAPACK, and so needs Numba's runtime."""
+def _cached(function: Callable[..., Any], **options: object) -> Any:
+    # Numba watches only a function's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # no writable cache folder anywhere
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """One that makes arrays and calls LAPACK, and so needs Numba's runtime."""
+    return _cached(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    # Numba watches only a function's own file, but it names the cache after the function.
-    function.__qualname__ += f"_{_DIGEST}"
-    options = {"nogil": True, "_nrt": False, "error_model": "numpy"}  # these never allocate
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder anywhere
-        return numba.njit(**options)(function)
+    compiled = _cached(function, _nrt=False, error_model="numpy")  # these never allocate
     # Numba sets up its whole compiler before it reads the cache, which no kernel here needs.
-    if numba.version_info.short <= _LAST_CHECKED and not numba.config.DISABLE_JIT:
+    has_cache = hasattr(getattr(compiled, "_cache", None), "_load_overload")
+    if has_cache and numba.version_info.short <= _LAST_CHECKED:
         compiled._cache.load_overload = compiled._cache._load_overload
     return compiled
 
