@@ -95,7 +95,12 @@ def _listed(name: str, given: qutip.QobjEvo) -> list[qutip.Qobj]:
     require_no_feedback(name, given)
     terms = []
     halves: dict[str, list[qutip.Qobj]] = {}  # by their coefficient, since they come in any order
+    constant = [term for term in given.to_list() if getattr(term, "issuper", False)]
+    if constant:  # QuTiP 5.0 keeps the constant halves apart too
+        terms.append(sum(constant[1:], constant[0]))
     for term in given.to_list():
+        if getattr(term, "issuper", False):
+            continue
         is_half = isinstance(term, list) and getattr(term[0], "issuper", False)
         if not is_half or _keeps_hermiticity(term[0]):
             terms.append(term)
