@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from .._problem.goal import Goal
 from .._problem.problem import Defaults, Problem
@@ -13,7 +13,7 @@ from .._search.run import seed_of
 from .._search.solver import Memory, Notes
 from .._strategies.plan import Resumed, Window
 from .format1 import migrate
-from .identity import belongs, identity_of, on_same_sites
+from .identity import belongs, has_its_cost, identity_of, may_differ_by_machine, on_same_sites
 
 
 class Checkpoint(Memory):
@@ -22,6 +22,8 @@ class Checkpoint(Memory):
         self._journal = journal = Journal(path)
         self._stages: list[dict[str, Any]] = []
         self._taken = 0
+        self._path = path
+        self._is_unproven = False  # until its first stage is seen to solve this problem
         given = problem.options.seed
         self._defaults = problem.defaults
         header, *attempts = journal.read("journal") or [None]
@@ -29,19 +31,25 @@ class Checkpoint(Memory):
             journal.write("journal", 0, [(identity_of(problem), self.seed, VERSION)])
             return
         self._stages = journal.read("stages")
-        is_same = belongs(problem, header[0], attempts) and on_same_sites(problem, self._stages)
-        if given not in (None, header[1]) or not is_same:
-            raise ValueError(
-                f"checkpoint {path} belongs to another problem: its system, states, options or "
-                "seed differ. Give another path, or delete the file to start afresh."
-            )
+        is_old = len(header) == 2  # from before format 4
+        is_same = belongs(problem, header[0], attempts, as_format3=is_old)
+        if is_old and not is_same and self._stages:
+            is_same = self._is_unproven = may_differ_by_machine(problem, header[0])
+        if given not in (None, header[1]) or not (is_same and on_same_sites(problem, self._stages)):
+            self._refuse()
         self.seed = header[1]
-        if len(header) == 2:  # before format 4, steps were not smooth and had no extra levels
+        if is_old:  # its steps were not smooth and had no extra levels
             self._defaults = Defaults(converge=False, smooth=False)
             problem = problem.restated(problem.guess, self._defaults)
         if attempts and not self._stages:
             self._stages = migrate(problem, attempts)[0]
             journal.write("stages", 0, self._stages)
+
+    def _refuse(self) -> NoReturn:
+        raise ValueError(
+            f"checkpoint {self._path} belongs to another problem: its system, states, options or "
+            "seed differ. Give another path, or delete the file to start afresh."
+        )
 
     def resumed(self, problem: Problem) -> Problem:
         """The problem, with a plan that starts with the finished steps."""
@@ -60,6 +68,14 @@ class Checkpoint(Memory):
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         """The next stage in the file, if it is the one that these goals make."""
+        found = self._next_stage(problem, goals)
+        if self._is_unproven:
+            if found is None or not all(map(has_its_cost, goals, found)):
+                self._refuse()
+            self._is_unproven = False
+        return found
+
+    def _next_stage(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         if self._taken == len(self._stages):
             return None
         stage = self._stages[self._taken]

@@ -160,3 +160,28 @@ def test_a_checkpoint_of_format_3_keeps_its_steps(name, tmp_path):
     assert min((now.stage for now in seen), default=None) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
+
+
+def test_a_checkpoint_is_kept_when_the_last_bits_of_its_taps_differ(tmp_path):
+    """As they do on another CPU. Lines that really differ are refused, and the file is kept."""
+    keywords = cases3.CHECKPOINTS["electronics"][0]()
+    old, new = tmp_path / "old", tmp_path / "new"
+    shutil.copy(DATA / "format3-electronics.checkpoint", old)
+    small = cases3.RESULTS["electronics"]()
+    first = cases3.solve(small, checkpoint=new)
+
+    def lines(gain):
+        taps = gain * cases3.LINE.response
+        return {"electronics": ig.Electronics(1.0, taps, 4, taps)}
+
+    for path, given in ((old, keywords), (new, small)):
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match="belongs to another problem"):
+            cases3.solve(given | lines(0.95), checkpoint=path)
+        assert path.read_bytes() == before
+    resumed = cases3.solve(keywords | lines(1 + 1e-15), checkpoint=old)
+    saved = (amps for key, amps in PULSES3.items() if key.startswith("checkpoint electronics "))
+    assert np.array_equal(resumed.steps[0].amps, next(saved))
+    seen = []
+    again = cases3.solve(small | lines(1 + 1e-15), checkpoint=new, callback=seen.append)
+    assert not seen and np.array_equal(again.final_amps, first.final_amps)
