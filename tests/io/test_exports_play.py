@@ -102,7 +102,9 @@ def test_the_least_mean_amplitude_holds():
 def test_the_noise_model_serves_as_c_ops():
     pulser = pytest.importorskip("pulser", "1.7")
     noise = pulser.NoiseModel(relaxation_rate=0.01, dephasing_rate=0.22)
-    device = dataclasses.replace(pulser.AnalogDevice, noise_model=noise)
+    fields = {field.name for field in dataclasses.fields(pulser.AnalogDevice)}
+    name = "noise_model" if "noise_model" in fields else "default_noise_model"  # in Pulser 1.7
+    device = dataclasses.replace(pulser.AnalogDevice, **{name: noise})
     system = ig.devices.from_pulser(pulser.Register.from_coordinates([(0, 0)], prefix="a"), device)
     result = ig.optimize_state_igrape(system, qutip.basis(2, 1), c_ops="device", evo_time=0.6)
     c_ops = [0.01**0.5 * qutip.destroy(2), 0.44**0.5 * qutip.num(2)]

@@ -55,7 +55,7 @@ RESULTS = {
         qubit(0 * Z), qutip.basis(2, 1), shape=ig.Shape(bump, [0.5, 0.1]), evo_time=4
     ),
     "varying": lambda: call(
-        qubit(qutip.QobjEvo([Z / 2, [Z, np.cos]])), qutip.basis(2, 1), evo_time=4
+        qubit(qutip.QobjEvo([Z / 2, [Z, lambda t: np.cos(t)]])), qutip.basis(2, 1), evo_time=4
     ),
     "members": lambda: call(
         qubit(), qutip.basis(2, 1), ensemble=[qubit(0.55 * Z)], weights=[2, 1], evo_time=6

@@ -110,7 +110,7 @@ def test_what_cannot_be_followed_is_refused(tmp_path):
     feedback = {"s": qutip.SESolver.ExpectFeedback(Z, default=0.0)}
     with pytest.raises(ValueError, match="feedback"):
         qubit(qutip.QobjEvo([Z, [Z, lambda t, s: s.real]], args=feedback))
-    state(qubit(qutip.QobjEvo([Z, [Z, np.cos]])), ONE, evo_time=2).save(tmp_path / "r")
+    state(qubit(qutip.QobjEvo([Z, [Z, lambda t: np.cos(t)]])), ONE, evo_time=2).save(tmp_path / "r")
     with pytest.raises(ValueError, match="samples up to t = 2"):
         state(ig.load_result(tmp_path / "r").system, ONE, evo_time=6)
 
