@@ -83,6 +83,7 @@ class Clusters:
         self.paths = [(a, s, b) for s in model.sites for a, b in itertools.combinations(near[s], 2)]
         self.levels = list(model.dims)  # of each site, for now
         self._blocks: dict[_Cluster, tuple[Terms, dict[int, Terms]]] = {}
+        self._spectra: dict[_Cluster, tuple[np.ndarray, np.ndarray]] = {}
         self._engines: dict[_Cluster, ExactPropagator] = {}
         self._resting: dict[tuple[_Cluster, float], np.ndarray] = {}
 
@@ -112,6 +113,12 @@ class Clusters:
 
     def _drift(self, path: Sites) -> np.ndarray:
         return _terms.embed(self._block(path)[0], self._dims(path)).toarray()
+
+    def _spectrum(self, path: Sites) -> tuple[np.ndarray, np.ndarray]:
+        cluster = self._cluster(path)
+        if cluster not in self._spectra:
+            self._spectra[cluster] = np.linalg.eigh(self._drift(path))
+        return self._spectra[cluster]
 
     def _gates(self, whole: Callable[[Sites], np.ndarray]) -> Callable[[Sites], np.ndarray]:
         """From each cluster's `whole` unitary, what it adds to those of its parts."""
@@ -169,7 +176,7 @@ class Clusters:
             drift, controls = self._block(path)
             dims = self._dims(path)
             if driven.isdisjoint(controls):
-                energies, vectors = np.linalg.eigh(self._drift(path))
+                energies, vectors = self._spectrum(path)
                 return vectors * np.exp(-1j * time * energies) @ vectors.conj().T
             cluster = self._cluster(path)
             if cluster not in self._engines:
