@@ -369,3 +369,16 @@ def perfect_entangler():
         "initial": [basis([3, 3], list(levels)) for levels in np.ndindex(2, 2)],
         "goal": 1e-4,
     }
+
+
+ISING_FIELD = 1.2
+
+
+def ising_ramp(count):
+    """optimize_expectation: from all spins along a field, to the ground state in a weak one."""
+    x, z = qutip.sigmax(), qutip.sigmaz()
+    couplings = [(-(x & x), (site, site + 1)) for site in range(count - 1)]
+    field = [(-z, site) for site in range(count)]
+    system = ig.ControlSystem.from_terms([2] * count, couplings, [field], (), -4, 4)
+    energy = couplings + [(ISING_FIELD * operator, site) for operator, site in field]
+    return {"system": system, "observable": energy, "maximize": False, "evo_time": 2.5}

@@ -289,7 +289,8 @@ class Keywords(TypedDict, total=False):
     max_bond: Annotated[
         int | None,
         Keyword(
-            'For a state of a chain: "grape" holds it as a matrix product state in site order, '
+            'For a target or an observable of a chain: "grape" holds the state as a matrix '
+            "product state in site order, "
             "with bonds of at most this size. By default it does so where the ket is large.",
             _alone(checks.integer),
         ),

@@ -1,181 +1,220 @@
-"""A chain's evolution on a matrix product state, and the gradient of its overlap with an aim.
+"""A chain's evolution on a matrix product state, and the gradient of an overlap or an expectation.
 
-Strang's splitting: ``U = D(tau / 2) C_n D(tau) ... D(tau) C_1 D(tau / 2)``. Each C is the controls'
-exact turn of every site. D is the drift, as one gate on each window of neighbouring sites. Its
-sweeps alternate in direction, which makes two of them symmetric.
+Strang's splitting: ``U = C_n D ... D C_1 D C_0``. Each C turns every site exactly by its own terms
+and the controls, and the first and the last are half as long as the others. D is a step of all the
+couplings, as a matrix product operator. Every other D has its factors in reverse, which makes two
+of them symmetric.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from . import chain_kernels as kernels
+from . import mpo
+from .packed import PackedState, packed_operators, scratch_for
 from .parallel import side_by_side
+from .table import aligned_zeros
+
+#: Sites times bonds cubed, over the steps in one call of a kernel: a few hundredths of a second.
+_WORK_PER_CALL = 5e6
+_NO_PATH = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """All sites are padded to one number of levels."""
+    """On so many even steps. All sites are padded to one number of levels."""
 
-    width: int  # of a window, in sites
-    drift: np.ndarray  # [window, row, column], with one row if it is diagonal
-    controls: np.ndarray  # [control, site, row, column]
+    steps: int  # an even number
+    couplings: tuple[mpo.Operator, mpo.Operator]  # the two forms of D
+    kinds: np.ndarray  # [site]: sites of one kind have the same terms of their own
+    fields: np.ndarray  # [kind, row, column]
+    controls: np.ndarray  # [control, kind, row, column]
 
-    def gates(self, tau: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of D(tau), for the chain as it is and for its mirror image."""
-        if self.drift.shape[1] == 1:
-            gates = np.exp(-1j * tau * self.drift)
-        else:
-            energies, vectors = np.linalg.eigh(self.drift)
-            phases = np.exp(-1j * tau * energies)[:, None]
-            gates = vectors * phases @ vectors.conj().swapaxes(1, 2)
-        levels = self.controls.shape[-1]
-        order = np.arange(levels**self.width).reshape([levels] * self.width).T.ravel()
-        rows = order if gates.shape[1] > 1 else [0]
-        return gates, np.ascontiguousarray(gates[::-1][:, rows][:, :, order])
+    @cached_property
+    def forwards(self) -> tuple[np.ndarray, np.ndarray]:
+        return packed_operators(self.couplings)
+
+    @cached_property
+    def backwards(self) -> tuple[np.ndarray, np.ndarray]:
+        operators, links = self.forwards
+        return np.ascontiguousarray(operators[::-1].conj().swapaxes(4, 5)), links[::-1].copy()
 
 
-def mirrored(tensors: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(tensors[::-1].swapaxes(1, 3))
-
-
-def _averaging(taus: np.ndarray, steps: int) -> sparse.csr_array:
-    """[step, segment]: the share of each of so many even steps that each segment fills."""
-    ends = np.cumsum(taus) * (steps / taus.sum())
-    edges = np.union1d(np.minimum(ends, steps), np.arange(steps + 1))
-    middles = (edges[1:] + edges[:-1]) / 2
+def _overlaps(taus: np.ndarray, edges: np.ndarray) -> sparse.csr_array:
+    """[turn, segment]: the time that they share."""
+    ends = np.minimum(np.cumsum(taus), edges[-1])
+    cuts = np.union1d(ends, edges)
+    middles = (cuts[1:] + cuts[:-1]) / 2
     segments = np.minimum(np.searchsorted(ends, middles), len(taus) - 1)
-    places = np.minimum(middles.astype(int), steps - 1), segments
-    return sparse.csr_array((np.diff(edges), places), (steps, len(taus)))
+    turns = np.clip(np.searchsorted(edges, middles) - 1, 0, len(edges) - 2)
+    return sparse.csr_array((np.diff(cuts), (turns, segments)), (len(edges) - 1, len(taus)))
 
 
 class ChainRun:
-    """One pulse, on even steps that each have its mean amplitudes."""
+    """One pulse. Each turn has its mean amplitudes."""
 
     def __init__(
-        self,
-        chain: Chain,
-        amps: np.ndarray,
-        taus: np.ndarray,
-        steps: int,
-        pause: Callable[[], None],
+        self, chain: Chain, amps: np.ndarray, taus: np.ndarray, pause: Callable[[], None]
     ) -> None:
         self._chain = chain
         self._pause = pause
-        self._tau = taus.sum() / steps
-        self._averaging = _averaging(taus, steps)
-        fields = np.tensordot(self._averaging @ amps, chain.controls, 1)
-        self._energies, self._vectors = np.linalg.eigh(fields)
-        self.dropped = 0.0  # the Schmidt weight, over the last path forwards
+        edges = np.clip((np.arange(chain.steps + 2) - 0.5) / chain.steps, 0, 1) * taus.sum()
+        self._times = _overlaps(taus, edges)
+        angles = np.tensordot(self._times @ amps, chain.controls, 1)
+        angles += np.multiply.outer(np.diff(edges), chain.fields)
+        self._angles, self._vectors = np.linalg.eigh(angles)
+        phases = np.exp(-1j * self._angles)[..., None, :]
+        self.turns = len(phases)
+        self._turns = self._vectors * phases @ self._vectors.conj().swapaxes(-1, -2)
 
-    @cached_property
-    def _turns(self) -> np.ndarray:
-        phases = np.exp(-1j * self._tau * self._energies)[..., None, :]
-        return self._vectors * phases @ self._vectors.conj().swapaxes(-1, -2)
+    def _parts(self, form: kernels.Form) -> list[tuple[int, int]]:
+        count = self.turns
+        per_call = math.ceil(_WORK_PER_CALL / (form.sites * form.bond**3))
+        return list(pairwise([*range(0, count, per_call), count]))
 
-    def path(self, start: np.ndarray, sign: int = 1) -> Iterator[np.ndarray]:
-        """The state at the end of each C, in the order of travel; and then the final state.
-
-        `start` is right-canonical. Backwards, each sweep undoes the one that went forwards.
-        """
+    def states(
+        self,
+        start: PackedState,
+        parts: Sequence[tuple[int, int]],
+        is_forwards: bool = True,
+        path: np.ndarray = _NO_PATH,
+    ) -> Iterator[PackedState]:
+        """One state, as it is after each of these stretches of turns."""
         chain = self._chain
-        steps = len(self._turns)
-        half = chain.gates(sign * self._tau / 2)
-        whole = chain.gates(sign * self._tau)
+        operators, links = chain.forwards if is_forwards else chain.backwards
+        turns = self._turns if is_forwards else self._turns[::-1].conj().swapaxes(-1, -2)
+        kinds = np.stack([chain.kinds, chain.kinds[::-1]])
+        route = kernels.Route(np.ascontiguousarray(turns), kinds, operators, links, is_forwards)
+        scratch = scratch_for(start.form, links.max())
         state = start.copy()
-        is_mirrored = sign < 0 and steps % 2 == 0
-        if is_mirrored:  # an idle sweep makes it canonical from the other side
-            kernels.sweep(state, chain.gates(0.0)[0], chain.width)
-            state = mirrored(state)
-        dropped = 0.0
-        for step in range(steps + 1):
+        for first, stop in parts:
             self._pause()
-            gates = half if step in (0, steps) else whole
-            dropped += kernels.sweep(state, gates[is_mirrored], chain.width)
-            state = mirrored(state)
-            is_mirrored = not is_mirrored
-            before = state
-            if step < steps:
-                turns = (
-                    self._turns[step] if sign > 0 else self._turns[-1 - step].conj().swapaxes(1, 2)
-                )
-                state = kernels.turn(
-                    state, np.ascontiguousarray(turns[:: -1 if is_mirrored else 1])
-                )
-            shown = state if sign > 0 else before
-            yield mirrored(shown) if is_mirrored else shown.copy()
-        if sign > 0:
-            self.dropped = dropped
+            now = (state.canonical, state.image, int(state.is_mirrored))
+            kernels.travel(state.form, scratch, route, *now, path, first, stop)
+            sweeps = min(stop, chain.steps) - min(first, chain.steps)
+            state.is_mirrored ^= sweeps % 2 == 1
+            yield state
 
-    def final(self, start: np.ndarray) -> np.ndarray:
-        for state in self.path(start):
-            last = state
+    def final(
+        self, start: PackedState, is_forwards: bool = True, path: np.ndarray = _NO_PATH
+    ) -> PackedState:
+        *_, last = self.states(start, self._parts(start.form), is_forwards, path)
         return last
 
     def logarithmic_slopes(
-        self, kets: list[np.ndarray], bras: list[np.ndarray], cores: int
+        self, form: kernels.Form, kets: np.ndarray, bras: np.ndarray, cores: int
     ) -> np.ndarray:
-        """[segment, control]: ``d log <aim|U|start>``, from both paths in the order of time.
+        """[segment, control]: ``d log <aim|U|start>``, from the paths of the two.
 
-        ``dC C^+ = -1j * tau * mean_x(exp(-1j x h tau) dh exp(1j x h tau))``, for x from 0 to 1.
+        ``dC C^+ = -1j * mean_x(exp(-1j x h) dh exp(1j x h))`` for ``C = exp(-1j h)``, and x from 0
+        to 1.
         """
+        elements = np.zeros_like(self._turns)
 
-        def relative(part: np.ndarray) -> list[np.ndarray]:
-            pairs = (kernels.transitions(bras[step], kets[step]) for step in part)
-            return [elements / (overlap or 1.0) for overlap, elements in pairs]
+        def fill(first: int, stop: int) -> None:
+            self._pause()
+            work = aligned_zeros(2 * form.sites * form.tensor + form.matrix)
+            kinds = self._chain.kinds
+            kernels.all_transitions(form, kets, bras, kinds, work, elements, first, stop)
 
-        parts = np.array_split(np.arange(len(self._turns)), cores)
-        found = side_by_side([partial(relative, part) for part in parts], cores)
-        elements = np.array([own for part in found for own in part])
+        side_by_side([partial(fill, *part) for part in self._parts(form)], cores)
         vectors = self._vectors
-        angles = self._tau * (self._energies[..., :, None] - self._energies[..., None, :])
-        means = np.exp(-0.5j * angles) * np.sinc(angles / (2 * np.pi))
+        gaps = self._angles[..., :, None] - self._angles[..., None, :]
+        means = np.exp(-0.5j * gaps) * np.sinc(gaps / (2 * np.pi))
         weights = means * (vectors.swapaxes(-1, -2) @ elements @ vectors.conj())
         by_field = vectors.conj() @ weights @ vectors.swapaxes(-1, -2)
-        by_step = -1j * self._tau * np.tensordot(by_field, self._chain.controls, ((1, 2, 3),) * 2)
-        return self._averaging.T @ by_step
+        by_turn = -1j * np.tensordot(by_field, self._chain.controls, ((1, 2, 3),) * 2)
+        return self._times.T @ by_turn
+
+
+@dataclass(frozen=True, eq=False)
+class ChainObservable:
+    """The error is ``<operator> + constant``, which lies between 0 and 1."""
+
+    operator: mpo.Operator
+    constant: float
+    spread: float  # roughly its standard deviation, where its terms are independent
+
+
+#: What a final state is judged by.
+ChainAim = PackedState | ChainObservable
+
+
+def error_of(aim: ChainAim, final: PackedState) -> float:
+    if isinstance(aim, PackedState):
+        return 1 - final.fidelity(aim)
+    return mpo.expectation(aim.operator, final.tensors()) + aim.constant
 
 
 class ChainPropagator:
-    """To the search, the final state is a ket of two amplitudes: along the aim, and off it."""
+    """To the search, the final state is the ket ``[sqrt(1 - error), sqrt(error)]``.
+
+    For a target state that error is ``1 - fidelity**(1 / sites)``, since a long chain's fidelity
+    can be far too small to take from 1.
+    """
+
+    #: How far the two bras of an observable lie from the final state.
+    _NUDGE = 0.1
 
     def __init__(
-        self,
-        chain: Chain,
-        start: np.ndarray,
-        aim: np.ndarray,
-        steps: int,
-        pause: Callable[[], None],
-        cores: int,
+        self, chain: Chain, start: PackedState, aim: ChainAim, pause: Callable[[], None], cores: int
     ) -> None:
         self._chain = chain
         self._start = start
         self._aim = aim
-        self._steps = steps
         self._pause = pause
         self._cores = cores
 
-    @property
-    def dropped(self) -> float:
-        return self._run.dropped
+    @cached_property
+    def _paths(self) -> list[np.ndarray]:
+        """That of the state, and that of each bra."""
+        size = (self._chain.steps + 1) * len(self._start.image)
+        return [aligned_zeros(size) for _ in range(2 if isinstance(self._aim, PackedState) else 3)]
 
     def propagate(
         self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, for_gradient: bool = False
     ) -> np.ndarray:
-        run = ChainRun(self._chain, amps, taus, self._steps, self._pause)
-        self._run = run
-        self._paths: list[list[np.ndarray]] = []  # frees the last ones first
-        if for_gradient:
-            ways = [run.path(self._start), run.path(self._aim, -1)]
-            self._paths = side_by_side([partial(list, way) for way in ways], self._cores)
-        final = self._paths[0][-1] if for_gradient else run.final(self._start)
-        self._overlap = kernels.transitions(self._aim, final)[0]
-        return np.array([self._overlap, np.sqrt(max(1 - abs(self._overlap) ** 2, 0.0))])
+        self._run = run = ChainRun(self._chain, amps, taus, self._pause)
+        calls = [
+            partial(run.final, self._start, True, self._paths[0] if for_gradient else _NO_PATH)
+        ]
+        if for_gradient and isinstance(self._aim, PackedState):
+            calls.append(partial(run.final, self._aim, False, self._paths[1]))
+        self._final = side_by_side(calls, self._cores)[0]
+        if isinstance(self._aim, PackedState):
+            error = 1 - self._final.fidelity(self._aim) ** (1 / self._start.form.sites)
+        else:
+            error = error_of(self._aim, self._final)
+        self._error = min(max(error, 0.0), 1 - 1e-15)
+        return np.sqrt([1 - self._error + 0j, self._error])
 
     def gradient(self, costate: np.ndarray) -> np.ndarray:
-        kets, bras = self._paths
-        slopes = self._run.logarithmic_slopes(kets, bras[-2::-1], self._cores)
-        return 2 * (np.conj(costate[0]) * self._overlap * slopes).real
+        kept = 1 - self._error
+        if isinstance(self._aim, PackedState):
+            by_error = -2 * kept * self._slopes(self._paths[1]).real / self._start.form.sites
+        else:
+            by_error = self._expectation_gradient(self._aim)
+        return -costate[0].real * by_error / math.sqrt(kept)
+
+    def _slopes(self, bras: np.ndarray) -> np.ndarray:
+        return self._run.logarithmic_slopes(self._start.form, self._paths[0], bras, self._cores)
+
+    def _expectation_gradient(self, aim: ChainObservable) -> np.ndarray:
+        """The co-state ``(O - <O>)|psi>`` needs a larger bond than psi. But it is the difference of
+        the two states ``(1 +- size * (O - <O>))|psi>``, which do not."""
+        size = self._NUDGE / aim.spread
+        mean = self._error - aim.constant
+
+        def back(factor: float, path: np.ndarray) -> None:
+            bra = self._final.times(mpo.plus_identity(aim.operator, factor, 1 - factor * mean))
+            self._run.final(bra, False, path)
+
+        _, up, down = self._paths
+        side_by_side([partial(back, size, up), partial(back, -size, down)], self._cores)
+        return (self._slopes(up) - self._slopes(down)).real / size

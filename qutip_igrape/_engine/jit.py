@@ -28,11 +28,6 @@ def _cached(function: Callable[..., Any], **options: object) -> Any:
         return numba.njit(nogil=True, **options)(function)
 
 
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    """One that makes arrays and calls LAPACK, and so needs Numba's runtime."""
-    return _cached(function)
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     compiled = _cached(function, _nrt=False, error_model="numpy")  # these never allocate
     # Numba sets up its whole compiler before it reads the cache, which no kernel here needs.

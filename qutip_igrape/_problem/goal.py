@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
@@ -121,6 +122,16 @@ class Goal:
         ramp = (2 * times - 1) * width / np.where(limits.norms > 0, limits.norms, np.inf)
         pulses = (np.where(shifts, way * ramp, drives * peaks) for way in (1, -1))
         return tuple(np.clip(pulse, limits.lower, limits.upper) for pulse in pulses)
+
+    def ramps(self, slots: int) -> tuple[np.ndarray, ...]:
+        """Pulses on which all controls go together from rest or a bound to another of those."""
+        limits = self.drive.limits
+        if not np.isfinite(limits.upper - limits.lower).all():
+            return ()
+        levels = np.unique(
+            [limits.lower, np.clip(0, limits.lower, limits.upper), limits.upper], axis=0
+        )
+        return tuple(np.linspace(first, last, slots) for first, last in permutations(levels, 2))
 
     def plateaus(self, slots: int, seed: int) -> tuple[np.ndarray, ...]:
         """Pulses that hold the controls that tune the system at random places in their range.

@@ -21,7 +21,6 @@ from .._model.pulse import Pulse
 from .._model.states import Ket, product_ket
 from .._model.terms import Sites, Terms
 from .._strategies.plan import Window
-from .chain import chain_trajectory
 from .crosstalk import headroom
 from .felt import noise_of, on_window
 from .goal import Goal, Slots
@@ -127,10 +126,9 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
 
 def chain_goal(problem: Problem, window: Window, share: Share) -> Goal:
     """Forwards, on a matrix product state."""
-    trajectory = chain_trajectory(problem.ends, (problem.timing.total or 0) * problem.dt)
     objective = Objective(costs.MissedOverlap((2,), (0,), np.array([1.0, 0.0])), *share)
     drive = _drive(problem, tuple(range(len(problem.model.controls))))
-    return _goal(problem, window, [trajectory], objective, drive, 0)
+    return _goal(problem, window, [problem.chain], objective, drive, 0)
 
 
 def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:

@@ -23,9 +23,9 @@ from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import Plan, Resumed, Window
 from .._targets.choice import AnyEnds, AnyTarget, ends_of
-from .._targets.state import StateEnds
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
+from .chain import ChainTrajectory
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .planning import forwards, planned
@@ -36,9 +36,9 @@ from .windows import windows_of
 
 @dataclass(frozen=True)
 class Defaults:
-    """What a run on our own transmon devices adds unasked. It may waive that, to meet its goal."""
+    """What a run does unasked. It may waive that, to meet its goal."""
 
-    converge: bool = True  # with extra levels
+    converge: bool = True  # with extra levels, on our own transmon devices
     smooth: bool = True  # on a calibrated chip
     may_truncate: bool = True  # a large chain's state, to a matrix product state
     more_levels: int = 0  # than it first takes
@@ -52,6 +52,7 @@ class Problem:
 
     policy = POLICY
     plan: Plan
+    chain: ChainTrajectory  # only with a max_bond
     ket_would_fit = False  # where we chose a matrix product state for its speed
     unasked: Sites = ()  # the sites that a gate must leave as they are, though it names none
 
@@ -118,7 +119,7 @@ class Problem:
         try:
             self._plan_somehow(resumed)
         except ValueError as error:
-            if not may_truncate or asks_for_steps(options) or not isinstance(self.ends, StateEnds):
+            if not may_truncate or asks_for_steps(options) or self.ends.on_a_chain is None:
                 raise
             try:
                 self._adopt_chain(chain.DEFAULT_BOND, reason)
@@ -136,8 +137,8 @@ class Problem:
         options = replace(self.options, max_bond=max_bond)
         ends = replace(self.ends, options=options)
         total = self.timing.total
-        rate = self.timing.scales.rate(self.sites)
-        chain.require_chain(ends, total * self.dt if total else None, rate)
+        duration = total * self.dt if total else None
+        self.chain = chain.checked_chain(ends, duration, self.timing.scales.amps)
         self.options = options
         self.ends = ends
         self.plan = forwards(ends, reason)
@@ -253,6 +254,12 @@ class Problem:
             problem.plan, reason=f"{self.plan.strategy} was tried and fell short"
         )
         return problem
+
+    def on_the_ket(self) -> "Problem":
+        """Where a matrix product state was our own choice."""
+        options = replace(self.options, max_bond=None)
+        defaults = replace(self.defaults, may_truncate=False)
+        return Problem(self.model, options, self.initial, self.target, self.guess, None, defaults)
 
     def restated(
         self, guess: Guess | None, defaults: Defaults, resumed: Resumed | None = None

@@ -1,34 +1,38 @@
 """The check on a matrix product state, for a chain whose ket does not fit.
 
-It is made twice. The second run has a larger bond, half the step and couplings that reach further,
-and their difference is the uncertainty.
+It takes every term. The uncertainty comes from two more runs: one with a smaller bond, and one with
+twice the step.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
-from .._engine import chain_kernels
 from .._engine.chain import ChainRun
+from .._engine.mpo import TooManyLinks
 from .._engine.parallel import side_by_side
-from .._model.chain import ChainModel, bond_of_state
+from .._model.chain import ChainEnds, ChainModel, Outcome, larger_bond
 from .._model.ensemble import Ensemble
-from .._model.model import Model, norm
+from .._model.model import Model
 from .._model.network import State
 from .._model.terms import Sites
+from .._runtime.log import log
 from .played import Check, Played
 
-#: Radians of the fastest site in a step, and radians a site of couplings that are left out.
-_COARSE = (0.8, 1e-2)
-_FINE = (0.4, 1e-3)
+#: Radians of the fastest site in a step, and the radians by which a site's couplings may be off.
+_ANGLE = 0.3
+_ACCURACY = 1e-5
+#: The coarse run's accuracy is so many times that.
+_COARSER = 10.0
+_FEWEST_STEPS = 64
 _FIRST_BOND = 12
-_GROWTH = 1.5
-#: The bond grows until the weight that is dropped is under this share of the error.
-_DROPPED_SHARE = 0.03
-_LEAST_DROPPED = 1e-5
+#: The bond grows, and the step shrinks, until each leaves this share of the error in doubt.
+_DOUBT_SHARE = 0.05
+_LEAST_DOUBT = 1e-5
+_MAX_HALVINGS = 2
 
 
 @dataclass(frozen=True)
@@ -38,77 +42,78 @@ class ChainCheck:
     def require_affordable(self) -> None:
         """It holds one state, where the search held one for each step."""
 
-    @cached_property
-    def _ends(self) -> tuple[State, State]:
-        initial = self.played.initial
-        target = self.played.target
-        assert isinstance(initial, State) and isinstance(target, State)
-        return initial, target
-
-    @property
-    def _first_bond(self) -> int:
-        return max(_FIRST_BOND, *(bond_of_state(own, self.played.model) for own in self._ends))
-
-    def _run(
-        self, model: Model, angle: float, neglected: float
-    ) -> tuple[ChainModel, ChainRun, int]:
+    def _ends(self, model: Model) -> ChainEnds:
         pulse = self.played.seen
-        duration = pulse.num_tslots * pulse.dt
-        amps = pulse.amps(range(len(model.controls)))
-        driven = abs(amps).max(axis=0) @ model.control_norms
-        idle = max(
-            sum(norm({s: m}) for s, m in model.idle_on([site]).items()) for site in model.sites
-        )
-        steps = math.ceil(duration * (driven + idle + sum(map(norm, model.couplers))) / angle) + 1
-        line = ChainModel(model, duration)
-        width = line.width_for(neglected)
-        taus = np.full(len(amps), pulse.dt)
-        return line, ChainRun(line.chain(width), amps, taus, steps, lambda: None), width
+        initial = self.played.initial
+        target = self.played.ends.on_a_chain
+        assert isinstance(initial, State) and target is not None
+        return ChainEnds(ChainModel(model, pulse.num_tslots * pulse.dt), initial, target)
 
-    def _played(
-        self, model: Model, bond: int, accuracy: tuple[float, float]
-    ) -> tuple[float, float, float]:
-        """The error, the weight that is dropped, and the angle of the couplings left out."""
-        line, run, width = self._run(model, *accuracy)
-        start, aim = (line.as_array(state, bond) for state in self._ends)
-        overlap = chain_kernels.transitions(aim, run.final(start))[0]
-        return max(1 - abs(overlap) ** 2, 0.0), run.dropped, line.neglected(width)
+    def _run(self, line: ChainModel, halvings: int) -> ChainRun:
+        """With the usual step halved so many times; -1 doubles it."""
+        pulse = self.played.seen
+        amps = pulse.amps(range(len(line.model.controls)))
+        usual = max(line.duration * line.rate(abs(amps).max(axis=0)) / _ANGLE, _FEWEST_STEPS)
+        steps = math.ceil(usual * 2**halvings)
+        accuracy = _ACCURACY / _COARSER**halvings
+        taus = np.full(len(amps), pulse.dt)
+        while True:
+            try:
+                return ChainRun(line.chain(steps, accuracy), amps, taus, lambda: None)
+            except TooManyLinks:  # a finished pulse must not be lost; the uncertainty will tell
+                accuracy *= math.sqrt(_COARSER)
 
     def check(
         self, members: Ensemble, phases: np.ndarray | None, hint: np.ndarray | None, cores: int
     ) -> Check:
         (model,) = members
-        bond = self._first_bond
+        ends = self._ends(model)
+        run = cache(partial(self._run, ends.line))
+
+        @cache
+        def outcome(bond: int, halvings: int) -> Outcome:
+            return ends.outcome(run(halvings), bond)
+
+        smaller = max(_FIRST_BOND, ends.needed_bond)
+        halvings = 0
         while True:
-            calls = [
-                partial(self._played, model, math.ceil(_GROWTH * bond), _FINE),
-                partial(self._played, model, bond, _COARSE),
-            ]
-            (error, dropped, neglected), (coarse, _, _) = side_by_side(calls, cores)
-            is_enough = dropped <= max(_DROPPED_SHARE * error, _LEAST_DROPPED)
-            if is_enough or bond >= (self.played.options.max_bond or 0):
-                break
-            bond = math.ceil(_GROWTH * bond)
-        uncertainty = abs(error - coarse) + 2 * dropped + neglected**2
-        return Check(np.array([error]), np.zeros(len(model.dims)), min(uncertainty, 1.0))
+            bond = larger_bond(smaller)
+            run(halvings)  # two threads are about to share it
+            wanted = ((bond, halvings), (smaller, halvings), (bond, halvings - 1))
+            best, truncated, coarse = side_by_side([partial(outcome, *w) for w in wanted], cores)
+            # An error may fall only slowly with the bond, so its change counts twice.
+            by_bond = ends.doubt(best, truncated) + abs(best.error - truncated.error)
+            # Two runs with one bond also differ by their truncation, which is counted already.
+            by_step = max(ends.doubt(best, coarse) - by_bond, abs(best.error - coarse.error) / 2)
+            log.info(
+                "check: %.4g at bond %d; the bond leaves %.1e in doubt, and the step %.1e",
+                *(best.error, bond, by_bond, by_step),
+            )
+            allowed = max(_DOUBT_SHARE * best.error * ends.per_distance, _LEAST_DOUBT)
+            if by_bond > allowed and smaller < (self.played.options.max_bond or 0):
+                smaller = bond
+            elif by_step > max(allowed, by_bond) and halvings < _MAX_HALVINGS:
+                halvings += 1
+            else:
+                error = np.array([max(best.error, 0.0)])
+                return Check(error, np.zeros(len(model.dims)), min(by_bond + by_step, 1.0))
+
+    def _picture_bond(self, ends: ChainEnds) -> int:
+        return larger_bond(max(_FIRST_BOND, ends.needed_bond))
 
     def factor(self, sites: Sites) -> np.ndarray:
-        line, run, _ = self._run(self.played.model, *_COARSE)
-        return line.as_state(run.final(line.as_array(self._ends[0], self._first_bond))).matrix(
-            sites
-        )
+        ends = self._ends(self.played.model)
+        line = ends.line
+        start = line.packed(ends.initial, self._picture_bond(ends))
+        return line.as_state(self._run(line, -1).final(start)).matrix(sites)
 
     def overlaps(self, states: Sequence[State], slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        line, run, _ = self._run(self.played.model, *_COARSE)
-        bond = max(self._first_bond, *(bond_of_state(own, line.model) for own in states))
-        start, *bras = (line.as_array(state, bond) for state in (self._ends[0], *states))
-        rows = np.array(
-            [
-                [abs(chain_kernels.transitions(bra, now)[0]) ** 2 for bra in bras]
-                for path in ([start], run.path(start))
-                for now in path
-            ]
-        )
-        return slots, rows[
-            np.round(slots * (len(rows) - 1) / self.played.seen.num_tslots).astype(int)
-        ]
+        ends = self._ends(self.played.model)
+        line = ends.line
+        run = self._run(line, -1)
+        needed = (ChainEnds(line, own, own).needed_bond for own in states)
+        bond = max(self._picture_bond(ends), *needed)
+        start, *bras = (line.packed(state, bond) for state in (ends.initial, *states))
+        stops = np.round(slots * run.turns / self.played.seen.num_tslots).astype(int).tolist()
+        path = run.states(start, list(zip([0, *stops], stops)))
+        return slots, np.array([[now.fidelity(bra) for bra in bras] for now in path])

@@ -93,6 +93,14 @@ class Result:
         return self._extension.fidelity if self._extension else None
 
     @property
+    def expectation_uncertainty(self) -> float | None:
+        """An estimate from above of the error of `expectation`; 0 where the check is exact."""
+        if self.expectation is None:
+            return None
+        ends = self._replay.ends
+        return abs(ends.value_of(self.fidelity_uncertainty) - ends.value_of(0.0))
+
+    @property
     def _value(self) -> float:
         """The fidelity, or the goal's other figure."""
         return getattr(self, self._replay.ends.figure)

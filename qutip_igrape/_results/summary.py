@@ -61,6 +61,8 @@ def _quality(result: "Result") -> dict[str, str]:
     members = result.member_fidelities
     is_weighted = result._options.weights is not None
     text = f"{result._value:.6g}"
+    if result.expectation_uncertainty:
+        text += f" +- {result.expectation_uncertainty:.1e}"
     judged = f"{ends.value_of(result._error):.6g}"
     if ends.figure == "fidelity":
         text = f"{result.fidelity:.6f}"

@@ -8,7 +8,6 @@ from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
 from .._targets.gate import GateEnds
-from .chain_descent import OUTGROWN
 
 #: Sites that a gate does not name are blamed if, without them, under this share of its error stays.
 _MOSTLY = 0.8
@@ -43,9 +42,8 @@ def _on_unasked_sites(problem: Problem, result: Result) -> str:
 
 
 def is_outgrown(result: Result) -> bool:
-    """Did a matrix product state drop as much weight as the pulse has error?"""
-    dropped = (step._record.get("dropped_weight", 0.0) for step in result.steps)
-    return any(weight > min(OUTGROWN, result._error) for weight in dropped)
+    """Did a matrix product state need a larger bond than it was allowed?"""
+    return any(step._record.get("is_outgrown") for step in result.steps)
 
 
 def _diagnosis(problem: Problem, result: Result) -> str:

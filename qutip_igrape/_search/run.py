@@ -174,10 +174,7 @@ def _candidates(problem: Problem, workers: Workers, memory: Memory) -> Iterator[
     if problem.options.max_bond:
         if problem.ket_would_fit and is_outgrown(best):
             log.info("fallback: the whole ket, since the state outgrew its bond")
-            options = replace(problem.options, max_bond=None)
-            defaults = replace(problem.defaults, may_truncate=False)
-            ends = (problem.initial, problem.target)
-            whole = Problem(problem.model, options, *ends, problem.guess, None, defaults)
+            whole = problem.on_the_ket()
             yield igrape(whole, Solver(whole, workers, Memory(memory.seed)))
         return
     yield from _on_more_levels(problem, workers, memory.seed, best)

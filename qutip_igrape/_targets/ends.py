@@ -19,7 +19,7 @@ from .._model.model import Model
 from .._model.network import State
 from .._model.options import Options
 from .._model.oscillators import padded
-from .._model.states import Density, Ket
+from .._model.states import Density, Ket, Observable
 from .._model.terms import Sites
 from .._runtime import memory
 
@@ -80,6 +80,11 @@ class Ends(ABC, Generic[Target]):
     @property
     def aim(self) -> np.ndarray | None:
         """The target as a ket of the `judged` sites, if it is one."""
+        return None
+
+    @property
+    def on_a_chain(self) -> State | Observable | None:
+        """What judges a matrix product state, if anything can: a state, or the error's operator."""
         return None
 
     @property

@@ -13,7 +13,7 @@ from .._model.oscillators import taller_terms
 from .._model.states import Density, Observable
 from .._model.terms import Sites
 from .ends import Ends, Report
-from .support import UNLIKE_A_STATE
+from .support import ONE_STEP
 
 #: Up to this dimension, an observable's range is exact.
 _MAX_DENSE = 1024
@@ -24,7 +24,7 @@ class ObservableEnds(Ends[Observable]):
     """The error is ``(tr(observable @ rho) - best) / (worst - best)``."""
 
     noun = "an expectation"
-    refusals = UNLIKE_A_STATE | dict.fromkeys(
+    refusals = ONE_STEP | dict.fromkeys(
         ("subsystem", "spectators", "free_phases", "environment"), _FOR_TARGETS
     )
 
@@ -71,6 +71,13 @@ class ObservableEnds(Ends[Observable]):
         if self.is_open:
             return costs.Trace(matrix.toarray().ravel(), offset)
         return costs.Expectation(matrix, offset)
+
+    @cached_property
+    def on_a_chain(self) -> Observable:
+        best, worst = self._best_and_worst
+        offset: _terms.Terms = {(): sparse.coo_array([[-best + 0j]])}
+        shifted = _terms.add([self.target.terms, offset])
+        return replace(self.target, terms=_terms.scaled(shifted, 1 / (worst - best)))
 
     @property
     def goal(self) -> float:

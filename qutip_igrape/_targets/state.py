@@ -32,6 +32,10 @@ class StateEnds(Ends[State | Density]):
     def aim(self) -> np.ndarray | None:
         return None if isinstance(self.target, Density) else self._with(self.target.as_ket(), {})
 
+    @property
+    def on_a_chain(self) -> State | None:
+        return None if isinstance(self.target, Density) else self.target
+
     @cached_property
     def judged(self) -> Sites:
         return getattr(self.target, "sites", None) or self.given.sites

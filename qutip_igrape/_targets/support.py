@@ -75,7 +75,7 @@ _NEED_THE_KET = (
 )
 ON_THE_KET = "That needs the whole ket. Leave max_bond out, on a register whose ket fits."
 CONFLICTS |= {("max_bond", feature): ON_THE_KET for feature in _NEED_THE_KET}
-#: The refusals of every kind of goal but a state.
+#: The refusals of every kind of goal but a state and an expectation.
 UNLIKE_A_STATE = ONE_STEP | {"max_bond": ON_THE_KET}
 
 
