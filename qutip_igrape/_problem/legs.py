@@ -17,11 +17,10 @@ from .._model.states import Ket
 from .._replay.playback import with_couplers_as_controls
 from .._runtime.monitor import poll
 from .._strategies.plan import Leg, Stage, Window
-from .buffered import BufferedState
 from .goal import Goal
 from .posing import Share, chain_goal, step_goal, whole_goal, window_cost
 from .problem import Problem
-from .states import NetworkState, View, WholeState
+from .states import BufferedState, NetworkState, View, WholeState
 from .windows import BufferedWindows, Durations, NetworkWindows, WholeWindows
 
 
@@ -87,7 +86,7 @@ class Progression:
         if problem.plan.home is None and not leg.backwards:
             return whole_goal(problem, window, share)
         if problem.windows.durations is Durations.BY_WINDOW and problem.timing.slots is None:
-            clock = int(self._busy[[*window.sites, *window.buffer]].max())
+            clock = max(int(self._busy[[*window.sites, *window.buffer]].max()), window.not_before)
         piece = self._seen(window, clock, np.zeros((0, 0)))
         taller = problem.extra_levels.taller(window.sites, share[0])
         views = []

@@ -161,7 +161,15 @@ class Policy:
     quiet: tuple[int, float] = (60, 2e7)
     lossy: tuple[int, float] = (1500, 1e8)
     #: Robustness to noise is far from the first pulse that meets the goal, so it gets this many.
-    noisy_iterations: int = 250
+    noisy_iterations: int = 600
+    #: With extra levels they are dear, so they end at this gain in a window of them; and a step
+    #: gets more time, without which it can be either right or robust.
+    noisy_settled: float = 0.05
+    noisy_duration: float = 1.15
+    #: A site that waits gets an echo if that saves this much fidelity, or a tenth of the goal. The
+    #: echo gets so many times the time of a plain turn, so that it is quickly found, and robust.
+    echo_worth: float = 3e-4
+    echo_duration: float = 2.0
     #: A running cost has settled once a window of iterations gains less than this share of it.
     settled: float = 0.004
     #: Longer pulses that are tried for less loss, each against the last, until so many in a row

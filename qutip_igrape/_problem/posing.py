@@ -62,7 +62,7 @@ def step_goal(
         switches = np.ones((1, len(couplers)))
         drive = replace(drive, pad=pad, switches=switches, crosstalk=problem.is_one_step)
     objective = Objective(cost, *share, hand_over=problem.policy.off_plateau)
-    if problem.options.guide and window.rank == 1 and not window.buffer:
+    if problem.options.guide and window.rank == 1 and window.subsystem and not window.buffer:
         freezes = window.cost == "overlap" and window.subsystem != window.sites
         # In slots counted stage by stage, the next step may have no time for a large remainder.
         runs_on = freezes and isinstance(problem.timing.slots, tuple)
@@ -187,13 +187,7 @@ def _goal(
     )
     fewest, most = timing.slot_range
     allowed = fewest if start == 0 else 1, most and max(most - start, 1)
-    estimate = timing.working(window)
-    if objective.twins:
-        stretch = policy.twin_duration_carriers if has_carriers else policy.twin_duration
-        is_among_many = sum(map(len, problem.plan.stages)) >= policy.many_windows
-        if drive.lines and is_among_many:
-            stretch *= policy.twin_duration_lines
-        estimate = math.ceil(stretch * estimate)
+    estimate = problem.working_slots(window, objective.twins is not None)
     slots = Slots(estimate, timing.least(window), hold, timing.quantum, allowed, start)
 
     # Counted slots ask for the paper's method, as fast as it goes.

@@ -21,17 +21,18 @@ from .._model.states import Density
 from .._model.terms import Sites
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
-from .._strategies.plan import Plan, Resumed, Window
+from .._strategies.plan import ECHO, Plan, Resumed, Window
 from .._targets.choice import AnyEnds, AnyTarget, ends_of
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
 from .chain import ChainTrajectory
+from .echoes import Timeline, with_echoes
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .planning import forwards, planned
 from .policy import POLICY
 from .timing import MAX_CHIP_STEP, Timing
-from .windows import windows_of
+from .windows import Durations, windows_of
 
 
 @dataclass(frozen=True)
@@ -161,15 +162,42 @@ class Problem:
             self.plan = replace(self.plan, reason=f"it cannot be split: {error}")
 
     def _adopt(self, ends: AnyEnds, resumed: Resumed | None) -> None:
+        # A plan with echoes is never widened, so a checkpoint's stages follow from the problem.
+        afresh = replace(resumed, stages=()) if resumed and self.options.noise else resumed
+        self._take_plan(ends, afresh)
+        if not self._add_echoes() and afresh is not resumed:
+            self._take_plan(ends, resumed)
+        self._check_sizes()
+        require_resolved(self.options.noise, self.dt)
+        if self.windows.is_sweep:
+            self.replay(self._sketch()).checker.require_affordable()
+
+    def _take_plan(self, ends: AnyEnds, resumed: Resumed | None) -> None:
         self.plan = planned(
             ends, self.layout, self.timing, self.extra_levels, self.policy, self.guess, resumed
         )
         self.windows = windows_of(self.plan.legs[0])
         self.timing.settle(self.plan)
-        self._check_sizes()
-        require_resolved(self.options.noise, self.dt)
-        if self.windows.is_sweep:
-            self.replay(self._sketch()).checker.require_affordable()
+
+    def _add_echoes(self) -> bool:
+        timing = self.timing
+        if not (self.options.noise and self.windows.is_sweep and len(self.members) == 1):
+            return False
+
+        def slots(window: Window) -> int:
+            working = self.working_slots(window, self.extra_levels.count > 0)
+            return timing.rounded(working + timing.overhead())
+
+        has_own_times = self.windows.durations is Durations.BY_WINDOW and timing.slots is None
+        worth = min(self.policy.echo_worth, self.options.fid_err_targ / 10)
+        timeline = Timeline(slots, self.dt, has_own_times, not self.options.c_ops)
+        legs = tuple(
+            with_echoes(leg, self.layout, self.options.noise, timeline, worth)
+            for leg in self.plan.legs
+        )
+        has_echoes = legs != self.plan.legs
+        self.plan = replace(self.plan, legs=legs)
+        return has_echoes
 
     def _check_sizes(self) -> None:
         stages = self.plan.stages
@@ -283,6 +311,21 @@ class Problem:
         levels = [self.model.levels(site).sum(axis=0) for site in sites]
         kets = ends.start, ends.dressed(ends.aim)
         return symmetry.obstacle(block, dict(zip(sites, levels)), *kets, self.options.fid_err_targ)
+
+    def working_slots(self, window: Window, has_twins: bool) -> int:
+        """With which a window starts, where its duration is free."""
+        timing = self.timing
+        policy = self.policy
+        stretch = policy.echo_duration if window.cost == ECHO else 1.0
+        if has_twins and self.options.noise and not self.is_one_step:
+            stretch *= policy.noisy_duration
+        if has_twins:
+            has_carriers = timing.scales.needs_carriers(window.sites)
+            stretch *= policy.twin_duration_carriers if has_carriers else policy.twin_duration
+            is_among_many = sum(map(len, self.plan.stages)) >= policy.many_windows
+            if timing.lines and timing.lines._filters and is_among_many:
+                stretch *= policy.twin_duration_lines
+        return ceil(stretch * timing.working(window))
 
     def driven(self, window: Window) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The controls and the couplers of a window."""

@@ -18,9 +18,10 @@ from .._model.pulse import Piece
 from .._model.register import Register, evolve
 from .._model.states import product_ket, unfolded
 from .._model.terms import Sites
+from .._replay.ledger import Ledger
 from .._strategies.layout import Layout
-from .._strategies.moves import schmidt_ket
-from .._strategies.plan import Leg, Window
+from .._strategies.moves import flip, schmidt_ket
+from .._strategies.plan import ECHO, Leg, Window
 from .problem import Problem
 
 #: Weights below this do not count against a level being told by the rest of the register.
@@ -47,6 +48,20 @@ class WholeState:
 
     def advance(self, window: Window, piece: Piece) -> None:
         self._register.advance(piece, window.sites, self._problem.sent_home(window))
+
+
+class BufferedState:
+    def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
+        assert isinstance(leg.state, Network) and problem.plan.home is not None
+        goal = problem.options.fid_err_targ
+        self._ledger = Ledger(model, leg.state, problem.plan.home, dt, goal)
+
+    def view(self, window: Window, piece: Piece) -> View:
+        posed = self._ledger.pose(window, piece)
+        return View(posed.trajectory, posed.cost)
+
+    def advance(self, window: Window, piece: Piece) -> None:
+        self._ledger.advance(window, piece)
 
 
 @dataclass(frozen=True)
@@ -91,7 +106,12 @@ class NetworkState:
             block = Block(
                 dims, _terms.add([block.drift, terms_of(effective, dims)]), block.controls
             )
-        cost = costs.MissedSpan(level_keeper(self._problem, window, levels)) if levels else None
+        cost: costs.Cost | None = None
+        if window.cost == ECHO:
+            aim = np.tensordot(flip(len(ket)), ket, 1).reshape(dims)
+            cost = costs.MissedOverlap(dims, range(len(dims)), aim)
+        elif levels:
+            cost = costs.MissedSpan(level_keeper(self._problem, window, levels))
         return View(Trajectory(block, ket.reshape(dims)), cost, levels)
 
     def advance(self, window: Window, piece: Piece) -> None:
@@ -120,7 +140,7 @@ class NetworkState:
             self._clock[pair] = piece.stop
         if window.cost == "purity":
             state.cut(window.sites, window.subsystem)
-        else:
+        elif window.subsystem:
             clusters = sorted({self._clusters[site] for site in window.subsystem})
             state.send_home(self._problem.sent_home(window), clusters)
 

@@ -19,6 +19,7 @@ from .network_checks import EvolutionCheck
 from .playback import with_couplers_as_controls
 from .relaxed import Relaxation
 from .replay import Replay
+from .windowed import WindowedSweep
 
 #: The draws where they are cheap, and at most; the least, where they are not; and the most work.
 _AMPLE = 192
@@ -40,7 +41,10 @@ class Mean:
 
 
 class Shots:
-    """The pulse on the unperturbed system, with its `phases`: nobody knows a shot's x."""
+    """The pulse on the unperturbed system, with its `phases`: nobody knows a shot's x.
+
+    If a `sweep` is given, that plays each shot.
+    """
 
     def __init__(
         self,
@@ -49,7 +53,9 @@ class Shots:
         phases: np.ndarray,
         pause: Callable[[], None] = lambda: None,
         cores: int = 1,
+        sweep: WindowedSweep | None = None,
     ) -> None:
+        self._sweep = sweep
         self._phases = phases
         self._pause = pause
         self._cores = cores
@@ -101,6 +107,8 @@ class Shots:
         if c_ops:
             way = Relaxation(replace(replay, model=model, pulse=pulse), c_ops, self._pause)
             return 1 - way.figures(self._phases, 1.0).fidelity
+        if self._sweep:
+            return 1 - self._sweep.fidelity(model)
         shot = replace(replay, pulse=pulse, known_ends=replay.ends)
         if isinstance(shot.checker, EvolutionCheck):
             return shot.checker.rough_error(model, self._phases)
@@ -110,7 +118,7 @@ class Shots:
         """Under all the deviations, or `only` one. With `c_ops`, by the master equation."""
         owners = np.repeat(np.arange(len(self._modes)), [own.shape[1] for own in self._modes])
         chosen = np.flatnonzero((owners == only) | (only is None))
-        affordable = int(_WORK / self._work)
+        affordable = 0 if self._sweep else int(_WORK / self._work)
         if only is not None:  # the budget has many lines, which need not be so sharp
             affordable = min(affordable // len(self._modes), _FEWEST)
         points, weights, is_estimate = _design(len(chosen), affordable)
@@ -119,7 +127,10 @@ class Shots:
         cores = self._cores if self._work > _WORK / 1e3 else 1
         errors = side_by_side([partial(self._error, row, c_ops) for row in normals], cores)
         ends = self._replay.ends  # a user's cost is not linear in its error
-        return Mean(ends.error_of(float(weights @ [*map(ends.value_of, errors)])), is_estimate)
+        return Mean(
+            ends.error_of(float(weights @ [*map(ends.value_of, errors)])),
+            is_estimate or bool(self._sweep),
+        )
 
     def undisturbed(self) -> float:
         return self._error(np.zeros(sum(modes.shape[1] for modes in self._modes)))

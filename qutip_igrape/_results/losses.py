@@ -5,17 +5,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from .._model.dressing import DressedEnergies
+from .._model.network import product_factors
 from .._model.noise import Noise
 from .._model.operators import relaxation_by_name
-from .._model.oscillators import oscillators_of, taller_terms
+from .._model.oscillators import Taller, oscillators_of, taller_terms
+from .._model.pulse import Piece
 from .._model.terms import Terms
 from .._replay import extended
+from .._replay.network_checks import EvolutionCheck
 from .._replay.relaxed import Relaxation
 from .._replay.shots import Mean, Shots
+from .._replay.windowed import WindowedSweep
+from .._strategies.plan import Window
 from .result import Result
 
 #: Up to this dimension, each shot of the noise follows the master equation.
 _MAX_JOINT = 16
+#: The error by windows may differ from the checked one by that itself, and by this.
+_NEAR = 0.01
 PULSE = "pulse"
 
 
@@ -58,7 +66,39 @@ class Losses:
             for index, noise in enumerate(noises):
                 parts = {k: taller_terms(terms, given, dims) for k, terms in noise.parts.items()}
                 noises[index] = replace(noise, parts=parts)
-        return Shots(replay, noises, self.result.phases, self.pause, self.cores)
+        rest = (self.result.phases, self.pause, self.cores)
+        if isinstance(replay.checker, EvolutionCheck) and (sweep := self._windowed()):
+            return Shots(self.result._replay, self.noises, *rest, sweep)
+        return Shots(replay, noises, *rest)
+
+    def _windowed(self) -> WindowedSweep | None:
+        """Where that can take the noise, and gives the pulse's own fidelity with none."""
+        result = self.result
+        replay = result._replay
+        model = result._model
+        lines = result._options.lines(model)
+        initial, target = replay.networks
+        home = product_factors(initial, len(model.dims))
+        is_plain = not (model.couplers or model.nonlinear or (lines and lines._filters))
+        is_plain = is_plain and not any(noise.spectrum for noise in self.noises)
+        is_swept = all(step._backwards and step.cost_name != "purity" for step in result.steps)
+        if home is None or not (is_plain and is_swept and model.may_loosen):
+            return None
+        goal = result._options.fid_err_targ
+        energies = DressedEnergies(model, goal)
+        windows = []
+        for step in result.steps:
+            buffer = energies.buffer(step.sites)
+            start = result.num_tslots - step.start - step.num_tslots
+            amps = (step.amps - model.rest[list(step.controls)])[::-1]
+            window = Window(step.sites, step.subsystem, step.cost_name, buffer=buffer)
+            windows.append((window, Piece(start, step.controls, (), amps)))
+        taller = None
+        if self._extra_levels:
+            taller = Taller(self._extra_levels, dict.fromkeys(oscillators_of(model), 0.0))
+        sweep = WindowedSweep(target, home, windows, result.dt, goal, taller)
+        is_near = abs(1 - sweep.fidelity(model) - self._own_error) <= self._own_error + _NEAR
+        return sweep if is_near else None
 
     @cached_property
     def _undisturbed(self) -> float:

@@ -46,7 +46,7 @@ class Step:
     stage: int  #: steps with the same number are played side by side
     sites: tuple[int, ...]  #: the sites that it simulates
     subsystem: tuple[int, ...]  #: those of them that it splits off
-    cost_name: str  #: "purity", "overlap" or "polish"
+    cost_name: str  #: "purity", "overlap", "echo" or "polish"
     start: int  #: its first slot in the assembled pulse
     controls: tuple[int, ...]  #: the controls that it drives
     couplers: tuple[int, ...]  #: the couplers that it uses
@@ -75,9 +75,9 @@ class Step:
     def reduced_state(self) -> qutip.Qobj:
         """The state in which the step leaves `subsystem`: a density matrix, or a ket if whole."""
         state = self._state
-        if len(self.subsystem) == len(state.dims[0]):
+        if len(self.subsystem or self.sites) == len(state.dims[0]):
             return state
-        return state.ptrace([self.sites.index(site) for site in self.subsystem])
+        return state.ptrace([self.sites.index(site) for site in self.subsystem or self.sites])
 
     @property
     def optim_result(self) -> OptimResult:
@@ -91,7 +91,8 @@ class Step:
         return result
 
     def __repr__(self) -> str:
+        aim = list(self.subsystem or self.sites)
         return (
-            f"Step(sites={list(self.sites)}, {self.cost_name} of {list(self.subsystem)}, "
+            f"Step(sites={list(self.sites)}, {self.cost_name} of {aim}, "
             f"{self.num_tslots} slots, cost={self.cost:.2e})"
         )

@@ -47,7 +47,7 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         return shown, rows
     rows = [["stage", "sites", "cost of", "slots", "iterations", "cost", "goal"]]
     for step in result.steps:
-        aim = f"{step.cost_name} {site_ranges(step.subsystem)}"
+        aim = f"{step.cost_name} {site_ranges(step.subsystem or step.sites)}"
         counts = step.num_tslots, len(step.cost_history) - 1
         costs = f"{max(step.cost, 0):.1e}", f"{step.goal:.1e}"
         rows.append([str(step.stage + 1), site_ranges(step.sites), aim, *map(str, counts), *costs])

@@ -221,20 +221,26 @@ class _Run:
             energy = self._evolution.parameters.power(values, weights, held=True)[0]
             power = 0.5 * math.sqrt(objective.wanted) * weights / (energy or 1.0)
 
+        is_dear = bool(objective.noise and objective.twins)
+
         def settled(history: list[float], _: float) -> bool:
             gain = history[max(-1 - policy.window, -len(history))] / history[-1] - 1
-            is_flat = len(history) > policy.window and gain < policy.settled
+            is_flat = len(history) > policy.window and gain < (
+                policy.noisy_settled if is_dear else policy.settled
+            )
             return is_flat or len(history) >= self._descent.regularise
 
         weight = 1.0
         most = max(objective.wanted, self._cost)
-        for _ in range(4 if objective.has_losses else 1):
+        # Where iterations are dear, the plain ones below mend a small error just as well.
+        rounds = 4 if objective.has_losses and not is_dear else 1
+        for _ in range(rounds):
             self._optimise("loss", -math.inf, settled, power, weight)
             if self._cost <= most:
                 break
             weight *= max(math.sqrt(self._cost / (0.8 * most)), 1.3)
         self._converge()
-        if self._cost > most:
+        if self._cost > (max(most, objective.most) if objective.noise else most):
             self._pulse, self._phases = before[:2]
             self._take(before[2])
             del self._history[before[3] :]

@@ -72,3 +72,8 @@ def play_ideally(network: Network, window: Window, clusters: Sequence[Sites]) ->
         network.put(node := network.fused(window.sites))
         levels = dict(zip(node.sites, node.tensor.shape))
         network.send_home({site: np.eye(levels[site])[0] for site in window.subsystem}, clusters)
+
+
+def flip(levels: int) -> np.ndarray:
+    """What an echo does: it exchanges a site's two lowest levels."""
+    return np.eye(levels)[[1, 0, *range(2, levels)]]

@@ -10,6 +10,8 @@ from .._model.network import Bond, State
 from .._model.terms import Sites
 from .layout import Layout, Unsuitable
 
+ECHO = "echo"
+
 
 class TooEntangled(Unsuitable):
     """The state, not the system, is what rules a sweep out."""
@@ -17,7 +19,10 @@ class TooEntangled(Unsuitable):
 
 @dataclass(frozen=True)
 class Window:
-    """On `sites`, free `subsystem` from the others (purity) or bring it home (overlap)."""
+    """On `sites`, free `subsystem` from the others (purity) or bring it home (overlap).
+
+    An echo has no subsystem. It flips a site that waits.
+    """
 
     sites: Sites
     subsystem: Sites
@@ -28,6 +33,7 @@ class Window:
     truncation: float = 0.0  # the weight of the Schmidt vectors beyond that rank
     floor: float = 0.0  # the fidelity that even the best pulse on this window loses
     buffer: Sites = ()  # neighbours that are simulated, undriven, since their couplings stay on
+    not_before: int = 0  # the slot for which it waits, where each window has its own time
 
     @property
     def side(self) -> Sites:

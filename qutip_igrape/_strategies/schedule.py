@@ -18,7 +18,7 @@ from .trees import FAN_OUT
 MAX_WINDOW = 1024
 _MAX_FANNED = 128  # the same, for a window that takes several leaves
 #: The shares of the error budget for Schmidt vectors that no window carries, and for wide cuts.
-_TRUNCATION_SHARE = 0.3
+TRUNCATION_SHARE = 0.3
 _CUT_SHARE = 0.36
 #: A cut with so many clusters on each side lasts about as long as this many stages of peeling.
 _CUT_STAGES = {1: 1, 2: 3, 3: 10}
@@ -43,7 +43,7 @@ class Schedule:
         self._state = state.copy()
         self._stages = list[Stage]()
         self._cluster_of = layout.cluster_of
-        self._allowance = _TRUNCATION_SHARE * request.fid_err_targ / len(layout.clusters)
+        self._allowance = TRUNCATION_SHARE * request.fid_err_targ / len(layout.clusters)
         self._near: dict[Sites, set[Sites]] = {cluster: set() for cluster in layout.clusters}
         for a, b in (map(self._cluster_of.__getitem__, bond) for bond in state.weights):
             self._near[a] |= {b} - {a}

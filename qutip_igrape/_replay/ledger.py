@@ -1,4 +1,4 @@
-"""The state of one member while a sweep takes it apart under weak always-on couplings.
+"""The state of a register while a sweep takes it apart under weak always-on couplings.
 
 In the dressed frame these couplings are diagonal, so a site that waits only gathers phases. The
 state is thus an ideal network times a ledger of phases, one table for each site and each edge. A
@@ -6,6 +6,7 @@ window simulates its sites with their neighbours, under the couplings as they ar
 subsystem home and keep all other levels; the phases that it leaves go into the ledger.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -18,21 +19,22 @@ from .._model.dressing import DressedEnergies, local_eigenbasis
 from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
 from .._model.network import Network, bond_of
+from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.register import evolve
 from .._model.states import changed, svd, unfolded
 from .._model.terms import Sites
 from .._strategies.layout import Layout
-from .._strategies.plan import Leg, Window
-from .problem import Problem
-from .states import View
+from .._strategies.moves import flip, measured
+from .._strategies.plan import ECHO, Window
+from .._strategies.schedule import TRUNCATION_SHARE
 
 #: A combination of levels with less weight than this is not there.
 _ABSENT = 1e-9
 
 
 @dataclass(frozen=True)
-class _Posed:
+class Posed:
     trajectory: Trajectory  # on the window's sites, and then its buffer's
     cost: costs.MissedBranches
     levels: dict[int, np.ndarray]  # of each site, by branch
@@ -40,17 +42,25 @@ class _Posed:
     shifts: dict[int, np.ndarray]  # of each buffer site's levels
 
 
-class BufferedState:
-    def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
-        assert isinstance(leg.state, Network)
-        self._problem = problem
+class Ledger:
+    """`state` is taken apart until each site is in its ket of `home`. `goal` is the whole error."""
+
+    def __init__(
+        self, model: Model, state: Network, home: Sequence[np.ndarray], dt: float, goal: float
+    ) -> None:
         self._model = model
+        self._home = home
         self._dt = dt
-        self._ideal = leg.state.copy()
-        self._energies = DressedEnergies(model, problem.options.fid_err_targ)
-        self._cluster_of = Layout(problem.layout.model.uncoupled).cluster_of
+        self._ideal = state.copy()
+        self.energies = DressedEnergies(model, goal)
+        self._cluster_of = Layout(model.uncoupled).cluster_of
         self._ledger: dict[Sites, tuple[np.ndarray, int]] = {}  # the phases at a clock
-        self._posed: dict[Window, _Posed] = {}
+        self._posed: dict[Window, Posed] = {}
+
+    def rank(self, sites: Sites, goal: float) -> int:
+        """Between these sites and the rest, as a plan counts it."""
+        allowance = TRUNCATION_SHARE * goal / len(set(self._cluster_of.values()))
+        return measured(self._ideal, sites, sites, "overlap", allowance).rank
 
     def _keys(self, window: Window) -> list[Sites]:
         """The ledger's entries that do not commute with the window's drives."""
@@ -58,10 +68,10 @@ class BufferedState:
 
     def _entries(self, window: Window) -> list[tuple[Sites, Sites]]:
         """The tables of the ledger that take the phases which a window leaves, and the levels."""
-        sites = sorted({*window.sites, *window.buffer}.difference(self._problem.sent_home(window)))
+        sites = sorted({*window.sites, *window.buffer}.difference(window.subsystem))
         pairs = (key for key in self._model.couplings_on(sites) if set(key) <= set(sites))
         keys = *zip(sites), *pairs
-        return [(k, at) for k in keys for at in np.ndindex(self._energies[k].shape) if all(at)]
+        return [(k, at) for k in keys for at in np.ndindex(self.energies[k].shape) if all(at)]
 
     def _on_levels(self, keys: list[Sites], sites: Sites, dims: Sites, clock: int) -> np.ndarray:
         """The ledger's phase factor of each product state. Other sites count as at home."""
@@ -69,12 +79,12 @@ class BufferedState:
         total = 0.0
         for key in keys:
             phases, since = self._ledger.get(key, (0.0, 0))
-            table = phases - self._energies[key] * (clock - since) * self._dt
-            homes = self._problem.home_of(key).items()
-            total += table[*(levels.get(site, np.argmax(abs(ket))) for site, ket in homes)]
+            table = phases - self.energies[key] * (clock - since) * self._dt
+            total += table[*(levels.get(site, np.argmax(abs(self._home[site]))) for site in key)]
         return np.exp(1j * total) * np.ones(prod(dims))
 
-    def view(self, window: Window, piece: Piece) -> View:
+    def pose(self, window: Window, piece: Piece) -> Posed:
+        """What a window sees when `piece` starts, and what it must do."""
         sites = (*window.sites, *window.buffer)
         count = len(window.sites)
         model = self._model
@@ -113,8 +123,8 @@ class BufferedState:
         cost = costs.MissedBranches(bras.reshape(len(branches), -1) / np.linalg.norm(bras), design)
         start = dressed @ ((own_phases * kept_phases)[:, None] * ket.reshape(rows.shape))
         trajectory = Trajectory(block, start.reshape(ket.shape) / np.linalg.norm(start))
-        self._posed[window] = _Posed(trajectory, cost, levels, move, shifts)
-        return View(trajectory, cost)
+        self._posed[window] = Posed(trajectory, cost, levels, move, shifts)
+        return self._posed[window]
 
     def _shifts(self, site: int, inside: Sites) -> np.ndarray:
         """The mean-field shift of a buffer site's levels, from the sites beyond the buffer.
@@ -125,7 +135,7 @@ class BufferedState:
         for other in set(self._model.neighbours([site])).difference(inside):
             pair = bond_of(site, other)
             weights = (abs(self._ideal.purified(pair)) ** 2).sum(axis=2)
-            energies = self._energies[pair]
+            energies = self.energies[pair]
             weights, energies = (weights, energies) if site < other else (weights.T, energies.T)
             either = weights[1:] + weights[:-1] + _ABSENT * weights.sum(axis=0)
             steps += np.average(np.diff(energies, axis=0), axis=1, weights=either)
@@ -136,7 +146,9 @@ class BufferedState:
         """The Schmidt vectors go to the lowest levels of the sites that stay, in the order of
         their own mean level there. For GHZ, W and graph states, that leaves each level as it is."""
         dims = self._model.dims
-        home = self._problem.sent_home(window)
+        if window.cost == ECHO:
+            return flip(dims[window.sites[0]])
+        home = {site: self._home[site] for site in window.subsystem}
         vectors = svd(self._ideal.matrix(window.sites))[0][:, : window.rank]
         fixed = (np.argmax(abs(home[s])) if s in home else slice(None) for s in window.sites)
         shape = [dims[site] for site in window.sites]
@@ -150,27 +162,32 @@ class BufferedState:
         move[places[np.argsort(height[places])[: vectors.shape[1]]]] = vectors.conj().T
         return move
 
-    def advance(self, window: Window, piece: Piece) -> None:
+    def advance(self, window: Window, piece: Piece, taller: Taller | None = None) -> float:
+        """Play a window that was posed, perhaps on more levels. Gives the fidelity that is kept."""
         posed = self._posed.pop(window)
-        home = self._problem.sent_home(window)
-        block = posed.trajectory.block
-        start = posed.trajectory.ket
+        home = {site: self._home[site] for site in window.subsystem}
+        shape = posed.trajectory.ket.shape
+        trajectory = posed.trajectory.twin(taller, window.sites) if taller else posed.trajectory
+        block = trajectory.block
         time = len(piece.amps) * self._dt
-        final = evolve(block, piece.amps, self._dt, start.reshape(prod(block.dims), -1))
+        final = evolve(block, piece.amps, self._dt, trajectory.ket.reshape(prod(block.dims), -1))
+        final = final.reshape(trajectory.ket.shape)[*map(slice, shape)]
         overlaps = posed.cost.bras @ final.ravel()
         levels = posed.levels
         for key in (*zip(window.buffer), *self._model.couplings_on(window.buffer)):
             if set(key) <= set(window.buffer):  # it is on its own clock
-                overlaps *= np.exp(1j * time * self._energies[key][*map(levels.get, key)])
+                overlaps *= np.exp(1j * time * self.energies[key][*map(levels.get, key)])
         overlaps *= np.exp(1j * time * sum(posed.shifts[s][levels[s]] for s in window.buffer))
         for key in self._keys(window):
-            self._ledger[key] = np.zeros(self._energies[key].shape), piece.stop
+            self._ledger[key] = np.zeros(self.energies[key].shape), piece.stop
         for (key, at), phase in zip(self._entries(window), posed.cost.best_phases(overlaps)[1:]):
-            table, _ = self._ledger.setdefault(key, (np.zeros(self._energies[key].shape), 0))
+            table, _ = self._ledger.setdefault(key, (np.zeros(self.energies[key].shape), 0))
             table[at] += phase
 
         node = self._ideal.fused(window.sites)
         self._ideal.put(
             replace(node, tensor=changed(node.tensor, range(len(node.sites)), posed.move.dot))
         )
-        self._ideal.send_home(home, sorted({self._cluster_of[site] for site in home}))
+        if home:
+            self._ideal.send_home(home, sorted({self._cluster_of[site] for site in home}))
+        return 1 - posed.cost(final)[0]
