@@ -63,7 +63,7 @@ def _state(name: str, qubits: Any, kind: str, options: dict[str, Any]) -> list[s
     else:
         target = getattr(ig.targets, kind)(count, levels=3, mps=count > 8)
     began = time.perf_counter()
-    result = ig.optimize_state_igrape(system, target, seed=0, num_cpus=2, **options)
+    result = ig.optimize_state_igrape(system, target, **({"seed": 0, "num_cpus": 2} | options))
     cost = figures(time.perf_counter() - began), f"{peak_megabytes():.0f}"
     independent = "-"
     if kind == "ghz" and count <= 8:
@@ -108,19 +108,21 @@ def chips(quick: bool) -> Rows:
         yield [title, *in_new_process(_state, *problem)]
 
 
-def _whole_chip(title: str, name: str, goal: float, quick: bool) -> Rows:
+def _whole_chip(title: str, name: str, goal: float, cores: int, quick: bool) -> Rows:
     yield _HEADING
     if not quick:
-        options = {"free_phases": True, "fid_err_targ": goal}
+        options = {"free_phases": True, "fid_err_targ": goal, "num_cpus": cores}
         yield [title, *in_new_process(_state, name, None, "ghz", options)]
 
 
 def whole_chip(quick: bool) -> Rows:
-    return _whole_chip("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01, quick)
+    return _whole_chip("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01, 2, quick)
 
 
 def largest_chip(quick: bool) -> Rows:
-    return _whole_chip("GHZ on washington's 127, to 0.95", "washington", 0.05, quick)
+    return _whole_chip(
+        "GHZ on washington's 127, to 0.95, on one core", "washington", 0.05, 1, quick
+    )
 
 
 def counter_rotating(quick: bool) -> Rows:
