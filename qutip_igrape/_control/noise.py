@@ -10,7 +10,7 @@ import numpy as np
 from .._engine import Propagator
 from .._engine.filtering import ALWAYS, FilteredLoss, Source
 from .._engine.parallel import side_by_side
-from .._engine.table import full_matrix
+from .._engine.table import diagonal_of, full_matrix
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
 from .._model.noise import Noise
@@ -30,6 +30,9 @@ _PROBE = 0.1
 class Felt:
     noise: Noise
     parts: dict[int, Terms]  # on the ket's axes, by the generator that multiplies each, or `ALWAYS`
+    #: For how long it has gathered a phase on a waiting site, which the window may take back. Its
+    #: `ALWAYS` part is then diagonal. After an echo that time may be negative.
+    waited: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class WindowNoise:
             dense = {
                 owner: full_matrix(dims, terms).toarray() for owner, terms in one.parts.items()
             }
-            sources.append(Source(dense, one.noise.modes, one.noise.highest_frequency))
+            sources.append(Source(dense, one.noise.modes, one.noise.highest_frequency, one.waited))
         block = self.trajectory.block
         ket = self.trajectory.ket.reshape(prod(dims), -1)
         return FilteredLoss(dims, block.drift, block.controls, ket, sources, rate, pause)
@@ -86,22 +89,28 @@ class _ProbedLoss:
         self._propagators: Sequence[Propagator] = ()
 
     def _probe(self, felt: Felt, duration: float) -> Trajectory:
+        """`duration` has the sign of time."""
         trajectory = self._noise.trajectory
         operators = [*trajectory.block.controls, trajectory.block.drift]
-        size = _PROBE * felt.noise.steady_sigma(duration)
+        size = _PROBE * felt.noise.steady_sigma(abs(duration))
         for owner, terms in felt.parts.items():
             operators[owner] = _terms.add([operators[owner], _terms.scaled(terms, size)])
         block = replace(trajectory.block, drift=operators[ALWAYS], controls=tuple(operators[:-1]))
-        return replace(trajectory, block=block)
+        ket = trajectory.ket
+        if felt.waited:
+            energies = size * diagonal_of(ket.shape, felt.parts[ALWAYS]).reshape(ket.shape)
+            ket = ket * np.exp(-1j * np.sign(duration) * felt.waited * energies)
+        return replace(trajectory, block=block, ket=ket)
 
     def __call__(self, amps: np.ndarray, taus: np.ndarray) -> tuple[float, np.ndarray]:
         first = self._noise.trajectory
         if not self._propagators:
-            deviated = [self._probe(felt, float(abs(taus).sum())) for felt in self._noise.felt]
+            deviated = [self._probe(felt, float(taus.sum())) for felt in self._noise.felt]
+            self._starts = [one.ket for one in (first, *deviated)]
             self._propagators = [self._propagator_for(one) for one in (first, *deviated)]
         calls = [
-            partial(propagator.propagate, first.ket, amps, taus, for_gradient=True)
-            for propagator in self._propagators
+            partial(propagator.propagate, start, amps, taus, for_gradient=True)
+            for propagator, start in zip(self._propagators, self._starts)
         ]
         finals = np.reshape(side_by_side(calls, self._cores), (len(calls), -1))
         finals /= np.linalg.norm(finals, axis=1, keepdims=True)

@@ -26,6 +26,7 @@ class Source:
     operators: Mapping[int, np.ndarray]  # by the generator whose coefficient multiplies each
     modes: Callable[[np.ndarray, float], np.ndarray]  # [time, mode], for a pulse of this duration
     highest_frequency: float
+    waited: float = 0.0  # for how long its constant operator has acted on the ket before the pulse
 
 
 class FilteredLoss:
@@ -86,6 +87,11 @@ class FilteredLoss:
             errors = (adjoints @ moved).reshape(len(kets), -1)
             errors -= np.outer(errors @ ket.conj().ravel(), ket)
             by_mode = modes.T @ errors.view(float)
+            if source.waited:
+                earlier = (source.operators[ALWAYS] @ ket).ravel()
+                earlier = earlier - np.vdot(ket, earlier) * ket.ravel()
+                at_the_start = source.modes(np.zeros(1), abs(taus).sum())
+                by_mode += source.waited * np.outer(at_the_start, earlier.view(float))
             loss += float(np.vdot(by_mode, by_mode))
             by_error = (modes @ by_mode).view(complex).reshape(kets.shape)
             carried = unitaries @ by_error

@@ -167,3 +167,7 @@ def on_support(terms: Terms, dims: Sequence[int], sites: Sequence[int]) -> spars
 
 def is_diagonal(terms: Terms) -> bool:
     return all((matrix.row == matrix.col).all() for matrix in terms.values())
+
+
+def are_equal(first: Terms, second: Terms) -> bool:
+    return first.keys() == second.keys() and not any((first[k] != second[k]).nnz for k in first)

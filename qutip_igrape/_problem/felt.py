@@ -1,6 +1,6 @@
 """Which deviations a window feels, and how they act on its ket."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from .._control.noise import Felt, WindowNoise
@@ -24,11 +24,16 @@ def on_window(terms: Terms, problem: Problem, window: Window, sites: Sites, dims
 
 
 def noise_of(
-    problem: Problem, window: Window, nominal: Trajectory, generators: Sequence[int | None]
+    problem: Problem,
+    window: Window,
+    nominal: Trajectory,
+    generators: Sequence[int | None],
+    waits: Mapping[int, float],
 ) -> WindowNoise | None:
     """`generators` are those of the trajectory, each as the owner that a deviation would name.
 
-    The window's couplers that are not among them are on throughout.
+    The window's couplers that are not among them are on throughout. Its sites have gathered
+    phases for their `waits`.
     """
     model = problem.model
     sites = (*window.sites, *window.buffer)
@@ -49,6 +54,9 @@ def noise_of(
                 parts.setdefault(ALWAYS, []).append(_terms.scaled(own, model.rest[owner]))
         summed = {owner: _terms.add(own) for owner, own in parts.items()}
         if any(map(_terms.support, summed.values())):
-            felt.append(Felt(noise, summed))
+            is_shift = noise.parts.keys() == {DRIFT} and _terms.is_diagonal(noise.parts[DRIFT])
+            is_steady_shift = is_shift and noise.spectrum is None and len(noise.sites) == 1
+            waited = waits.get(min(noise.sites), 0.0) if is_steady_shift else 0.0
+            felt.append(Felt(noise, summed, waited))
     closed = replace(nominal, block=replace(nominal.block, absorption={}))
     return WindowNoise(closed, tuple(felt)) if felt else None

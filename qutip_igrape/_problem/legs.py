@@ -16,7 +16,7 @@ from .._model.pulse import Piece
 from .._model.states import Ket
 from .._replay.playback import with_couplers_as_controls
 from .._runtime.monitor import poll
-from .._strategies.plan import Leg, Stage, Window
+from .._strategies.plan import ECHO, Leg, Stage, Window
 from .goal import Goal
 from .posing import Share, chain_goal, step_goal, whole_goal, window_cost
 from .problem import Problem
@@ -48,6 +48,7 @@ class Progression:
         self._lines = lines if lines and lines._filters else None
         self._sign = -1 if leg.backwards else 1
         self._busy = np.zeros(len(problem.model.dims), int)
+        self._echoed = np.zeros_like(self._busy)
 
     @cached_property
     def _members(self) -> list[MemberState]:
@@ -106,7 +107,14 @@ class Progression:
             cost = None
         shape = trajectories[0].starts.shape[1:]
         own: costs.Cost = cost or window_cost(problem, window, shape)
-        return step_goal(problem, window, trajectories, own, share, self._sign, clock)
+        waits = {}
+        if problem.windows.is_sweep and window.cost != ECHO:
+            waits = {site: self._waited(site, clock) * problem.dt for site in window.sites}
+        return step_goal(problem, window, trajectories, own, share, self._sign, clock, waits)
+
+    def _waited(self, site: int, clock: int) -> int:
+        """The slots for which a site has gathered its phase; an echo turns them round."""
+        return int(clock - self._busy[site] - self._echoed[site])
 
     def _from_one_ket(self, window: Window, taller: Taller | None = None) -> tuple[Trajectory, ...]:
         """With only one step, all members start from one ket, and may be stacked."""
@@ -124,6 +132,8 @@ class Progression:
         window = goal.window
         start = goal.slots.start
         drive = goal.drive
+        for site in window.sites:
+            self._echoed[site] = self._waited(site, start) if window.cost == ECHO else 0
         self._busy[list(window.sites)] = start + len(amps)
         if is_needed:
             seen = amps

@@ -50,6 +50,7 @@ def step_goal(
     share: Share,
     sign: int,
     start: int,
+    waits: Mapping[int, float],
 ) -> Goal:
     """For a step of a leg, which runs backwards if `sign` is -1, from the slot `start`."""
     controls, couplers = problem.driven(window)
@@ -79,7 +80,7 @@ def step_goal(
             0
         ]
 
-    return _with_noise(goal, problem, nominal, switched)
+    return _with_noise(goal, problem, nominal, switched, waits)
 
 
 def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | None = None) -> Goal:
@@ -119,7 +120,7 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     def nominal() -> Trajectory:
         return Ensemble((model,)).trajectories(sites, [ends.start], drive.seen, on, switched)[0]
 
-    goal = _with_noise(goal, problem, nominal, switched)
+    goal = _with_noise(goal, problem, nominal, switched, {})
     best_effort = ends.is_open or ends.aim is None
     return replace(goal, buffer=ends.spectators, is_gate=bool(ends.batch), best_effort=best_effort)
 
@@ -228,7 +229,11 @@ def _twins(problem: Problem, window: Window, trajectories: Sequence[Trajectory])
 
 
 def _with_noise(
-    goal: Goal, problem: Problem, nominal: Callable[[], Trajectory], switched: Sequence[int]
+    goal: Goal,
+    problem: Problem,
+    nominal: Callable[[], Trajectory],
+    switched: Sequence[int],
+    waits: Mapping[int, float],
 ) -> Goal:
     if not problem.options.noise:
         return goal
@@ -239,7 +244,7 @@ def _with_noise(
     # Where there are twins, the first is nearer the truth than its member.
     twins = [one for one in goal.trajectories if one.given_shape is not None]
     first = (twins or goal.trajectories)[0]
-    noise = noise_of(problem, goal.window, nominal() if first.stacked else first, generators)
+    noise = noise_of(problem, goal.window, nominal() if first.stacked else first, generators, waits)
     return replace(goal, objective=replace(goal.objective, noise=noise))
 
 

@@ -19,7 +19,6 @@ from .._model.dressing import DressedEnergies, local_eigenbasis
 from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
 from .._model.network import Network, bond_of
-from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.register import evolve
 from .._model.states import changed, svd, unfolded
@@ -40,6 +39,12 @@ class Posed:
     levels: dict[int, np.ndarray]  # of each site, by branch
     move: np.ndarray  # what an ideal pulse does to the window's own sites
     shifts: dict[int, np.ndarray]  # of each buffer site's levels
+
+
+def played(trajectory: Trajectory, piece: Piece, dt: float) -> np.ndarray:
+    block = trajectory.block
+    start = trajectory.ket.reshape(prod(block.dims), -1)
+    return evolve(block, piece.amps, dt, start).reshape(trajectory.ket.shape)
 
 
 class Ledger:
@@ -162,16 +167,13 @@ class Ledger:
         move[places[np.argsort(height[places])[: vectors.shape[1]]]] = vectors.conj().T
         return move
 
-    def advance(self, window: Window, piece: Piece, taller: Taller | None = None) -> float:
-        """Play a window that was posed, perhaps on more levels. Gives the fidelity that is kept."""
+    def advance(self, window: Window, piece: Piece, final: np.ndarray | None = None) -> float:
+        """Play a window that was posed, unless its `final` ket is given. Gives its fidelity."""
         posed = self._posed.pop(window)
         home = {site: self._home[site] for site in window.subsystem}
-        shape = posed.trajectory.ket.shape
-        trajectory = posed.trajectory.twin(taller, window.sites) if taller else posed.trajectory
-        block = trajectory.block
         time = len(piece.amps) * self._dt
-        final = evolve(block, piece.amps, self._dt, trajectory.ket.reshape(prod(block.dims), -1))
-        final = final.reshape(trajectory.ket.shape)[*map(slice, shape)]
+        if final is None:
+            final = played(posed.trajectory, piece, self._dt)
         overlaps = posed.cost.bras @ final.ravel()
         levels = posed.levels
         for key in (*zip(window.buffer), *self._model.couplings_on(window.buffer)):

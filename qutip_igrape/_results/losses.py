@@ -11,7 +11,7 @@ from .._model.noise import Noise
 from .._model.operators import relaxation_by_name
 from .._model.oscillators import Taller, oscillators_of, taller_terms
 from .._model.pulse import Piece
-from .._model.terms import Terms
+from .._model.terms import Terms, are_equal
 from .._replay import extended
 from .._replay.network_checks import EvolutionCheck
 from .._replay.relaxed import Relaxation
@@ -104,6 +104,10 @@ class Losses:
     def _undisturbed(self) -> float:
         return self._shots.undisturbed()
 
+    @cached_property
+    def _noisy(self) -> Mean:
+        return self._shots.mean()
+
     def mean(self, relaxed: Mean) -> Mean:
         """Under both, from the error under the collapse operators alone."""
         if not self.noises:
@@ -112,7 +116,7 @@ class Losses:
         is_small = ends.size <= _MAX_JOINT and not self._extra_levels
         if self.c_ops and is_small:
             return self._shots.mean(c_ops=self.c_ops)
-        noisy = self._shots.mean()
+        noisy = self._noisy
         error = self._own_error + noisy.error - self._undisturbed
         if not self.c_ops:
             return Mean(error, noisy.is_estimate)
@@ -144,9 +148,5 @@ class Losses:
     def _jump_names(self) -> list[str]:
         device = self.result._model.device
         own = relaxation_by_name(self.result._model) if device.t1 or device.t2 else {}
-        is_device = len(own) == len(self.c_ops) and all(map(_are_equal, own.values(), self.c_ops))
+        is_device = len(own) == len(self.c_ops) and all(map(are_equal, own.values(), self.c_ops))
         return list(own) if is_device else [f"c_ops[{k}]" for k in range(len(self.c_ops))]
-
-
-def _are_equal(first: Terms, second: Terms) -> bool:
-    return first.keys() == second.keys() and not any((first[k] != second[k]).nnz for k in first)

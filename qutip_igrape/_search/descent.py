@@ -223,22 +223,33 @@ class _Run:
 
         is_dear = bool(objective.noise and objective.twins)
 
+        last_iteration = self._iteration + self._descent.regularise
+
         def settled(history: list[float], _: float) -> bool:
             gain = history[max(-1 - policy.window, -len(history))] / history[-1] - 1
             is_flat = len(history) > policy.window and gain < (
                 policy.noisy_settled if is_dear else policy.settled
             )
-            return is_flat or len(history) >= self._descent.regularise
+            is_spent = (
+                self._iteration >= last_iteration
+                if is_dear
+                else len(history) >= self._descent.regularise
+            )
+            return is_flat or is_spent
 
         weight = 1.0
         most = max(objective.wanted, self._cost)
-        # Where iterations are dear, the plain ones below mend a small error just as well.
-        rounds = 4 if objective.has_losses and not is_dear else 1
-        for _ in range(rounds):
-            self._optimise("loss", -math.inf, settled, power, weight)
-            if self._cost <= most:
-                break
-            weight *= max(math.sqrt(self._cost / (0.8 * most)), 1.3)
+        if is_dear:
+            # A second descent gets past a failed line search. Plain iterations mend a small error.
+            for _ in range(2):
+                if self._iteration < last_iteration:
+                    self._optimise("loss", objective.wanted, settled, power)
+        else:
+            for _ in range(4 if objective.has_losses else 1):
+                self._optimise("loss", -math.inf, settled, power, weight)
+                if self._cost <= most:
+                    break
+                weight *= max(math.sqrt(self._cost / (0.8 * most)), 1.3)
         self._converge()
         if self._cost > (max(most, objective.most) if objective.noise else most):
             self._pulse, self._phases = before[:2]

@@ -1,6 +1,7 @@
 """Deviations, and the mean fidelity under them, against draws that SciPy plays."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import qutip
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
+from scipy.sparse import coo_array
 from scipy.stats import qmc
 
 import chips
@@ -15,6 +17,15 @@ import problems
 import qutip_igrape as ig
 import reference
 from qutip_igrape._api.cli import main
+from qutip_igrape._control.flow import exact_propagator
+from qutip_igrape._control.noise import Felt, WindowNoise
+from qutip_igrape._model.ensemble import Trajectory
+from qutip_igrape._model.model import Block
+from qutip_igrape._model.modulation import DRIFT
+from qutip_igrape._model.noise import Noise, read_noise
+from qutip_igrape._model.terms import embed
+from qutip_igrape._replay.shots import Shots
+from qutip_igrape._results.losses import Losses
 from systems import X, Y, Z, chain, ghz, line
 
 ONE = qutip.basis(2, 1)
@@ -128,3 +139,73 @@ def test_the_command_line_prints_the_budget(tmp_path, capsys):
     assert main([*words.split(), "--relaxation", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert all(name in printed for name in ("gain q1", "frequency q0", "T2 q1", "With noise"))
+
+
+@pytest.mark.slow
+def test_echoes_keep_the_sites_that_wait_in_phase(tmp_path):
+    system, count = problems.transmons(8, 2), 8
+    noise = ig.devices.deviations(system, frequency=3e-4)
+    options = {"strategy": "sweep", "fid_err_targ": 3e-4, "seed": 0}
+    blind = ig.optimize_state_igrape(system, ghz(count), **options)
+    options |= {"noise": noise, "checkpoint": tmp_path / "checkpoint"}
+    aware = ig.optimize_state_igrape(system, ghz(count), **options)
+    echoes = [step for step in aware.steps if step.cost_name == "echo"]
+    assert echoes and aware.goal_achieved and "echo" in str(aware)
+    assert echoes[0].reduced_state.dims == [[2], [2]]
+    lost, lost_blind = (1 - drawn(result, noise) for result in (aware, blind))
+    assert lost < lost_blind / 3
+    assert 1 - aware.noisy_fidelity == pytest.approx(lost, rel=0.2)
+    seen = []
+    again = ig.optimize_state_igrape(system, ghz(count), callback=seen.append, **options)
+    assert not seen and np.array_equal(again.final_amps, aware.final_amps)
+    aware.save(tmp_path / "saved")
+    loaded = ig.load_result(tmp_path / "saved")
+    for picture in (ig.plotting.convergence, ig.plotting.split_tree, ig.plotting.device_graph):
+        assert picture(loaded).axes
+
+
+@settings(max_examples=6, deadline=None)
+@given(st.floats(-3, 3), st.sampled_from([1, -1]), st.sampled_from([2, 4]))
+def test_a_window_counts_the_phase_of_a_wait(waited, sign, count):
+    """On its whole unitary, and on probes. The loss is that of SciPy, and so is its slope."""
+    rng, sigma = np.random.default_rng(count), 0.01
+    amps, taus = rng.normal(size=(4, 1)), np.full(4, 0.3 * sign)
+    dims, shift = (2,) * count, {(0,): coo_array(np.diag([0j, 1]))}
+    drift, control = {(0, count - 1): coo_array((Z & X).full())}, {(0,): coo_array(X.full())}
+    ket = qutip.rand_ket(2**count, seed=rng).full().ravel()
+    felt = Felt(Noise("shift", {DRIFT: shift}, sigma, None), {DRIFT: shift}, waited)
+    window = WindowNoise(Trajectory(Block(dims, drift, (control,)), ket.reshape(dims)), (felt,))
+    cost = window.cost(4.0, exact_propagator, lambda: None, 1)
+    h0, h1, number = (embed(terms, dims).toarray() for terms in (drift, control, shift))
+
+    def loss(pulse):
+        finals = []
+        for x in (0, sigma):
+            finals.append(expm(-1j * sign * waited * x * number) @ ket)
+            for (u,), tau in zip(pulse, taus):
+                finals[-1] = expm(-1j * tau * (h0 + u * h1 + x * number)) @ finals[-1]
+        return 1 - abs(np.vdot(*finals)) ** 2
+
+    value, slope = cost(amps, taus)
+    step = 1e-3 * rng.normal(size=amps.shape)
+    change = (cost(amps + step, taus)[0] - cost(amps - step, taus)[0]) / 2
+    assert value == pytest.approx(loss(amps), rel=0.02)
+    assert np.vdot(slope, step) == pytest.approx(change, rel=0.01, abs=1e-11)
+
+
+@pytest.mark.slow
+def test_a_chip_with_echoes_loses_what_its_windows_say():
+    content = chips.configuration([(0, 1), (1, 2), (2, 3), (3, 4)])
+    chip = ig.devices.read_ibm_backend(content)
+    noise = ig.devices.deviations(chip, frequency=1e-4, gain=0.005)
+    result = ig.optimize_state_igrape(chip, ghz(5), noise=noise, extra_levels=0, seed=0)
+    assert result.goal_achieved and "echo" in [step.cost_name for step in result.steps]
+    independent = chips.Chip(content).fidelity(result, ig.targets.ghz(5, levels=3))
+    assert result.fidelity == pytest.approx(independent, abs=1e-6)
+    # With ten times the noise, a third is lost.
+    for factor in (1, 10):
+        louder = [replace(own, sigma=factor * own.sigma) for own in noise]
+        losses = Losses(result, (), read_noise("noise", louder, result._model))
+        exact = Shots(result._replay, losses.noises, result.phases).mean().error
+        by_windows = Shots(result._replay, losses.noises, result.phases, sweep=losses._windowed())
+        assert by_windows.mean().error == pytest.approx(exact, rel=0.2)
