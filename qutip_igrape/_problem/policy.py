@@ -122,6 +122,8 @@ class Policy:
     twin_duration_lines: float = 1.6
     #: Up to so many amplitudes as given, the usual shortening costs a second. At 27 it costs ten.
     twin_cheap: int = 16
+    #: The start of a sweep's window. A weak pulse keeps high levels empty, and suits other sites.
+    twin_start: float = 0.3
     twin_memory: int = 60
     twin_patience: float = 1500
     #: The earlier pulses of its kind from which such a window picks its start.

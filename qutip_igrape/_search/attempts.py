@@ -21,6 +21,14 @@ Found = list[Solution]
 Hints = dict[Kind, tuple[np.ndarray, ...]]
 
 
+def keep_hint(hints: Hints, goal: Goal, found: Solution) -> None:
+    """Where iterations are dear, it pays to choose among many earlier pulses."""
+    earlier = hints.get(goal.kind, ()) if goal.objective.twins else ()
+    is_new = not earlier or len(found.history) > goal.policy.easy
+    if is_new and found.cost <= goal.most:
+        hints[goal.kind] = (found.amps, *earlier[: goal.policy.max_hints - 1])
+
+
 def slots_of(found: Found) -> int:
     return len(found[0].amps)
 
@@ -100,6 +108,8 @@ class Attempts:
         if like and goal.has_carriers and slots > len(like.amps):  # waiting does no harm
             return self.descent(goal, slots, patience, hints[0])
         size = goal.first_size if self.is_fixed or goal.drive.limits.discs else 1.0
+        if goal.objective.twins and goal.window.rank > 1 and not goal.has_carriers:
+            size = self.policy.twin_start
         descent = self.descent(goal, slots, patience, guess, size=size)
         if not hints and guess is None:
             return replace(descent, hints=goal.passages(slots), knots=self.policy.knots)
@@ -116,14 +126,28 @@ class Attempts:
         descent = self.descent(goal, slots, patience, finer=finer, size=size)
         return replace(descent, hints=goal.plateaus(slots, number)) if number % 2 else descent
 
+    def _waves(self) -> list[range]:
+        """Where iterations are dear, windows start in waves, and learn from the earlier ones."""
+        count = len(self.goals)
+        if not (self.goals[0].objective.twins and self.hints):
+            return [range(count)]
+        edges = [0, *(2**power for power in range(1, (count - 1).bit_length())), count]
+        return list(itertools.starmap(range, itertools.pairwise(edges)))
+
     def run(
         self, slots: int, like: Found | None, starts: int, patience: float, guesses: Any = None
     ) -> Found:
         """From an earlier solution, resized, and then from up to `starts` random pulses."""
         nothing = [None] * len(self.goals)
         each = zip(self.goals, like or nothing, guesses or nothing)
-        firsts = [self._first(goal, slots, patience, last, guess) for goal, last, guess in each]
-        found = self.dispatch([[first] for first in firsts])
+        found: Found = []
+        starts_of = list(each)
+        for wave in self._waves():
+            own = [starts_of[place] for place in wave]
+            firsts = [self._first(goal, slots, patience, last, guess) for goal, last, guess in own]
+            found += self.dispatch([[first] for first in firsts])
+            for place in wave if len(found) < len(self.goals) else ():
+                keep_hint(self.hints, self.goals[place], found[place])
         if any(g.buffer and one.cost > self.policy.saddle for g, one in zip(self.goals, found)):
             starts = max(starts, self.policy.trapped_starts)
         numbers = range(1, starts + bool(like))

@@ -15,7 +15,7 @@ from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.monitor import Monitor, Stopped
 from .._runtime.workers import Workers
-from .attempts import Attempts, Found, Hints, slots_of
+from .attempts import Attempts, Found, Hints, keep_hint, slots_of
 from .budget import Budget
 from .chain_descent import ChainDescent
 from .duration import OwnDuration, Search, find_duration, growing
@@ -110,19 +110,13 @@ class Solver:
             one.cost <= g.most and not g.has_carriers for g, one in zip(goals, found)
         ):
             for goal, one in zip(goals, found):
-                self._keep_hint(goal, one)
+                keep_hint(self._hints, goal, one)
         shortest = timing.rounded(timing.slot_range[0])
         is_empty = self.stopped and not any(budget.slots)
         idle = budget.fixed_slots() or (shortest if is_empty else 0)
         stops = [goal.slots.start + len(one.amps) for goal, one in zip(goals, found)]
         budget.slots.append(max(*stops, clock) - clock if found else idle)
         return clock + budget.slots[-1]
-
-    def _keep_hint(self, goal: Goal, found: Solution) -> None:
-        """Where iterations are dear, it pays to choose among many earlier pulses."""
-        earlier = self._hints.get(goal.kind, ()) if goal.objective.twins else ()
-        if not earlier or len(found.history) > self._policy.easy:
-            self._hints[goal.kind] = (found.amps, *earlier[: self._policy.max_hints - 1])
 
     def polish(self, goal: Goal, pulse: Pulse) -> Solution:
         attempts = self._attempts([goal], 2)
@@ -142,7 +136,7 @@ class Solver:
     def _attempts(self, goals: Sequence[Goal], purpose: int = 0) -> Attempts:
         done = len(self.budget.slots)
         stage = done, done + len(self.budget.ahead)
-        return Attempts(self._workers, goals, (self.seed, done, purpose), stage, self._hints)
+        return Attempts(self._workers, goals, (self.seed, done, purpose), stage, dict(self._hints))
 
     def _guesses(
         self, goals: Sequence[Goal], first: int, slots: int
