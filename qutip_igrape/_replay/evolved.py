@@ -278,7 +278,7 @@ class Evolved:
 
         fit_levels(())
         self.state.play(clusters.dressing() if is_dressed else [])
-        edges = sorted({*_stretches(model, pulse, accuracy.angle), *marks})
+        edges = sorted({*_stretches(model, pulse, accuracy.angle, resting_dims), *marks})
         for first, stop in itertools.pairwise([0, *edges]):
             pause()
             fit_levels(pulse.between(first, stop))
@@ -309,13 +309,21 @@ def overlap_of(state: SimpleUpdate, target: Network, cost: float = _QUICK) -> tu
     return overlap, dropped + state.dropped
 
 
-def _stretches(model: Model, pulse: Pulse, angle: float) -> list[int]:
-    """Their edges. Switched couplings count by the most that they are ever on."""
-    strength = norm(model.couplings_on(model.sites))
+def _stretches(model: Model, pulse: Pulse, angle: float, dims: Sites) -> list[int]:
+    """Their edges. Switched couplings count by the most that they are ever on.
+
+    Levels past `dims` hold so little that their stronger couplings do not count.
+    """
+    axes = {site: site for site in model.sites}
+
+    def strength_of(terms: Terms) -> float:
+        return norm(_terms.rearranged(terms, model.dims, axes, dims))
+
+    strength = strength_of(model.couplings_on(model.sites))
     for piece in pulse.pieces:
         for control, amps in zip(piece.controls, piece.amps.T):
             if joining := {key: m for key, m in model.controls[control].items() if len(key) > 1}:
-                strength = max(strength, norm(joining) * abs(amps).max())
+                strength = max(strength, strength_of(joining) * abs(amps).max())
     slots = max(1, int(angle / (strength * pulse.dt or angle / pulse.num_tslots)))
     return [*range(0, pulse.num_tslots, slots), pulse.num_tslots]
 
