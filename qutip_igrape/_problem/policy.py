@@ -34,7 +34,7 @@ class Policy:
     budget_used: float = 0.97
     budget_buffered: float = 0.6
     #: With extra levels, the check on them is the less certain one.
-    budget_buffered_twins: float = 0.3
+    budget_buffered_twins: float = 0.22
     #: A step may take this many times its share rather than be tried again.
     slack: float = 3.0
     #: A costly stage first tries this multiple of its estimate, and leaves the rest of a given
