@@ -164,10 +164,13 @@ class Policy:
     lossy: tuple[int, float] = (1500, 1e8)
     #: Robustness to noise is far from the first pulse that meets the goal, so it gets this many.
     noisy_iterations: int = 600
-    #: With extra levels they are dear, so they end at this gain in a window of them; and a step
-    #: gets more time, without which it can be either right or robust.
-    noisy_settled: float = 0.05
+    #: With extra levels they are dear, so they end once a window of them gains less fidelity than
+    #: this. And a step gets more time, without which it can be either right or robust.
+    noisy_settled: float = 3e-5
     noisy_duration: float = 1.15
+    #: A chip's window that still loses this much to noise is tried once more, so much longer.
+    fragile: float = 3e-3
+    fragile_growth: float = 1.3
     #: A site that waits gets an echo if that saves this much fidelity, or a tenth of the goal. The
     #: echo gets so many times the time of a plain turn, so that it is quickly found, and robust.
     echo_worth: float = 3e-4

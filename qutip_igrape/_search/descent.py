@@ -226,10 +226,9 @@ class _Run:
         last_iteration = self._iteration + self._descent.regularise
 
         def settled(history: list[float], _: float) -> bool:
-            gain = history[max(-1 - policy.window, -len(history))] / history[-1] - 1
-            is_flat = len(history) > policy.window and gain < (
-                policy.noisy_settled if is_dear else policy.settled
-            )
+            earlier = history[max(-1 - policy.window, -len(history))]
+            least_gain = policy.noisy_settled if is_dear else policy.settled * history[-1]
+            is_flat = len(history) > policy.window and earlier - history[-1] < least_gain
             is_spent = (
                 self._iteration >= last_iteration
                 if is_dear

@@ -162,6 +162,18 @@ def losing_less(attempts: Attempts, best: Found, decays: bool) -> Rule:
     return best
 
 
+def until_robust(attempts: Attempts, best: Found) -> Rule:
+    """A window that has only just the time for its goal has none to be robust in."""
+    policy = attempts.policy
+    if best[0].running_cost <= policy.fragile:
+        return best
+    longer = math.ceil(policy.fragile_growth * slots_of(best))
+    found = yield Trial(longer, "longer, since it is not robust", None, 1, policy.usual.patience)
+    if not found or attempts.excess(found) > 1:
+        return best
+    return min(best, attempts.regularised(found), key=lambda own: own[0].running_cost)
+
+
 @dataclass(frozen=True)
 class Search:
     """The whole rule for a free duration: estimate, grow, shrink, and lower the running cost."""
@@ -188,7 +200,13 @@ class Search:
         if (goals[0].objective.running or goals[0].objective.noise) and self.lengthens_for_losses:
             return (yield from losing_less(attempts, best, self.decays))
         is_done = self.is_window and not goals[0].objective.has_losses
-        return best if is_done else attempts.regularised(best)
+        if is_done:
+            return best
+        best = attempts.regularised(best)
+        objective = goals[0].objective
+        if objective.noise and objective.twins and goals[0].buffer and not objective.running:
+            return (yield from until_robust(attempts, best))
+        return best
 
 
 @dataclass(frozen=True)
