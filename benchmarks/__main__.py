@@ -12,6 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 from . import (
     atoms,
     calibrated,
+    drifting,
     engine,
     learning,
     machines,
@@ -26,6 +27,7 @@ from .runs import folder, in_new_process
 
 _MODULES = (
     calibrated,
+    drifting,
     learning,
     atoms,
     machines,

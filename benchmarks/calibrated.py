@@ -20,7 +20,7 @@ from tests import chips as made_up
 
 from .runs import Rows, figures, folder, in_new_process, peak_megabytes
 
-_EIGHT = [0, 1, 2, 3, 4, 6, 7, 10]
+EIGHT = [0, 1, 2, 3, 4, 6, 7, 10]
 
 
 def chip_files(name: str) -> list[dict[str, Any]]:
@@ -101,9 +101,9 @@ def chips(quick: bool) -> Rows:
         ("GHZ on five of kolkata", "kolkata", [0, 1, 2, 3, 4], "ghz", {}),
         ("on manila's five", "manila", None, "ghz", {}),
         ("on five of guadalupe", "guadalupe", [10, 11, 12, 13, 14], "ghz", {}),
-        ("on eight of kolkata", "kolkata", _EIGHT, "ghz", {}),
-        ("W on those eight", "kolkata", _EIGHT, "w", {}),
-        ("their graph state", "kolkata", _EIGHT, "graph", {}),
+        ("on eight of kolkata", "kolkata", EIGHT, "ghz", {}),
+        ("W on those eight", "kolkata", EIGHT, "w", {}),
+        ("their graph state", "kolkata", EIGHT, "graph", {}),
     )[: 1 if quick else None]:
         yield [title, *in_new_process(_state, *problem)]
 
@@ -154,7 +154,7 @@ def uncertainty(quick: bool) -> Rows:
     ring = made_up.configuration([*((k, k + 1) for k in range(7)), (0, 7)], frequencies, 0.002)
     for title, content, qubits, levels in (
         ("6 of kolkata", chip_files("kolkata")[0], [0, 1, 2, 3, 4, 7], 3),
-        ("8 of kolkata", chip_files("kolkata")[0], _EIGHT, 3),
+        ("8 of kolkata", chip_files("kolkata")[0], EIGHT, 3),
         ("8 of brooklyn, with a collision", chip_files("brooklyn")[0], [*range(27, 34), 39], 3),
         ("9 of guadalupe", chip_files("guadalupe")[0], [0, 1, 2, 3, 4, 5, 6, 7, 8], 3),
         ("a made-up loop of 8", ring, None, 3),

@@ -1,4 +1,4 @@
-"""Pulses for a chip that drifts, and fits to the counts of a simulated instrument."""
+"""Fits to the counts of a simulated instrument."""
 
 import time
 
@@ -11,19 +11,8 @@ from tests import reference
 from .calibrated import chip_files
 from .runs import Rows, figures
 
-_DRIFT = {"frequency": 30e-6, "coupling": 0.02, "gain": 0.01}
 _UNCALIBRATED = {"frequency": 200e-6, "anharmonicity": 2e-3, "coupling": 0.1, "gain": 0.03}
 _UNCALIBRATED |= {"phase": 0.05, "crosstalk": 0.02}
-
-
-def drift(quick: bool) -> Rows:
-    yield ["Bell on kolkata's 0 and 1", "mean fidelity", "pulse (ns)", "time (s)"]
-    chip = ig.devices.read_ibm_backend(*chip_files("kolkata"), [0, 1])
-    noise = ig.devices.deviations(chip, **_DRIFT)
-    for name, given in (("blind", None), ("with `noise`", noise))[: 1 if quick else None]:
-        result = ig.optimize_state_igrape(chip, qutip.ghz_state(2), noise=given, seed=0, num_cpus=2)
-        mean = result.noisy_fidelity or ig.simulate(result, [], noise).fidelity
-        yield [name, f"{mean:.4f}", f"{result.evo_time:.0f}", figures(result.wall_time)]
 
 
 def _bell_on(true: ig.ControlSystem, model: ig.ControlSystem) -> float:
@@ -54,4 +43,4 @@ def calibration(quick: bool) -> Rows:
         yield [seed, *kept, f"{fit.reduced_chi_squared:.2f}", seconds]
 
 
-TABLES = drift, calibration
+TABLES = (calibration,)

@@ -1,0 +1,87 @@
+"""Pulses for a chip that drifts, and the gradient of a loss to coloured noise."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import sparse
+
+import qutip_igrape as ig
+from qutip_igrape._engine.filtering import ALWAYS, FilteredLoss, Source
+from qutip_igrape._model.noise import Noise
+from qutip_igrape._replay.shots import Mean
+
+from .calibrated import EIGHT, chip_files
+from .engine import medians
+from .runs import Rows, figures, folder
+
+_DRIFT = {"frequency": 30e-6, "coupling": 0.02, "gain": 0.01}
+_HEADING = ["GHZ on kolkata's", "designed", "mean fidelity", "with T1 and T2 too", "pulse (ns)"]
+
+
+def _blind_and_aware(title: str, qubits: Any, quick: bool, **options: Any) -> Rows:
+    chip = ig.devices.read_ibm_backend(*chip_files("kolkata"), qubits)
+    noise = ig.devices.deviations(chip, **_DRIFT)
+    target = ig.targets.ghz(len(chip.dims), levels=3, mps=len(chip.dims) > 8)
+    for name, given in (("with `noise`", noise), ("blind", None))[quick:]:
+        result = ig.optimize_state_igrape(chip, target, noise=given, seed=0, num_cpus=1, **options)
+        experiment = ig.simulate(result, None, noise)
+        mean = 1 - experiment._losses.mean(Mean(0.0, False)).error
+        if qubits is None and given:
+            ig.plotting.budget(experiment).savefig(folder(False) / "budget.png", dpi=80)
+        both = f"{experiment.fidelity:.3f}"
+        yield [
+            title,
+            name,
+            f"{mean:.4f}",
+            both,
+            f"{result.evo_time:.0f}",
+            figures(result.wall_time),
+        ]
+
+
+def drift(quick: bool) -> Rows:
+    yield [*_HEADING, "time (s)"]
+    yield from _blind_and_aware("0 and 1", [0, 1], quick)
+    if not quick:
+        yield from _blind_and_aware("eight", EIGHT, quick)
+
+
+def drifting_chip(quick: bool) -> Rows:
+    yield [*_HEADING, "time (s)"]
+    if not quick:
+        yield from _blind_and_aware("27", None, quick, free_phases=True, fid_err_targ=0.02)
+
+
+def filter_gradient(quick: bool) -> Rows:
+    """A gate on two qubits, each with 1/f dephasing: 200 slots and 200 frequencies."""
+    import filter_functions as ff
+
+    yield ["filter_functions (ms)", "ours (ms)", "gain", "the gradients differ by"]
+    x, y, z, one = (
+        own.full() for own in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.qeye(2))
+    )
+    on_each = [(np.kron(own, one) / 2, np.kron(one, own) / 2) for own in (x, y, z)]
+    controls, dephasing, drift = [*on_each[0], *on_each[1]], on_each[2], np.kron(z, z) / 8
+    amps, taus = np.random.default_rng(0).uniform(-1, 1, (200, 4)), np.full(200, 0.1)
+    frequencies = np.geomspace(1e-3, 0.3, 200)
+    density = 1e-4 / frequencies
+
+    def theirs() -> np.ndarray:
+        names = [f"control {k}" for k in range(4)]
+        driven = [*map(list, zip(controls, amps.T, names)), [drift, np.ones(200), "drift"]]
+        pulse = ff.PulseSequence(driven, [[own, np.ones(200)] for own in dephasing], taus)
+        slopes = ff.gradient.infidelity_derivative(pulse, density, 2 * np.pi * frequencies, names)
+        return slopes.sum(axis=0)
+
+    noise = Noise("flicker", {}, None, (frequencies, density))
+    sources = [Source({ALWAYS: own}, noise.modes, noise.highest_frequency) for own in dephasing]
+    first, *rest = ({(0,): sparse.coo_array(own)} for own in (drift, *controls))
+    ours = partial(FilteredLoss((4,), first, rest, np.eye(4) / 2, sources, 1.0), amps, taus)
+    distance = np.linalg.norm(ours()[1] - theirs()) / np.linalg.norm(theirs())
+    slow, fast = medians(5, theirs, ours)
+    yield [figures(1e3 * slow), figures(1e3 * fast), f"{figures(slow / fast)}x", f"{distance:.0e}"]
+
+
+TABLES = drift, drifting_chip, filter_gradient
