@@ -108,8 +108,13 @@ class Goal:
         rest = self.objective, sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)
 
-    def passages(self, slots: int) -> tuple[np.ndarray, ...]:
-        """Adiabatic pulses: the drives rise and fall, while the detunings cross their range."""
+    def passages(
+        self, slots: int, pace: float = 1.0, middle: float = 0.0
+    ) -> tuple[np.ndarray, ...]:
+        """Adiabatic pulses: the drives rise and fall, while the detunings cross their range.
+
+        Halfway they are `middle` Rabi frequencies past zero, and keep `pace` of their mean rate.
+        """
         limits = self.drive.limits
         policy = self.policy
         shifts = np.array(self.detunings, bool)
@@ -118,8 +123,11 @@ class Goal:
             return ()
         times = (np.arange(slots)[:, None] + 0.5) / slots
         drives = np.minimum(np.minimum(times, 1 - times) / policy.passage_rise, 1)
-        width = policy.passage_width * abs(peaks * limits.norms)[~shifts].max()
-        ramp = (2 * times - 1) * width / np.where(limits.norms > 0, limits.norms, np.inf)
+        rabi = abs(peaks * limits.norms)[~shifts].max()
+        place = 2 * times - 1
+        way_done = pace * place + (1 - pace) * place**5
+        detuning = rabi * (policy.passage_width * way_done + middle * (1 - place**2))
+        ramp = detuning / np.where(limits.norms > 0, limits.norms, np.inf)
         pulses = (np.where(shifts, way * ramp, drives * peaks) for way in (1, -1))
         return tuple(np.clip(pulse, limits.lower, limits.upper) for pulse in pulses)
 

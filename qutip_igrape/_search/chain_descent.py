@@ -31,9 +31,14 @@ from .._runtime.log import log
 from .._runtime.monitor import Monitor, Progress, Stopped
 
 _FIRST_BOND = 8
+#: The pace and the middle of the passages that are tried. A long chain must linger where its gap
+#: is small.
+_PASSAGES = ((1.0, 0.0), (0.3, 0.0), (0.3, 0.6), (0.15, 0.4), (0.15, 0.8))
 #: The first descent is made from up to so many starts, whose costs are within this factor.
 _MAX_STARTS = 3
-_PROMISING = 3.0
+_PROMISING = 2.0
+#: From a start with less than this infidelity, no other is tried.
+_GOOD_START = 0.8
 #: A finer model has so many times the steps, and couplings so many times as accurate.
 _FINER_STEPS = 1.6
 _FINER_ACCURACY = 4.0
@@ -44,8 +49,8 @@ _SLOW = 0.02
 #: descent that gained little.
 _DOUBT_SHARE = 0.2
 _DOUBT_SHARE_STALLED = 0.07
-#: This share of what the bond leaves in doubt may change from one trial pulse to the next.
-_NOISE_SHARE = 0.3
+#: A change in a fidelity counts against that fidelity itself, down to this one.
+_LOW_FIDELITY = 0.2
 #: Nobody knows how low an observable can go. It is taken to this share of what it has gained.
 _SETTLED = 0.02
 #: If the final state is so far from that with a larger bond, it means nothing.
@@ -83,9 +88,8 @@ class ChainDescent:
         self._bond = min(max(_FIRST_BOND, ends.needed_bond), trajectory.max_bond)
         self._steps = trajectory.first_steps
         self._accuracy = FIRST_ACCURACY
-        self._starts = [
-            self._waveform.fit(amps) for amps in (*goal.passages(slots), *goal.ramps(slots))
-        ]
+        pulses = [amps for shape in _PASSAGES for amps in goal.passages(slots, *shape)]
+        self._starts = [self._waveform.fit(amps) for amps in (*pulses, *goal.ramps(slots))]
         self._starts.append(self._waveform.random(np.random.default_rng(seed), 1.0))
         if guess is not None:
             self._starts = [self._waveform.fit(guess)]
@@ -108,7 +112,7 @@ class ChainDescent:
 
     def _left_to_gain(self, error: float) -> float:
         if self._ends.is_overlap:
-            return error
+            return error * max(1 - error, _LOW_FIDELITY)
         return min(error, _SETTLED * max(self._worst - error, 0.0))
 
     def _is_met(self, error: float, margin: float) -> bool:
@@ -219,7 +223,9 @@ class ChainDescent:
             "steps %.1e",
             *(own.error, len(self._history), self._bond, by_bond, self._steps, by_step),
         )
-        self._noise = _NOISE_SHARE * by_bond / (len(own.final) if ends.is_overlap else 1)
+        self._noise = by_bond
+        if ends.is_overlap:  # its cost is the logarithm of the fidelity, for each site
+            self._noise = by_bond / max(1 - own.error, _LOW_FIDELITY) / len(own.final)
         left = self._left_to_gain(own.error)
         has_meaning = own.distance(larger) <= _OUTGROWN or (not ends.is_overlap and by_bond <= left)
         self._is_outgrown = self._bond == most and (by_bond > left / 2 or not has_meaning)
@@ -247,7 +253,9 @@ class ChainDescent:
         while not self._refine_model().has_meaning:
             if self._is_outgrown:
                 return
-        self._descend_from_each(starts)
+        self._descend_from_each(
+            starts[:1] if self._ends.is_overlap and self._history[-1] < _GOOD_START else starts
+        )
         has_gained = True
         for _ in range(_MAX_ROUNDS):
             review = self._refine_model(has_gained)
