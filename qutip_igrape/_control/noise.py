@@ -10,7 +10,7 @@ import numpy as np
 from .._engine import Propagator
 from .._engine.filtering import ALWAYS, FilteredLoss, Source
 from .._engine.parallel import side_by_side
-from .._engine.table import diagonal_of, full_matrix
+from .._engine.table import dense_matrix, diagonal_of
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
 from .._model.noise import Noise
@@ -65,9 +65,7 @@ class WindowNoise:
             return _ProbedLoss(self, propagator_for, cores)
         sources = []
         for one in self.felt:
-            dense = {
-                owner: full_matrix(dims, terms).toarray() for owner, terms in one.parts.items()
-            }
+            dense = {owner: dense_matrix(dims, terms) for owner, terms in one.parts.items()}
             sources.append(Source(dense, one.noise.modes, one.noise.highest_frequency, one.waited))
         block = self.trajectory.block
         ket = self.trajectory.ket.reshape(prod(dims), -1)

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from .exact import ExactPropagator
-from .table import Terms, full_matrix
+from .table import Terms, dense_matrix
 
 
 class MatrixPropagator:
@@ -23,7 +23,7 @@ class MatrixPropagator:
         self._identity = np.eye(size := prod(dims))
         self._exact = ExactPropagator((*dims, size), drift, controls, tolerance, pause, 2**62)
         self._exact.quadrature_error = 1e-2
-        self._controls = np.hstack([full_matrix(dims, terms).toarray().T for terms in controls])
+        self._controls = np.hstack([dense_matrix(dims, terms).T for terms in controls])
 
     def propagate(
         self, ket: np.ndarray, amps: np.ndarray, taus: np.ndarray, *, for_gradient: bool = False

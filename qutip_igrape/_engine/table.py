@@ -116,7 +116,8 @@ def _diagonals(
     return found
 
 
-def full_matrix(dims: Sequence[int], terms: Terms) -> sparse.coo_array:
+def _entries(dims: Sequence[int], terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the whole matrix."""
     rows = [np.zeros(0, int)]
     columns = [np.zeros(0, int)]
     entries = [np.zeros(0, complex)]
@@ -125,8 +126,20 @@ def full_matrix(dims: Sequence[int], terms: Terms) -> sparse.coo_array:
         rows.append(np.flatnonzero(values))
         columns.append(rows[-1] + offset)
         entries.append(values[rows[-1]])
-    places = (np.concatenate(rows), np.concatenate(columns))
-    return sparse.coo_array((np.concatenate(entries), places), shape=(prod(dims),) * 2)
+    return np.concatenate(rows), np.concatenate(columns), np.concatenate(entries)
+
+
+def full_matrix(dims: Sequence[int], terms: Terms) -> sparse.coo_array:
+    rows, columns, entries = _entries(dims, terms)
+    return sparse.coo_array((entries, (rows, columns)), shape=(prod(dims),) * 2)
+
+
+def dense_matrix(dims: Sequence[int], terms: Terms) -> np.ndarray:
+    """For a few levels, where building a sparse matrix first would take most of the time."""
+    matrix = np.zeros((prod(dims),) * 2, complex)
+    rows, columns, entries = _entries(dims, terms)
+    matrix[rows, columns] = entries
+    return matrix
 
 
 def diagonal_of(dims: Sequence[int], terms: Terms) -> np.ndarray:
