@@ -29,7 +29,15 @@ _CANDIDATES = 3
 _MAX_SPREAD = 2.0
 #: So do those whose readings move by this much with a second extra level: no model is sure of that.
 _MAX_HIGH_LEVELS = 2e-3
+#: Of the long candidates, this share holds one tone between two turns.
+_HELD_SHARE = 0.75
 _AMPLITUDE = 0.95  # of the bounds
+
+
+def _ramps(slots: int, rise: float) -> np.ndarray:
+    """From zero to one in `rise` slots, and back at the end."""
+    from_the_ends = np.minimum(np.arange(slots), np.arange(slots)[::-1])
+    return np.sin(np.pi / 2 * np.minimum(from_the_ends / rise, 1)) ** 2
 
 
 class Designer:
@@ -117,7 +125,10 @@ class Designer:
         known: Posterior,
         covariance: np.ndarray,
     ) -> list[np.ndarray]:
-        """Each in turn is the one that shrinks the volume of the posterior the most."""
+        """Each in turn is the one that lowers the deviations' variances the most.
+
+        Each is counted against its prior, so the shots go to what is least known.
+        """
         setup = self._setup
         has_oscillators = not set(window).isdisjoint(setup.oscillators)
         patch = setup.patch(window, int(has_oscillators))
@@ -138,9 +149,12 @@ class Designer:
         left = list(range(len(candidates)))
         chosen = []
         for _ in range(count):
-            gains = np.linalg.slogdet(total + each[left])[1]
-            gains = np.where(risks[left] > 1, -risks[left], gains)
-            chosen.append(left.pop(int(np.argmax(gains))))
+            after = root[:felt] @ np.linalg.solve(
+                total + each[left], root[None, :felt].swapaxes(1, 2)
+            )
+            variances = after.trace(axis1=1, axis2=2)
+            scores = np.where(risks[left] > 1, felt + risks[left], variances)
+            chosen.append(left.pop(int(np.argmin(scores))))
             total = total + each[chosen[-1]]
         return [candidates[index] for index in chosen]
 
@@ -149,15 +163,44 @@ class Designer:
         margin = model.device.margin
         amps = np.zeros((slots, len(model.controls)))
         inside = set(self._setup.controls_on(window))
-        for channel in self._channels:
-            if inside.issuperset(channel.controls):
-                wave = self._wave(channel, slots - 2 * margin, rng)
-                columns = np.transpose([wave.real, wave.imag])[:, : len(channel.controls)]
-                amps[margin : slots - margin, channel.controls] = columns
+        channels = [own for own in self._channels if inside.issuperset(own.controls)]
+        length = slots - 2 * margin
+        turn = self.slots(0) - 2 * margin
+        if length >= 3 * turn and rng.random() < _HELD_SHARE:
+            waves = self._held(channels, length, turn, rng)
+        else:
+            waves = [self._wave(own, length, rng) for own in channels]
+        for channel, wave in zip(channels, waves):
+            columns = np.transpose([wave.real, wave.imag])[:, : len(channel.controls)]
+            amps[margin : slots - margin, channel.controls] = columns
         # A control that goes only one way gets the size of its wave.
         amps = np.where(model.lower == model.rest, abs(amps), amps)
         amps = np.where(model.upper == model.rest, -abs(amps), amps)
         return np.clip(model.rest + _AMPLITUDE * self._reach * amps, model.lower, model.upper)
+
+    def _held(
+        self, channels: Sequence[Channel], slots: int, turn: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Each site is turned, one line holds a tone, and each site is turned again.
+
+        What that tone does adds up all the while, as a coupling's effect must to be seen.
+        """
+        waves = []
+        holder = rng.integers(len(channels) or 1)
+        for index, channel in enumerate(channels):
+            frequencies = self._frequencies(channel)
+            sizes = [rng.random(), rng.uniform(0.2, 1) * (index == holder), rng.random()]
+            tones = [
+                frequencies[0],
+                rng.choice([*frequencies, *frequencies[3:] * 4]),
+                frequencies[0],
+            ]
+            parts = []
+            for length, size, tone in zip((turn, slots - 2 * turn, turn), sizes, tones):
+                phases = tone * self._setup.dt * np.arange(length) + 2 * np.pi * rng.random()
+                parts.append(size * np.exp(1j * phases) * _ramps(length, turn / 2))
+            waves.append(np.concatenate(parts))
+        return waves
 
     def _wave(self, channel: Channel, slots: int, rng: np.random.Generator) -> np.ndarray:
         """One or two tones under random envelopes, of size 1 at most and zero at the ends."""
@@ -170,9 +213,8 @@ class Designer:
             heights[1:-1] *= rng.random() > 0.3  # some are Ramsey's: two pulses and a wait
             envelope = np.interp(places, np.linspace(0, 1, knots), heights)
             wave += envelope * np.exp(1j * frequency * self._setup.dt * np.arange(slots))
-        rise = np.minimum(np.arange(slots), np.arange(slots)[::-1]) / min(slots / 4, 16)
         size = rng.uniform(0.4, 1) / abs(wave).max()
-        return size * wave * np.sin(np.pi / 2 * np.minimum(rise, 1)) ** 2
+        return size * wave * _ramps(slots, min(slots / 4, 16))
 
     def _frequencies(self, channel: Channel) -> list[float]:
         """At which ``x + 1j * y`` meets its sites' two lowest transitions, or a neighbour's."""
