@@ -64,7 +64,9 @@ def planned(
 
     def planner(states: Any, energies: DressedEnergies | None = None) -> Planner:
         initial, target = states
-        return Planner(layout, initial, target, options, stages, resumed, energies)
+        # With extra levels, a window of three sites costs a hundred of two, and saves no time.
+        may_fan = not extra_levels.count
+        return Planner(layout, initial, target, options, stages, resumed, energies, may_fan)
 
     if strategy in ("auto", "sweep") and model.may_loosen and not _terms.is_diagonal(model.idle):
         is_large = model.dim(model.sites) > policy.rescue_dim

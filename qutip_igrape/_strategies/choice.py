@@ -30,6 +30,7 @@ class Planner:
         num_stages: int | None,
         resumed: Resumed | None,
         energies: DressedEnergies | None = None,
+        may_fan: bool = True,
     ) -> None:
         self._initial = initial
         self._options = options
@@ -44,6 +45,7 @@ class Planner:
             num_stages,
             options.fid_err_targ,
             energies=energies,
+            may_fan=may_fan,
         )
 
     @cached_property

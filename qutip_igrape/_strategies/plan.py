@@ -117,3 +117,4 @@ class Request:
     bonds: tuple[Bond, ...] | None = None  # that are settled already,
     finished: tuple[Stage, ...] = ()  # and the stages that are
     energies: DressedEnergies | None = None  # given if a sweep is to have buffers
+    may_fan: bool = True  # a sweep's window may send several leaves home

@@ -155,7 +155,7 @@ class _Sweep:
             )
         is_buffered = request.energies is not None
         may_cut = not is_buffered and self._is_residual(state)
-        rules = Rules(may_cut, loose=self._loose, may_fan=not is_buffered)
+        rules = Rules(may_cut, loose=self._loose, may_fan=request.may_fan and not is_buffered)
         stages = Schedule(request, layout, state, rules).stages(request.finished)
         if request.num_stages not in (None, len(stages)):
             plain = replace(rules, may_cut=False, plain=True)
