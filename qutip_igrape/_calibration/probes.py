@@ -29,7 +29,7 @@ _CANDIDATES = 3
 _MAX_SPREAD = 2.0
 #: So do those whose readings move by this much with a second extra level: no model is sure of that.
 _MAX_HIGH_LEVELS = 2e-3
-#: Of the long candidates, this share holds one tone between two turns.
+#: Of the long candidates for coupled sites, this share holds one tone between two turns.
 _HELD_SHARE = 0.75
 _AMPLITUDE = 0.95  # of the bounds
 
@@ -166,7 +166,7 @@ class Designer:
         channels = [own for own in self._channels if inside.issuperset(own.controls)]
         length = slots - 2 * margin
         turn = self.slots(0) - 2 * margin
-        if length >= 3 * turn and rng.random() < _HELD_SHARE:
+        if len(window) > 1 and length >= 3 * turn and rng.random() < _HELD_SHARE:
             waves = self._held(channels, length, turn, rng)
         else:
             waves = [self._wave(own, length, rng) for own in channels]
