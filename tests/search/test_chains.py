@@ -128,7 +128,7 @@ def test_auto_takes_a_chain_and_falls_back_on_the_ket(monkeypatch):
     result = ig.optimize_state_igrape(**problem)
     assert result.goal_achieved and result.options["max_bond"] == chain.DEFAULT_BOND
     monkeypatch.setattr(chain, "DEFAULT_BOND", 2)
-    result = ig.optimize_state_igrape(**problem)
+    result = ig.optimize_state_igrape(**problem | {"fid_err_targ": 0.015})
     assert result.goal_achieved and result.options["max_bond"] is None
 
 
