@@ -13,7 +13,7 @@ from .._targets.choice import AnyEnds
 #: The levels that a driven transmon needs; and one more if the goal, over the square of the number
 #: of sites, is tiny: the phases that like sites miss add up before they are squared.
 _TRANSMON_LEVELS = 5
-_TINY_ERROR = 1e-6
+_TINY_ERROR = 3e-6
 #: Scales the absorption. A tenth of it lets the search lean on the top level, and far more makes
 #: even the virtual population there a cost that no pulse escapes.
 _FIRMNESS = 15.0
