@@ -242,7 +242,7 @@ class _Run:
             # A second descent gets past a failed line search. Plain iterations mend a small error.
             for _ in range(2):
                 if self._iteration < last_iteration:
-                    self._optimise("loss", objective.wanted, settled, power)
+                    self._optimise("loss", -math.inf, settled, power)
         else:
             for _ in range(4 if objective.has_losses else 1):
                 self._optimise("loss", -math.inf, settled, power, weight)
