@@ -12,7 +12,7 @@ from tests import lattices, problems, reference
 from tests.lattices import grid, on_transmons
 
 from .problems import CHAIN_SLOTS, GOAL
-from .runs import Rows, Run, folder, in_new_process, in_turns, lasts, ours, plot_times, timed
+from .runs import Rows, Run, in_new_process, in_turns, lasts, ours, timed
 
 _T1, _T2 = 40e3, 20e3
 
@@ -95,13 +95,10 @@ def registers(quick: bool) -> Rows:
 
 def scaling(quick: bool) -> Rows:
     yield ["GHZ on", "sites", "time (s)", "pulse (ns)"]
-    curves: dict[str, list[tuple[int, float]]] = {"the chain": [], "a square of transmons": []}
-    for side in (4, 6) if quick else (4, 6, 10, 18, 32):
-        ways = partial(_on_chain, side**2, "ghz"), partial(_on_lattice, grid(side, side), 3, "ghz")
-        for name, runs in zip(curves, in_turns(1, *ways)):
-            curves[name].append((side**2, runs[0].seconds))
-            yield from [[name, side**2, timed(runs), lasts(runs)]] * (side == 32 or quick)
-    plot_times(folder(quick) / "scaling.png", "sites", curves, "log")
+    side = 4 if quick else 32
+    ways = partial(_on_chain, side**2, "ghz"), partial(_on_lattice, grid(side, side), 3, "ghz")
+    for name, runs in zip(("the chain", "a square of transmons"), in_turns(1, *ways)):
+        yield [name, side**2, timed(runs), lasts(runs)]
 
 
 TABLES = registers, scaling

@@ -106,12 +106,12 @@ def lasts(runs: list[Run], scale: float = 1.0) -> str:
     return figures(scale * median(runs, "duration"))
 
 
-def plot_times(path: Path, sizes: str, curves: dict[str, Any], scale: str = "linear") -> None:
+def plot_times(path: Path, sizes: str, curves: dict[str, Any]) -> None:
     """Each curve is a list of (size, seconds)."""
     figure = Figure(figsize=(5.5, 3.2), layout="constrained")
     ax = figure.subplots()
     for name, points in curves.items():
         ax.plot(*np.transpose(points), "o-", label=name)
-    ax.set(xscale=scale, yscale="log", xlabel=sizes, ylabel="time to the goal (s)")
+    ax.set(yscale="log", xlabel=sizes, ylabel="time to the goal (s)")
     ax.legend(frameon=False)
     figure.savefig(path, dpi=90)
