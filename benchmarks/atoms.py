@@ -69,7 +69,7 @@ def long_chains(quick: bool) -> Rows:
         if is_cat:
             target = (target + qtn.MPS_computational_state("01" * (count // 2))) / np.sqrt(2)
         options = {"evo_time": evo_time, "fid_err_targ": 1 - goal, "num_cpus": 1, "seed": 0}
-        result = ig.optimize_state_igrape(system, target, max_wall_time=600, **options)
+        result = ig.optimize_state_igrape(system, target, max_wall_time=300, **options)
         found = f"{result.fidelity:.4f} ± {result.fidelity_uncertainty:.4f}"
         (step,) = result.steps
         effort = step._record["bond"], len(step.cost_history), figures(result.wall_time)
