@@ -44,13 +44,12 @@ def _blind_and_aware(title: str, qubits: Any, quick: bool, **options: Any) -> Ro
 def drift(quick: bool) -> Rows:
     yield [*_HEADING, "time (s)"]
     yield from _blind_and_aware("0 and 1", [0, 1], quick)
-    if not quick:
-        yield from _blind_and_aware("eight", EIGHT, quick)
 
 
 def drifting_chip(quick: bool) -> Rows:
     yield [*_HEADING, "time (s)"]
     if not quick:
+        yield from _blind_and_aware("eight", EIGHT, quick)
         yield from _blind_and_aware("27", None, quick, free_phases=True, fid_err_targ=0.02)
 
 
