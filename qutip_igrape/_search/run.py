@@ -31,6 +31,9 @@ _CONVERGING_SHARE = 0.7
 _SHARE_ON_MORE_LEVELS = 0.8
 #: If the check's own uncertainty is over this share of the goal, better steps cannot meet it.
 _MAX_DOUBT = 0.7
+#: On each step's goal, beyond what the miss itself asks for. Errors that still add up after the
+#: first time do so as amplitudes, and need far more.
+_TIGHTENINGS = (0.85, 0.3)
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
 
@@ -222,13 +225,13 @@ def _tightened(problem: Problem, workers: Workers, seed: int, last: Result) -> I
     """Where the steps' errors added up to more than their sum, improve each step a little."""
     share = 1.0
     goal = problem.options.fid_err_targ
-    for _ in range(2):
+    for margin in _TIGHTENINGS:
         if not all(step.converged for step in last.steps) or _error(last) > 3 * goal:
             return
         doubt = last._extension.uncertainty if last._extension else last.fidelity_uncertainty
         if doubt > _MAX_DOUBT * goal:
             return
-        share *= 0.85 * (goal / _error(last)) ** 2
+        share *= margin * (goal / _error(last)) ** 2
         log.info("fallback: every step to %.2g of its goal, since together they missed it", share)
         again = copy.copy(problem)
         again.guess = read_guess(problem.model, last)
