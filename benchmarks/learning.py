@@ -1,46 +1,77 @@
-"""Fits to the counts of a simulated instrument."""
+"""Fits to the counts of a simulated chip, and pulses that are designed on them."""
 
 import time
+from typing import Any
 
 import numpy as np
-import qutip
 
 import qutip_igrape as ig
-from tests import reference
 
-from .calibrated import chip_files
+from .calibrated import EIGHT, chip_files
 from .runs import Rows, figures
+from .true_chip import UNCALIBRATED, TrueChip
 
-_UNCALIBRATED = {"frequency": 200e-6, "anharmonicity": 2e-3, "coupling": 0.1, "gain": 0.03}
-_UNCALIBRATED |= {"phase": 0.05, "crosstalk": 0.02}
+_DRAWS = 5
+_DRAWS_FOR_ERRORS = 30
+_HEADING = ["draw", "GHZ on the true chip", "reduced chi-squared", "the fit (s)"]
 
 
-def _bell_on(true: ig.ControlSystem, model: ig.ControlSystem) -> float:
-    """By SciPy, in the true chip's dressed basis, and up to free phases."""
-    options = {"free_phases": True, "fid_err_targ": 2e-4, "seed": 0, "num_cpus": 2}
-    result = ig.optimize_state_igrape(model, qutip.ghz_state(2), **options)
-    ket = reference.play(
-        true.drift, true.controls, result.final_amps, result.dt, qutip.basis(25, 0)
-    )
-    vectors = np.linalg.eigh(true.drift.full())[1]
-    dressed = vectors[:, abs(vectors[[0, 6]]).argmax(axis=1)]
-    return float(abs(ket @ dressed.conj()).sum() ** 2 / 2)
+def _fitted(name: str, qubits: list[int], shots: int, seed: int) -> tuple[TrueChip, ig.Fit, float]:
+    """With the seconds, less those of the instrument."""
+    content, properties = chip_files(name)
+    chip = ig.devices.read_ibm_backend(content, properties, qubits)
+    true = TrueChip(content, qubits, seed)
+    measuring = []
+
+    def measure(pulses: list[np.ndarray], shots: int) -> list[np.ndarray]:
+        began = time.perf_counter()
+        readings = true.measure(pulses, shots)
+        measuring.append(time.perf_counter() - began)
+        return readings
+
+    began = time.perf_counter()
+    fit = ig.calibrate(chip, ig.devices.deviations(chip, **UNCALIBRATED), measure, shots, seed)
+    return true, fit, time.perf_counter() - began - sum(measuring)
+
+
+def _ghz_on(true: TrueChip, model: ig.ControlSystem, **options: Any) -> str:
+    target = ig.targets.ghz(len(model.dims), levels=3)
+    result = ig.optimize_state_igrape(model, target, free_phases=True, seed=0, **options)
+    return f"{true.ghz_fidelity(result.final_amps):.4f}"
 
 
 def calibration(quick: bool) -> Rows:
-    yield ["draw", "Bell, from the file", "from the fit", "reduced chi-squared", "time (s)"]
-    files = chip_files("kolkata")
-    chip, tall = (ig.devices.read_ibm_backend(*files, [0, 1], levels) for levels in (3, 5))
-    unknown, on_tall = (ig.devices.deviations(own, **_UNCALIBRATED) for own in (chip, tall))
-    for seed in range(1 if quick else 5):
-        rng = np.random.default_rng(seed)
-        true = tall.deviated(on_tall, [own.sigma * rng.normal() for own in on_tall])
-        measure = ig.virtual_instrument(true, [0.01, 0.03], seed)
-        began = time.perf_counter()
-        fit = ig.calibrate(chip, unknown, measure, 100_000, seed)
-        seconds = figures(time.perf_counter() - began)
-        kept = (f"{_bell_on(true, model):.4f}" for model in (chip, fit.system))
-        yield [seed, *kept, f"{fit.reduced_chi_squared:.2f}", seconds]
+    yield ["draw", "Bell, from the file", "from the fit", "reduced chi-squared", "the fit (s)"]
+    published = ig.devices.read_ibm_backend(*chip_files("kolkata"), [0, 1])
+    for seed in range(1 if quick else _DRAWS):
+        true, fit, seconds = _fitted("kolkata", [0, 1], 100_000, seed)
+        kept = (_ghz_on(true, model, fid_err_targ=2e-4) for model in (published, fit.system))
+        yield [seed, *kept, f"{fit.reduced_chi_squared:.2f}", figures(seconds)]
 
 
-TABLES = (calibration,)
+def stated_errors(quick: bool) -> Rows:
+    yield ["draws", "true values", "within one stated error", "within two", "within three"]
+    draws = 1 if quick else _DRAWS_FOR_ERRORS
+    misses = []
+    for seed in range(draws):
+        true, fit, _ = _fitted("kolkata", [0, 1], 100_000, seed)
+        misses += [abs(fit.values[name] - x) / fit.errors[name] for name, x in true.errors.items()]
+    yield [draws, len(misses), *(f"{np.mean(np.less(misses, k)):.1%}" for k in (1, 2, 3))]
+
+
+def _on_a_chip(name: str, qubits: list[int], draws: int) -> Rows:
+    yield _HEADING
+    for seed in range(draws):
+        true, fit, seconds = _fitted(name, qubits, 1_000_000, seed)
+        yield [seed, _ghz_on(true, fit.system), f"{fit.reduced_chi_squared:.2f}", figures(seconds)]
+
+
+def calibration_of_five(quick: bool) -> Rows:
+    return _on_a_chip("manila", [0, 1, 2, 3, 4], 0 if quick else _DRAWS)
+
+
+def calibration_of_eight(quick: bool) -> Rows:
+    return _on_a_chip("kolkata", EIGHT, 0 if quick else _DRAWS)
+
+
+TABLES = calibration, stated_errors, calibration_of_five, calibration_of_eight

@@ -94,23 +94,23 @@ class Chip:
         return abs(np.mean(overlaps)) ** 2
 
 
-def ghz_on_many_levels(content, qubits, result, levels):
-    """The fidelity of GHZ, to about 1e-4, where the ket is too large for `Chip`.
+def play_on_many_levels(content, qubits, drives, dt, levels, frame=None):
+    """The final ket, to about 1e-4, where it is too large for `Chip`. `drives` are x + 1j * y.
 
     Each site is turned exactly, and the exchange acts as a kick every half sample.
     """
-    values, count = content["hamiltonian"]["vars"], len(qubits)
-    small, level = Chip(content, qubits), np.arange(levels)
-    carrier, a = np.mean([values[f"wq{q}"] for q in qubits]), np.diag(np.sqrt(level[1:]), 1)
+    values, count, level = content["hamiltonian"]["vars"], len(qubits), np.arange(levels)
+    carrier = np.mean([values[f"wq{q}"] for q in frame or qubits])
+    a = np.diag(np.sqrt(level[1:]), 1)
     own = [
         np.diag(
             (values[f"wq{q}"] - carrier) * level + values[f"delta{q}"] * level * (level - 1) / 2
         )
         for q in qubits
     ]
-    z = (result.final_amps[:, 0::2] + 1j * result.final_amps[:, 1::2])[..., None, None] / 2
+    z = drives[..., None, None] / 2
     energies, vectors = np.linalg.eigh(own + z * a.T + z.conj() * a)
-    phases = np.exp(-0.5j * result.dt * energies)[..., None, :]
+    phases = np.exp(-0.5j * dt * energies)[..., None, :]
     turns = vectors * phases @ vectors.conj().swapaxes(-1, -2)
     lowering = [
         reduce(
@@ -121,7 +121,7 @@ def ghz_on_many_levels(content, qubits, result, levels):
     pairs = [(i, j) for i in range(count) for j in range(count)]
     couplings = {(i, j): values.get(f"jq{qubits[i]}q{qubits[j]}") for i, j in pairs}
     hops = sum(g * lowering[i].T @ lowering[j] for (i, j), g in couplings.items() if g)
-    kick = (-0.5j * result.dt * (hops + hops.T)).tocsr()
+    kick = (-0.5j * dt * (hops + hops.T)).tocsr()
     kick.eliminate_zeros()
     ket = np.eye(1, levels**count)[0] + 1e-30j  # the offset keeps off denormal numbers
     for sample in turns:
@@ -131,7 +131,13 @@ def ghz_on_many_levels(content, qubits, result, levels):
                 ket = (ket.reshape(len(turn), -1).T @ turn.T).ravel()
             ket = ket + kick @ (ket + kick @ ket / 2)
     ket = (ket - kick @ ket / 2) / np.linalg.norm(ket)
+    return ket.reshape((levels,) * count)
+
+
+def ghz_on_many_levels(content, qubits, result, levels):
+    count = len(qubits)
+    drives = result.final_amps[:, 0::2] + 1j * result.final_amps[:, 1::2]
+    low = play_on_many_levels(content, qubits, drives, result.dt, levels)[(slice(3),) * count]
     target = np.zeros((3,) * count, complex)
     target[(0,) * count], target[(1,) * count] = 1, np.exp(1j * result.phases.sum())
-    low = ket.reshape((levels,) * count)[(slice(3),) * count]
-    return abs(np.vdot(small.dressed(target.ravel()), low)) ** 2 / 2
+    return abs(np.vdot(Chip(content, qubits).dressed(target.ravel()), low)) ** 2 / 2
