@@ -57,7 +57,7 @@ class Ledger:
         self._home = home
         self._dt = dt
         self._ideal = state.copy()
-        self.energies = DressedEnergies(model, goal)
+        self._energies = DressedEnergies(model, goal)
         self._cluster_of = Layout(model.uncoupled).cluster_of
         self._ledger: dict[Sites, tuple[np.ndarray, int]] = {}  # the phases at a clock
         self._posed: dict[Window, Posed] = {}
@@ -76,7 +76,7 @@ class Ledger:
         sites = sorted({*window.sites, *window.buffer}.difference(window.subsystem))
         pairs = (key for key in self._model.couplings_on(sites) if set(key) <= set(sites))
         keys = *zip(sites), *pairs
-        return [(k, at) for k in keys for at in np.ndindex(self.energies[k].shape) if all(at)]
+        return [(k, at) for k in keys for at in np.ndindex(self._energies[k].shape) if all(at)]
 
     def _on_levels(self, keys: list[Sites], sites: Sites, dims: Sites, clock: int) -> np.ndarray:
         """The ledger's phase factor of each product state. Other sites count as at home."""
@@ -84,7 +84,7 @@ class Ledger:
         total = 0.0
         for key in keys:
             phases, since = self._ledger.get(key, (0.0, 0))
-            table = phases - self.energies[key] * (clock - since) * self._dt
+            table = phases - self._energies[key] * (clock - since) * self._dt
             total += table[*(levels.get(site, np.argmax(abs(self._home[site]))) for site in key)]
         return np.exp(1j * total) * np.ones(prod(dims))
 
@@ -140,7 +140,7 @@ class Ledger:
         for other in set(self._model.neighbours([site])).difference(inside):
             pair = bond_of(site, other)
             weights = (abs(self._ideal.purified(pair)) ** 2).sum(axis=2)
-            energies = self.energies[pair]
+            energies = self._energies[pair]
             weights, energies = (weights, energies) if site < other else (weights.T, energies.T)
             either = weights[1:] + weights[:-1] + _ABSENT * weights.sum(axis=0)
             steps += np.average(np.diff(energies, axis=0), axis=1, weights=either)
@@ -178,12 +178,12 @@ class Ledger:
         levels = posed.levels
         for key in (*zip(window.buffer), *self._model.couplings_on(window.buffer)):
             if set(key) <= set(window.buffer):  # it is on its own clock
-                overlaps *= np.exp(1j * time * self.energies[key][*map(levels.get, key)])
+                overlaps *= np.exp(1j * time * self._energies[key][*map(levels.get, key)])
         overlaps *= np.exp(1j * time * sum(posed.shifts[s][levels[s]] for s in window.buffer))
         for key in self._keys(window):
-            self._ledger[key] = np.zeros(self.energies[key].shape), piece.stop
+            self._ledger[key] = np.zeros(self._energies[key].shape), piece.stop
         for (key, at), phase in zip(self._entries(window), posed.cost.best_phases(overlaps)[1:]):
-            table, _ = self._ledger.setdefault(key, (np.zeros(self.energies[key].shape), 0))
+            table, _ = self._ledger.setdefault(key, (np.zeros(self._energies[key].shape), 0))
             table[at] += phase
 
         node = self._ideal.fused(window.sites)
