@@ -226,7 +226,7 @@ class Problem:
             kets *= taller.dim(largest) * kets
         require_block_fits(taller, largest, len(self.members), kets, remedy=remedy)
 
-    def replay(self, pulse: Pulse) -> Replay:
+    def replay(self, pulse: Pulse, searched_bond: int = 0) -> Replay:
         first = self.plan.legs[0]
         last = self.plan.legs[-1]
         initial = self.initial
@@ -234,7 +234,8 @@ class Problem:
         if self.windows.holds_labels(self.options.basis):
             initial = initial if last.backwards else last.state
             target = first.state
-        return Replay(self.model, pulse, initial, target, first.bonds, self.options, self.ends)
+        played = (self.model, pulse, initial, target, first.bonds, self.options, self.ends)
+        return Replay(*played, searched_bond=searched_bond)
 
     def _sketch(self) -> Pulse:
         """The plan's pieces in playing order, each one slot long."""

@@ -74,7 +74,8 @@ class ChainCheck:
         def outcome(bond: int, halvings: int) -> Outcome:
             return ends.outcome(run(halvings), bond)
 
-        smaller = max(_FIRST_BOND, ends.needed_bond)
+        # The search may have exploited its own truncation, so the check's bond is larger.
+        smaller = max(_FIRST_BOND, ends.needed_bond, self.played.searched_bond)
         halvings = 0
         while True:
             bond = larger_bond(smaller)

@@ -53,7 +53,8 @@ def taller_replay(replay: Replay, dims: Sites) -> Replay:
     target = replace(replay.ends, target=target).taller_target(dims)
     model = taller_model(replay.model, dims)
     initial = padded_state(initial, dims)
-    return Replay(model, replay.pulse, initial, target, replay.bonds, options, resting_dims=given)
+    taller = Replay(model, replay.pulse, initial, target, replay.bonds, options)
+    return replace(taller, resting_dims=given, searched_bond=replay.searched_bond)
 
 
 def _amplitudes(replay: Replay, dims: Sites) -> int:

@@ -63,6 +63,7 @@ class Played:
     options: Options
     known_ends: AnyEnds | None = None
     resting_dims: Sites | None = None  # the levels that a site needs while it is not driven
+    searched_bond: int = 0  # of the matrix product state on which the pulse was found
 
     @cached_property
     def ends(self) -> AnyEnds:

@@ -33,7 +33,7 @@ from .._targets.choice import AnyTarget
 from .._targets.cost import UserCost
 from .._targets.per_member import MemberTargets, PerMember
 from . import archive, restate
-from .step import Step
+from .step import Step, searched_bond
 from .summary import summary
 
 
@@ -262,7 +262,8 @@ class Result:
     @cached_property
     def _replay(self) -> Replay:
         bonds = self._bonds or tuple(bond_of(*pair) for pair in pairwise(self._order or ()))
-        return Replay(self._model, self._pulse, self._initial, self._target, bonds, self._options)
+        played = (self._model, self._pulse, self._initial, self._target, bonds, self._options)
+        return Replay(*played, searched_bond=searched_bond(self.steps))
 
     def save(self, path: files.PathLike) -> None:
         """Write one versioned file, atomically, for `load_result`. Functions become samples."""

@@ -1,6 +1,7 @@
 """The record of one sub-optimisation."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,3 +97,8 @@ class Step:
             f"Step(sites={list(self.sites)}, {self.cost_name} of {aim}, "
             f"{self.num_tslots} slots, cost={self.cost:.2e})"
         )
+
+
+def searched_bond(steps: Iterable[Step]) -> int:
+    """The largest bond of a matrix product state on which any was found; or else 0."""
+    return max((int(step._record.get("bond", 0)) for step in steps), default=0)

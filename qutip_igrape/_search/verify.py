@@ -13,7 +13,7 @@ from .._replay import extended
 from .._replay.extended import Extension
 from .._replay.replay import Replay
 from .._results.result import Result
-from .._results.step import Solution, Step
+from .._results.step import Solution, Step, searched_bond
 from .._runtime.log import log
 from .._runtime.user_function import UserFunctionError
 from .solver import Solver
@@ -68,7 +68,8 @@ def verify(
     plan = problem.plan
     ends = problem.ends
     try:
-        verdict = _judged(problem.replay(pulse), solver.cores, hint=whole.phases if whole else None)
+        replay = problem.replay(pulse, searched_bond(steps))
+        verdict = _judged(replay, solver.cores, hint=whole.phases if whole else None)
     except UserFunctionError as error:
         error.amps = pulse.played_amps(problem.model)
         raise
@@ -121,7 +122,7 @@ def _extension(
 ) -> Extension:
     """The user's own `extra_levels` are required as they are. Ours must hold on more still."""
     levels = problem.extra_levels
-    replay = problem.replay(result._pulse)
+    replay = problem.replay(result._pulse, searched_bond(result.steps))
     extra = levels.count
     if levels.is_chosen or not is_required:
         extra = extended.levels_to_check(replay, levels.oscillators, levels.count)

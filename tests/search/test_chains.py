@@ -99,6 +99,16 @@ def test_a_cat_on_ten_atoms(lines, tmp_path):
     assert ig.load_result(tmp_path / "cat").options["max_bond"] == 8
 
 
+def test_the_check_has_a_larger_bond_than_the_search(caplog, tmp_path):
+    problem = problems.atom_chain(6) | {"fid_err_targ": 0.05, "seed": 0}
+    result = ig.optimize_state_igrape(**problem, max_bond=16)
+    result.steps[0]._record["bond"] = 16
+    result.save(tmp_path / "cat")
+    with caplog.at_level("INFO", "qutip_igrape"):
+        assert backed_by_its_uncertainty(ig.load_result(tmp_path / "cat"))
+    assert "at bond 24" in caplog.text and "at bond 16" not in caplog.text
+
+
 def test_a_state_that_outgrows_its_bond_says_so():
     drift = [(X & X, pair) for pair in line(8)] + [(0.7 * Z, site) for site in range(8)]
     system = ig.ControlSystem.from_terms(
