@@ -205,7 +205,9 @@ class Attempts:
             most, work = policy.lossy if goal.objective.has_losses else policy.quiet
             if goal.objective.noise:
                 work = max(work, policy.noisy_iterations * descent.work)
-                most = policy.noisy_iterations if goal.objective.twins else most
+            if goal.objective.noise and goal.objective.twins:
+                most = policy.noisy_iterations
+                descent = replace(descent, least_gain=policy.noisy_settled)
             iterations = min(most, int(work / descent.work))
             fewest = policy.window // 2
             is_worth_it = goal.objective.has_losses or (

@@ -38,6 +38,7 @@ class Descent:
     knots: int = 0  # on which such a pulse is first improved, if it is smooth
     refinable: float = 0.0  # the runs are halved after a miss by up to this factor
     regularise: int = 0  # iterations to spend on the running cost, or on the power if there is none
+    least_gain: float = 0.0  # that cost has settled once a window of iterations gains less
 
     @property
     def work(self) -> int:
@@ -221,34 +222,19 @@ class _Run:
             energy = self._evolution.parameters.power(values, weights, held=True)[0]
             power = 0.5 * math.sqrt(objective.wanted) * weights / (energy or 1.0)
 
-        is_dear = bool(objective.noise and objective.twins)
-
-        last_iteration = self._iteration + self._descent.regularise
-
         def settled(history: list[float], _: float) -> bool:
             earlier = history[max(-1 - policy.window, -len(history))]
-            least_gain = policy.noisy_settled if is_dear else policy.settled * history[-1]
+            least_gain = max(self._descent.least_gain, policy.settled * history[-1])
             is_flat = len(history) > policy.window and earlier - history[-1] < least_gain
-            is_spent = (
-                self._iteration >= last_iteration
-                if is_dear
-                else len(history) >= self._descent.regularise
-            )
-            return is_flat or is_spent
+            return is_flat or len(history) >= self._descent.regularise
 
         weight = 1.0
         most = max(objective.wanted, self._cost)
-        if is_dear:
-            # A second descent gets past a failed line search. Plain iterations mend a small error.
-            for _ in range(2):
-                if self._iteration < last_iteration:
-                    self._optimise("loss", -math.inf, settled, power)
-        else:
-            for _ in range(4 if objective.has_losses else 1):
-                self._optimise("loss", -math.inf, settled, power, weight)
-                if self._cost <= most:
-                    break
-                weight *= max(math.sqrt(self._cost / (0.8 * most)), 1.3)
+        for _ in range(4 if objective.has_losses else 1):
+            self._optimise("loss", -math.inf, settled, power, weight)
+            if self._cost <= most:
+                break
+            weight *= max(math.sqrt(self._cost / (0.8 * most)), 1.3)
         self._converge()
         if self._cost > (max(most, objective.most) if objective.noise else most):
             self._pulse, self._phases = before[:2]
