@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import prod
+
+import numpy as np
 
 from .._control.noise import Felt, WindowNoise
 from .._engine.filtering import ALWAYS
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
+from .._model.model import Block
 from .._model.modulation import DRIFT
 from .._model.oscillators import taller_terms
+from .._model.states import svd
 from .._model.terms import Sites, Terms
 from .._strategies.plan import Window
 from .problem import Problem
@@ -59,4 +64,43 @@ def noise_of(
             waited = waits.get(min(noise.sites), 0.0) if is_steady_shift else 0.0
             felt.append(Felt(noise, summed, waited))
     closed = replace(nominal, block=replace(nominal.block, absorption={}))
+    if window.buffer and not any(_needs_buffer(one, len(window.sites)) for one in felt):
+        closed = _without_buffer(closed, window)
+        felt = [_within(one, len(window.sites)) for one in felt]
+        felt = [one for one in felt if one.parts]
     return WindowNoise(closed, tuple(felt)) if felt else None
+
+
+def _needs_buffer(felt: Felt, count: int) -> bool:
+    """Does it drive the buffer, whose axes follow the first `count`, or make it shift the window?
+
+    A slightly wrong exchange with the buffer does neither: it is far off resonance, and the pulse
+    already cancels what it does.
+    """
+    for owner, terms in felt.parts.items():
+        for axes, matrix in terms.items():
+            if not axes or axes[-1] < count:
+                continue
+            shifts_the_window = axes[0] < count and matrix.diagonal().any()
+            if owner != ALWAYS or shifts_the_window:
+                return True
+    return False
+
+
+def _on_first(terms: Terms, count: int) -> Terms:
+    return {axes: matrix for axes, matrix in terms.items() if all(axis < count for axis in axes)}
+
+
+def _within(felt: Felt, count: int) -> Felt:
+    parts = {owner: _on_first(terms, count) for owner, terms in felt.parts.items()}
+    return replace(felt, parts={owner: own for owner, own in parts.items() if _terms.support(own)})
+
+
+def _without_buffer(trajectory: Trajectory, window: Window) -> Trajectory:
+    """It loses the same to a few percent, and has a tenth of the amplitudes."""
+    count = len(window.sites)
+    dims = trajectory.ket.shape[:count]
+    vectors, values, _ = svd(trajectory.ket.reshape(prod(dims), -1))
+    ket = (vectors * values)[:, : window.rank]
+    block = Block(dims, _on_first(trajectory.block.drift, count), trajectory.block.controls)
+    return Trajectory(block, ket.reshape(*dims, -1) / np.linalg.norm(ket))

@@ -403,7 +403,12 @@ class Problem:
 
     @cached_property
     def noise_index(self) -> BySite:
-        return BySite(noise.sites for noise in self.options.noise)
+        """By the sites that each acts on, and those of the controls that it comes with."""
+        supports = self.model.control_index.supports
+        return BySite(
+            noise.sites.union(*(supports[a] for a in noise.parts if 0 <= a < len(supports)))
+            for noise in self.options.noise
+        )
 
     @cached_property
     def running_index(self) -> list[BySite]:
