@@ -134,10 +134,12 @@ def play_on_many_levels(content, qubits, drives, dt, levels, frame=None):
     return ket.reshape((levels,) * count)
 
 
-def ghz_on_many_levels(content, qubits, result, levels):
+def ghz_on_many_levels(content, qubits, result, levels, gains=1):
     count = len(qubits)
     drives = result.final_amps[:, 0::2] + 1j * result.final_amps[:, 1::2]
-    low = play_on_many_levels(content, qubits, drives, result.dt, levels)[(slice(3),) * count]
+    low = play_on_many_levels(content, qubits, gains * drives, result.dt, levels)[
+        (slice(3),) * count
+    ]
     target = np.zeros((3,) * count, complex)
     target[(0,) * count], target[(1,) * count] = 1, np.exp(1j * result.phases.sum())
     return abs(np.vdot(Chip(content, qubits).dressed(target.ravel()), low)) ** 2 / 2

@@ -47,6 +47,7 @@ class Goal:
     detunings: tuple[bool, ...] = ()  # for each control, whether it only shifts levels
     is_gate: bool = False
     best_effort: bool = False  # the goal may well be out of reach
+    half_turn: np.ndarray | None = None  # [slot, control], if its random starts get an echo
 
     @property
     def wanted(self) -> float:
@@ -107,6 +108,17 @@ class Goal:
         sites = *self.window.sites, *self.window.buffer
         rest = self.objective, sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)
+
+    def echo(self, slots: int) -> np.ndarray | None:
+        """Half turns at a quarter and at three quarters of the time, if that leaves room."""
+        turn = self.half_turn
+        if turn is None or len(turn) > self.policy.echo_share * (slots - self.drive.overhead) / 2:
+            return None
+        amps = np.zeros((slots, turn.shape[1]))
+        for middle in (slots // 4, 3 * slots // 4):
+            first = middle - len(turn) // 2
+            amps[first : first + len(turn)] = turn
+        return amps
 
     def passages(
         self, slots: int, pace: float = 1.0, middle: float = 0.0

@@ -175,6 +175,10 @@ class Policy:
     #: echo gets so many times the time of a plain turn, so that it is quickly found, and robust.
     echo_worth: float = 3e-4
     echo_duration: float = 2.0
+    #: Under noise, so many random starts of a step with carriers get an echo, if that takes at most
+    #: this share of its time.
+    echoed_starts: int = 3
+    echo_share: float = 0.35
     #: A running cost has settled once a window of iterations gains less than this share of it.
     settled: float = 0.004
     #: Longer pulses that are tried for less loss, each against the last, until so many in a row

@@ -24,6 +24,7 @@ from .._strategies.plan import Window
 from .crosstalk import headroom
 from .felt import noise_of, on_window
 from .goal import Goal, Slots
+from .half_turns import half_turn
 from .problem import Problem
 
 #: Schmidt weights below this are rounding errors.
@@ -245,7 +246,11 @@ def _with_noise(
     twins = [one for one in goal.trajectories if one.given_shape is not None]
     first = (twins or goal.trajectories)[0]
     noise = noise_of(problem, goal.window, nominal() if first.stacked else first, generators, waits)
-    return replace(goal, objective=replace(goal.objective, noise=noise))
+    goal = replace(goal, objective=replace(goal.objective, noise=noise))
+    if noise and goal.has_carriers:
+        turn = half_turn(model, goal.window.sites, goal.drive, problem.timing.scales.amps)
+        goal = replace(goal, half_turn=turn)
+    return goal
 
 
 def _running(problem: Problem, window: Window, dims: Sites) -> Running | RunningTrace | None:

@@ -111,6 +111,7 @@ class Attempts:
         if goal.objective.twins and goal.window.rank > 1 and not goal.has_carriers:
             size = self.policy.twin_start
         descent = self.descent(goal, slots, patience, guess, size=size)
+        descent = replace(descent, echo=goal.echo(slots))
         if not hints and guess is None:
             return replace(descent, hints=goal.passages(slots), knots=self.policy.knots)
         return replace(descent, hints=hints)
@@ -124,6 +125,8 @@ class Attempts:
         )
         finer = 2 ** min((number + 1) // 2, 2) if self.is_fixed else 1
         descent = self.descent(goal, slots, patience, finer=finer, size=size)
+        if number < self.policy.echoed_starts:
+            descent = replace(descent, echo=goal.echo(slots))
         return replace(descent, hints=goal.plateaus(slots, number)) if number % 2 else descent
 
     def _waves(self) -> list[range]:

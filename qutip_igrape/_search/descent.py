@@ -32,6 +32,7 @@ class Descent:
     stage: tuple[int, int] = (0, 0)  # which, and of how many
     seed: tuple[int, ...] = ()
     size: float = 1.0  # of the random start, in radians
+    echo: np.ndarray | None = None  # [slot, control], which is added to the random start
     start: np.ndarray | None = None  # [slot, control], in place of a random start
     parameters: np.ndarray | None = None  # of that start, if it is a shape's
     hints: tuple[np.ndarray, ...] = ()  # pulses that may be better starts than the random one
@@ -82,6 +83,9 @@ class _Run:
         self._phases = np.zeros(len(self._objective.readout.numbers))
         if descent.start is None:
             self._pulse = self._waveform.random(np.random.default_rng(descent.seed), descent.size)
+            if descent.echo is not None:
+                echoed = self._pulse + self._waveform.fit(descent.echo)
+                self._pulse = np.clip(echoed, *self._waveform.bounds())
         else:
             self._pulse = self._waveform.fit(descent.start, descent.parameters)
 

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from qutip_igrape._model.model import Block
 from qutip_igrape._model.modulation import DRIFT
 from qutip_igrape._model.noise import Noise, read_noise
 from qutip_igrape._model.terms import embed
+from qutip_igrape._problem.legs import Progression
 from qutip_igrape._replay.shots import Shots
 from qutip_igrape._results.losses import Losses
 from systems import X, Y, Z, chain, ghz, line
@@ -191,6 +193,59 @@ def test_a_window_counts_the_phase_of_a_wait(waited, sign, count):
     change = (cost(amps + step, taus)[0] - cost(amps - step, taus)[0]) / 2
     assert value == pytest.approx(loss(amps), rel=0.02)
     assert np.vdot(slope, step) == pytest.approx(change, rel=0.01, abs=1e-11)
+
+
+def first_goals(chip, noise):
+    optimizer = ig.IGrapeOptimizer(chip, noise=noise, strategy="sweep", extra_levels=0)
+    problem = optimizer._problem("target", ghz(len(chip.dims)))
+    (leg,) = problem.plan.legs
+    shares = [(1e-4, 1e-4)] * len(leg.stages[0])
+    return Progression(problem, leg).goals(leg.stages[0], 0, shares)
+
+
+def test_a_half_turn_flips_each_site_of_its_window():
+    content = chips.configuration(line(4), coupling=0.002)
+    chip = ig.devices.read_ibm_backend(content)
+    goal = first_goals(chip, ig.devices.deviations(chip, gain=0.01))[0]
+    pair = chips.Chip(content, goal.window.sites, range(4))
+    # The sweep runs backwards, so its pulses are played in reverse.
+    flipped = pair.overlap(goal.half_turn[::-1], chips.DT, np.eye(9)[0], np.eye(9)[4], np.zeros(2))
+    assert abs(flipped) ** 2 > 0.95
+    assert abs(goal.half_turn).max() <= goal.drive.limits.upper.min()
+    assert goal.echo(2 * len(goal.half_turn)) is None
+
+
+def test_a_window_keeps_its_buffer_only_for_a_deviation_that_needs_it():
+    chip = ig.devices.read_ibm_backend(chips.configuration(line(4), coupling=0.002))
+    own = ig.devices.deviations(chip, frequency=1e-4, coupling=0.02, gain=0.01)
+    leaks = ig.devices.deviations(chip, crosstalk=1e-9)
+    goals = [first_goals(chip, noise)[0] for noise in (own, [*own, *leaks])]
+    alone, buffered = (goal.objective.noise for goal in goals)
+    assert alone.trajectory.block.dims == (3, 3) and len(buffered.trajectory.block.dims) > 2
+    reached = {
+        site for felt in buffered.felt if felt.noise.sigma < 1e-8 for site in felt.noise.sites
+    }
+    assert reached == {*goals[1].window.sites, *goals[1].buffer}
+    amps = goals[0].echo(600)
+    taus = np.full(len(amps), -chips.DT)
+    losses = [
+        noise.cost(2.0, exact_propagator, lambda: None, 1)(amps, taus)[0]
+        for noise in (alone, buffered)
+    ]
+    assert losses[0] == pytest.approx(losses[1], rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_window_that_drives_its_control_hard_cancels_the_shift():
+    content = chips.configuration(line(4), [5.0, 5.2, 4.98, 5.09], 0.002)
+    chip = ig.devices.read_ibm_backend(content)
+    noise = ig.devices.deviations(chip, gain=0.01)
+    result = ig.optimize_state_igrape(chip, ghz(4), noise=noise, seed=0)
+    on_six_levels = partial(chips.ghz_on_many_levels, content, range(4), result, 6)
+    off = [on_six_levels(1 + 0.01 * sign * line) for line in np.eye(4) for sign in (1, -1)]
+    lost = sum(on_six_levels() - np.array(off)) / 2
+    assert result.goal_achieved and lost < 1e-3
+    assert result.extended_fidelity - result.noisy_fidelity == pytest.approx(lost, abs=3e-4)
 
 
 @pytest.mark.slow
