@@ -1,11 +1,12 @@
 """The sites that a probe reaches, and the chances of their readings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
+from scipy import sparse
 
 from .._engine.tangent import TangentPropagator
 from .._model import terms as _terms
@@ -28,6 +29,8 @@ _STEP = 1e-4
 #: The most levels that an oscillator gains, and how far one more may still move a reading's chance.
 _MAX_EXTRA = 8
 _CONVERGED = 5e-4
+#: A coupling that mixes a state by more than this does not just shift it.
+_WEAK_MIXING = 0.1
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,7 @@ class Patch:
         count = len(setup.model.controls)
         couplers = [count + k for k in setup.model.coupler_index.within(self.sites)]
         self._generators = [*setup.controls_on(driven), *couplers]
-        self._drift = self._on_patch(model.idle_on(self.sites))
+        self._drift = self._on_patch(_terms.add([model.idle_on(self.sites), *self._repelled()]))
         self._controls = [self._on_patch(model.controls[owner]) for owner in self._generators]
         felt = {index: self._parts(noise) for index, noise in enumerate(setup.noises)}
         #: The deviations that it feels. They are counted in standard deviations of their priors.
@@ -129,6 +132,21 @@ class Patch:
             kets=1 + len(self.felt),
             remedy="Drive fewer neighbouring sites in one probe.",
         )
+
+    def _repelled(self) -> Iterator[Terms]:
+        """How weak couplings to the sites outside shift the levels of those at the rim."""
+        model = self._setup.constant
+        for pair in model.couplings_on(self.sites):
+            if len(pair) > 2 or set(pair) <= set(self.sites):
+                continue
+            own = {key: m for key, m in model.idle_on(pair).items() if set(key) <= set(pair)}
+            matrix = _terms.on_support(own, model.dims, pair).toarray()
+            energies, vectors = eigenbasis(matrix)
+            is_weak = abs(vectors.diagonal()) ** 2 > 1 - _WEAK_MIXING
+            shifts = np.where(is_weak, energies - matrix.diagonal().real, 0.0)
+            outside = int(pair[0] in self.sites)
+            shifts = shifts.reshape([model.dims[site] for site in pair]).take(0, axis=outside)
+            yield {(pair[1 - outside],): sparse.coo_array(np.diag(shifts - shifts.mean() + 0j))}
 
     def _on_patch(self, terms: Terms) -> Terms:
         dims = self._setup.model.dims
