@@ -31,6 +31,10 @@ _MAX_SPREAD = 2.0
 _MAX_HIGH_LEVELS = 2e-3
 #: Of the long candidates for coupled sites, this share holds one tone between two turns.
 _HELD_SHARE = 0.75
+#: This share of all long candidates waits in a superposition of levels 1 and 2, if there are such.
+_RAMSEY_SHARE = 0.2
+#: In half the time of a half turn of the first transition, this size turns the second by a quarter.
+_SECOND_SIZE = 0.7
 _AMPLITUDE = 0.95  # of the bounds
 
 
@@ -166,7 +170,10 @@ class Designer:
         channels = [own for own in self._channels if inside.issuperset(own.controls)]
         length = slots - 2 * margin
         turn = self.slots(0) - 2 * margin
-        if len(window) > 1 and length >= 3 * turn and rng.random() < _HELD_SHARE:
+        has_level_two = any(model.dims[site] > 2 for site in window)
+        if has_level_two and length >= 3 * turn and rng.random() < _RAMSEY_SHARE:
+            waves = [self._ramsey(own, length, turn, rng) for own in channels]
+        elif len(window) > 1 and length >= 3 * turn and rng.random() < _HELD_SHARE:
             waves = self._held(channels, length, turn, rng)
         else:
             waves = [self._wave(own, length, rng) for own in channels]
@@ -201,6 +208,34 @@ class Designer:
                 parts.append(size * np.exp(1j * phases) * _ramps(length, turn / 2))
             waves.append(np.concatenate(parts))
         return waves
+
+    def _ramsey(
+        self, channel: Channel, slots: int, turn: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Ramsey's experiment on a site's second transition, which shows its anharmonicity.
+
+        Levels 1 and 2 read alike, so a last turn brings level 1 back to level 0.
+        """
+        frequencies = self._frequencies(channel)
+        site = min(self._setup.aimed_at[channel.controls[0]])
+        if self._setup.model.dims[site] < 3 or len(frequencies) < 3:
+            return self._wave(channel, slots, rng)
+        first = frequencies[0]
+        second = frequencies[2]
+        short = turn // 2
+        wait = round(rng.uniform(0.2, 1) * (slots - 2 * turn - 2 * short))
+        parts = []
+        for length, size, tone in (
+            (turn, 1, first),
+            (short, _SECOND_SIZE, second),
+            (wait, 0, 0),
+            (short, _SECOND_SIZE, second),
+            (turn, 1, first),
+        ):
+            phases = tone * self._setup.dt * np.arange(length) + 2 * np.pi * rng.random()
+            parts.append(size * np.exp(1j * phases) * _ramps(length, max(length / 2, 1)))
+        wave = np.concatenate(parts)
+        return np.pad(wave, (0, slots - len(wave)))
 
     def _wave(self, channel: Channel, slots: int, rng: np.random.Generator) -> np.ndarray:
         """One or two tones under random envelopes, of size 1 at most and zero at the ends."""

@@ -125,6 +125,28 @@ def test_the_slopes_of_the_chances_are_exact(seed):
     assert np.allclose(step @ slopes, (ahead - behind)[0, 0] / 2e-4, atol=1e-6)
 
 
+def test_a_patch_has_the_shift_that_the_sites_outside_give_its_rim():
+    content = chips.configuration(line(4))
+    chip = ig.devices.read_ibm_backend(content)
+    patch = _setup(chip, ig.devices.deviations(chip, gain=0.01), None).patch((0, 1), 0)
+    assert patch.sites == (0, 1, 2)
+    pair = chips.Chip(content, [2, 3], range(4))
+    dressed = pair.dressed(np.eye(9)[3])
+    shifted = np.vdot(dressed, pair.drift @ dressed).real
+    assert abs(shifted - pair.drift[3, 3]) > 1e-4
+    assert np.diff(patch._drift[2,].diagonal())[0] == pytest.approx(shifted)
+
+
+def test_a_transmon_shows_its_anharmonicity_though_levels_one_and_two_read_alike():
+    chip = ig.devices.read_ibm_backend(chips.configuration(line(2)), None, [0])
+    tall = ig.devices.read_ibm_backend(chips.configuration(line(2)), None, [0], 5)
+    unknown = ig.devices.deviations(chip, anharmonicity=2e-3)
+    true = tall.deviated(ig.devices.deviations(tall, anharmonicity=2e-3), [3e-3])
+    fit = ig.calibrate(chip, unknown, Instrument(true, chips.DT), 20_000, 0)
+    (name,) = fit.values
+    assert abs(fit.values[name] - 3e-3) < 4 * fit.errors[name] < 1e-4
+
+
 def test_the_virtual_instrument_agrees_with_scipy():
     true, amps = SPIN.deviated(UNKNOWN, TRUTH), np.tile([0.4, 0.2], (20, 1))
     instruments = ig.virtual_instrument(true, [0.02, 0.04], 0, dt=DT), Instrument(true)
