@@ -1,10 +1,12 @@
 """Pulses for a chip that drifts, and the gradient of a loss to coloured noise."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import qutip
+from matplotlib.figure import Figure
 from scipy import sparse
 
 import qutip_igrape as ig
@@ -13,44 +15,60 @@ from qutip_igrape._model.noise import Noise
 from qutip_igrape._replay.shots import Mean
 
 from .calibrated import EIGHT, chip_files
+from .drawn import DRIFT, mean_under_drift
 from .engine import medians
 from .runs import Rows, figures, folder
 
-_DRIFT = {"frequency": 30e-6, "coupling": 0.02, "gain": 0.01}
-_HEADING = ["GHZ on kolkata's", "designed", "mean fidelity", "with T1 and T2 too", "pulse (ns)"]
+_HEADING = ["GHZ on kolkata's", "designed", "mean fidelity", "by independent draws"]
+_HEADING += ["with T1 and T2 too", "pulse (ns)", "time (s)"]
+_CAUSES = ("pulse", "frequency", "coupling", "gain", "T1", "T2")
 
 
-def _blind_and_aware(title: str, qubits: Any, quick: bool, **options: Any) -> Rows:
+def _designs(qubits: Any, quick: bool, **options: Any) -> Iterator[tuple[str, ig.Result, Any]]:
+    """Each with its simulation under the drift, T1 and T2."""
     chip = ig.devices.read_ibm_backend(*chip_files("kolkata"), qubits)
-    noise = ig.devices.deviations(chip, **_DRIFT)
+    noise = ig.devices.deviations(chip, **DRIFT)
     target = ig.targets.ghz(len(chip.dims), levels=3, mps=len(chip.dims) > 8)
     for name, given in (("with `noise`", noise), ("blind", None))[quick:]:
         result = ig.optimize_state_igrape(chip, target, noise=given, seed=0, num_cpus=1, **options)
-        experiment = ig.simulate(result, None, noise)
-        mean = 1 - experiment._losses.mean(Mean(0.0, False)).error
-        if qubits is None and given:
-            ig.plotting.budget(experiment).savefig(folder(False) / "budget.png", dpi=80)
-        both = f"{experiment.fidelity:.3f}"
-        yield [
-            title,
-            name,
-            f"{mean:.4f}",
-            both,
-            f"{result.evo_time:.0f}",
-            figures(result.wall_time),
-        ]
+        yield name, result, ig.simulate(result, None, noise)
+
+
+def _mean(experiment: Any) -> float:
+    return 1 - experiment._losses.mean(Mean(0.0, False)).error
+
+
+def _against_draws(title: str, qubits: list[int], quick: bool) -> Rows:
+    for name, result, experiment in _designs(qubits, quick):
+        drawn = mean_under_drift(chip_files("kolkata")[0], qubits, result)
+        fidelities = f"{_mean(experiment):.4f}", f"{drawn:.4f}", f"{experiment.fidelity:.3f}"
+        yield [title, name, *fidelities, f"{result.evo_time:.0f}", figures(result.wall_time)]
 
 
 def drift(quick: bool) -> Rows:
-    yield [*_HEADING, "time (s)"]
-    yield from _blind_and_aware("0 and 1", [0, 1], quick)
+    yield _HEADING
+    yield from _against_draws("0 and 1", [0, 1], quick)
+    if not quick:
+        yield from _against_draws("eight", EIGHT, quick)
 
 
 def drifting_chip(quick: bool) -> Rows:
-    yield [*_HEADING, "time (s)"]
-    if not quick:
-        yield from _blind_and_aware("eight", EIGHT, quick)
-        yield from _blind_and_aware("27", None, quick, free_phases=True, fid_err_targ=0.02)
+    heading = ["designed", "mean fidelity", "with T1 and T2 too", "pulse (ns)", "time (s)"]
+    yield [*heading, *(f"lost to {cause}" for cause in _CAUSES)]
+    if quick:
+        return
+    picture = Figure(figsize=(10, 4.6), layout="constrained")
+    designs = _designs(None, quick, free_phases=True, fid_err_targ=0.02)
+    for ax, (name, result, experiment) in zip(picture.subplots(1, 2), designs):
+        lost = dict.fromkeys(_CAUSES, 0.0)
+        for line, loss in experiment.budget.items():
+            lost[line.split()[0]] += loss
+        ig.plotting.budget(experiment, ax)
+        ax.set_title(f"Designed {name.replace('`', '')}")
+        fidelities = f"{_mean(experiment):.3f}", f"{experiment.fidelity:.3f}"
+        cost = f"{result.evo_time:.0f}", figures(result.wall_time)
+        yield [name, *fidelities, *cost, *(f"{loss:.3f}" for loss in lost.values())]
+    picture.savefig(folder(False) / "budget.png", dpi=80)
 
 
 def filter_gradient(quick: bool) -> Rows:

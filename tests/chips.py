@@ -1,6 +1,7 @@
 """Files in IBM's layout with made-up values, and a replay from those values by SciPy alone."""
 
 from functools import reduce
+from math import prod
 
 import numpy as np
 from scipy import sparse
@@ -94,44 +95,40 @@ class Chip:
         return abs(np.mean(overlaps)) ** 2
 
 
-def play_on_many_levels(content, qubits, drives, dt, levels, frame=None):
+def play_on_many_levels(content, qubits, drives, dt, levels, frame=None, start=None):
     """The final ket, to about 1e-4, where it is too large for `Chip`. `drives` are x + 1j * y.
 
-    Each site is turned exactly, and the exchange acts as a kick every half sample.
+    Each site is turned exactly, and the exchange acts as a kick every half sample. `levels` is one
+    number, or one for each site.
     """
-    values, count, level = content["hamiltonian"]["vars"], len(qubits), np.arange(levels)
+    values, count = content["hamiltonian"]["vars"], len(qubits)
+    dims = np.broadcast_to(levels, count).tolist()
     carrier = np.mean([values[f"wq{q}"] for q in frame or qubits])
-    a = np.diag(np.sqrt(level[1:]), 1)
-    own = [
-        np.diag(
-            (values[f"wq{q}"] - carrier) * level + values[f"delta{q}"] * level * (level - 1) / 2
-        )
-        for q in qubits
-    ]
-    z = drives[..., None, None] / 2
-    energies, vectors = np.linalg.eigh(own + z * a.T + z.conj() * a)
-    phases = np.exp(-0.5j * dt * energies)[..., None, :]
-    turns = vectors * phases @ vectors.conj().swapaxes(-1, -2)
-    lowering = [
-        reduce(
-            sparse.kron, [sparse.eye(levels**s), a, sparse.eye(levels ** (count - 1 - s))]
-        ).tocsr()
-        for s in range(count)
-    ]
+    turns, lowering = [], []
+    for site, q in enumerate(qubits):
+        level = np.arange(dims[site])
+        a, z = np.diag(np.sqrt(level[1:]), 1), drives[:, site, None, None] / 2
+        own = (values[f"wq{q}"] - carrier) * level + values[f"delta{q}"] * level * (level - 1) / 2
+        energies, vectors = np.linalg.eigh(np.diag(own) + z * a.T + z.conj() * a)
+        phases = np.exp(-0.5j * dt * energies)[:, None]
+        turns.append(vectors * phases @ vectors.conj().swapaxes(1, 2))
+        factors = sparse.eye(prod(dims[:site])), a, sparse.eye(prod(dims[site + 1 :]))
+        lowering.append(reduce(sparse.kron, factors).tocsr())
     pairs = [(i, j) for i in range(count) for j in range(count)]
     couplings = {(i, j): values.get(f"jq{qubits[i]}q{qubits[j]}") for i, j in pairs}
     hops = sum(g * lowering[i].T @ lowering[j] for (i, j), g in couplings.items() if g)
     kick = (-0.5j * dt * (hops + hops.T)).tocsr()
     kick.eliminate_zeros()
-    ket = np.eye(1, levels**count)[0] + 1e-30j  # the offset keeps off denormal numbers
-    for sample in turns:
+    ket = np.eye(1, prod(dims))[0] if start is None else start.ravel()
+    ket = ket + kick @ ket / 2 + 1e-30j  # the offset keeps off denormal numbers
+    for sample in zip(*turns):
         groups = [reduce(np.kron, sample[site : site + 2]) for site in range(0, count, 2)]
         for _ in range(2):
             for turn in groups:
                 ket = (ket.reshape(len(turn), -1).T @ turn.T).ravel()
             ket = ket + kick @ (ket + kick @ ket / 2)
-    ket = (ket - kick @ ket / 2) / np.linalg.norm(ket)
-    return ket.reshape((levels,) * count)
+    ket = ket - kick @ ket / 2
+    return ket.reshape(dims) / np.linalg.norm(ket)
 
 
 def ghz_on_many_levels(content, qubits, result, levels, gains=1):
