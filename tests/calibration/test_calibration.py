@@ -10,6 +10,8 @@ import chips
 import qutip_igrape as ig
 import reference
 from qutip_igrape._api.calibration import _setup
+from qutip_igrape._calibration import probes
+from qutip_igrape._calibration.likelihood import information_of, predicted, prior_of
 from systems import X, Y, Z, line
 
 SPIN = ig.ControlSystem(0 * Z, [X / 2, Y / 2], amp_lbound=-1, amp_ubound=1)
@@ -137,14 +139,17 @@ def test_a_patch_has_the_shift_that_the_sites_outside_give_its_rim():
     assert np.diff(patch._drift[2,].diagonal())[0] == pytest.approx(shifted)
 
 
-def test_a_transmon_shows_its_anharmonicity_though_levels_one_and_two_read_alike():
-    chip = ig.devices.read_ibm_backend(chips.configuration(line(2)), None, [0])
-    tall = ig.devices.read_ibm_backend(chips.configuration(line(2)), None, [0], 5)
-    unknown = ig.devices.deviations(chip, anharmonicity=2e-3)
-    true = tall.deviated(ig.devices.deviations(tall, anharmonicity=2e-3), [3e-3])
-    fit = ig.calibrate(chip, unknown, Instrument(true, chips.DT), 20_000, 0)
-    (name,) = fit.values
-    assert abs(fit.values[name] - 3e-3) < 4 * fit.errors[name] < 1e-4
+def test_ramsey_shows_the_anharmonicity_though_levels_one_and_two_read_alike(monkeypatch):
+    chip = ig.devices.read_ibm_backend(chips.configuration(line(2), coupling=0.002))
+    setup = _setup(chip, ig.devices.deviations(chip, anharmonicity=2e-3), None)
+    designer, patch, told = probes.Designer(setup, 1), setup.patch((0, 1), 1), []
+    rng = np.random.default_rng(0)
+    for share in (0, 1):
+        monkeypatch.setattr(probes, "_RAMSEY_SHARE", share)
+        signals = [patch.signal(designer._random((0, 1), 1072, rng)) for _ in range(12)]
+        tables = predicted(setup, patch, signals, prior_of(setup).parameters, True)
+        told.append(information_of(*tables)[:, 0, 0].mean())
+    assert told[1] > 30 * told[0]
 
 
 def test_the_virtual_instrument_agrees_with_scipy():
