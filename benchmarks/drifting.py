@@ -35,7 +35,10 @@ def _designs(qubits: Any, quick: bool, **options: Any) -> Iterator[tuple[str, ig
 
 
 def _mean(experiment: Any) -> float:
-    return 1 - experiment._losses.mean(Mean(0.0, False)).error
+    """Under the drift alone, from the draws that the experiment has already played."""
+    losses = experiment._losses
+    with_no_relaxation = Mean(1 - losses.result.fidelity, False)
+    return 1 - losses.mean(with_no_relaxation).error
 
 
 def _against_draws(title: str, qubits: list[int], quick: bool) -> Rows:
@@ -64,8 +67,9 @@ def drifting_chip(quick: bool) -> Rows:
         for line, loss in experiment.budget.items():
             lost[line.split()[0]] += loss
         ig.plotting.budget(experiment, ax)
-        ax.set_title(f"Designed {name.replace('`', '')}")
         fidelities = f"{_mean(experiment):.3f}", f"{experiment.fidelity:.3f}"
+        title = "Designed {}: {} under drift, {} with T1 and T2".format(name, *fidelities)
+        ax.set_title(title.replace("`", ""), fontsize="medium")
         cost = f"{result.evo_time:.0f}", figures(result.wall_time)
         yield [name, *fidelities, *cost, *(f"{loss:.3f}" for loss in lost.values())]
     picture.savefig(folder(False) / "budget.png", dpi=80)
