@@ -47,7 +47,8 @@ def _lines(name: str, quick: bool) -> str:
     for row in TABLES[name](quick):
         lines.append(f"| {' | '.join(map(str, row))} |")
         print(lines[-1], flush=True)
-        lines += ["|" + "---|" * len(row)] * (len(lines) == 1)
+        if len(lines) == 1:
+            lines.append("|" + "---|" * len(row))
     return "\n".join(lines) + "\n"
 
 

@@ -99,7 +99,7 @@ def timed(runs: list[Run]) -> str:
 
 def ratio(slow: list[Run], fast: list[Run]) -> str:
     gain = median(slow) / median(fast)
-    return figures(gain) + "x" * (not np.isnan(gain))
+    return "-" if np.isnan(gain) else f"{figures(gain)}x"
 
 
 def lasts(runs: list[Run], scale: float = 1.0) -> str:
