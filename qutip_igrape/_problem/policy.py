@@ -33,7 +33,7 @@ class Policy:
     #: buffers stand for the rest of a chip, since the check must fit its uncertainty in too.
     budget_used: float = 0.97
     budget_buffered: float = 0.6
-    #: With extra levels, the check on them is the less certain one.
+    #: With extra levels on a register whose ket is then too large, that check is less certain yet.
     budget_buffered_twins: float = 0.22
     #: A step may take this many times its share rather than be tried again.
     slack: float = 3.0

@@ -27,7 +27,7 @@ class WholeWindows:
     is_sweep = False
     may_fall_back = True  # to GRAPE on the whole register
 
-    def budget_used(self, policy: Policy, has_twins: bool) -> float:
+    def budget_used(self, policy: Policy, has_large_twins: bool) -> float:
         return policy.budget_used
 
     def holds_labels(self, basis: str) -> bool:
@@ -60,8 +60,8 @@ class BufferedWindows(NetworkWindows):
     durations = Durations.BY_WINDOW
     may_fall_back = False
 
-    def budget_used(self, policy: Policy, has_twins: bool) -> float:
-        return policy.budget_buffered_twins if has_twins else policy.budget_buffered
+    def budget_used(self, policy: Policy, has_large_twins: bool) -> float:
+        return policy.budget_buffered_twins if has_large_twins else policy.budget_buffered
 
     def holds_labels(self, basis: str) -> bool:
         return True

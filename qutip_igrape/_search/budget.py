@@ -3,6 +3,7 @@
 import math
 
 from .._problem.problem import Problem
+from .._replay.replay import MAX_WHOLE_TIED
 from .._strategies.plan import Leg, Stage, Window
 
 #: Costs below this are rounding errors; and an observable is taken no nearer to its best than this.
@@ -32,7 +33,11 @@ class Budget:
         self.stages = {leg: list(leg.stages) for leg in problem.plan.legs}
         self.slots: list[int] = []  # of each finished stage
         self._widened: set[int] = set()
-        used = problem.windows.budget_used(policy, problem.extra_levels.count > 0)
+        levels = problem.extra_levels
+        has_large_twins = (
+            levels.count > 0 and math.prod(levels.dims(problem.sites, 1)) > MAX_WHOLE_TIED
+        )
+        used = problem.windows.budget_used(policy, has_large_twins)
         self.error = tightening * used * goal
         if problem.is_one_step:
             self.error = (
