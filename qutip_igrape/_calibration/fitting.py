@@ -97,20 +97,23 @@ class Fitting:
         )
         if not self._data:
             return fit
-        tables = Likelihood(setup, self._data, self.cores, lambda: None).tables(parameters, False)
+        likelihood = Likelihood(setup, self._data, self.cores, lambda: None)
+        tables = likelihood.tables(parameters, with_slopes=True)
+        bends = likelihood.bends(self.known, tables)[:, :count]
+        bent = 3 * bends.T @ bends  # the mean of t^4 is 3
         each = [misfits(own.counts, chances) for own, (chances, _) in zip(self._data, tables)]
         squares, freedoms = np.concatenate(each, axis=1)
         learnt = len(parameters) - np.trace(covariance @ prior_of(setup).information)
         freedom = max(freedoms.sum() - learnt, 1.0)
         reduced = float(squares.sum() / freedom)
-        fit = replace(fit, reduced_chi_squared=reduced)
+        fit = replace(fit, reduced_chi_squared=reduced, _covariance=fit._covariance + bent)
         if reduced < max(_POOR, 1 + _SIGNIFICANT * np.sqrt(2 / freedom)):
             return fit
         self._warn(reduced, squares - freedoms, tables)
         # The data count for less by that factor, and the priors for as much as before.
         prior = prior_of(setup).information
         widened = np.linalg.inv(prior + (self.known.information - prior) / reduced)
-        return replace(fit, _covariance=widened[:count, :count])
+        return replace(fit, _covariance=widened[:count, :count] + bent)
 
     def _warn(
         self, reduced: float, excess: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]

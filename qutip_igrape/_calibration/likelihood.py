@@ -22,6 +22,9 @@ _FLOOR = 1e-6
 _MAX_STEPS = 12
 #: A step that promises less than this in chi-squared is not worth a simulation.
 _SETTLED = 0.3
+#: A direction that keeps this share of its prior's variance may be curved; so many are looked at.
+_WIDE = 0.25
+_MAX_BENDS = 3
 #: Readings that are expected fewer times than this are pooled for chi-squared.
 _FEW = 5.0
 
@@ -110,6 +113,30 @@ class Likelihood:
         away = parameters - self._prior.parameters
         logs = (np.vdot(own.counts, np.log(table[0])) for own, table in zip(self._data, tables))
         return float(away @ self._prior.information @ away - 2 * sum(logs))
+
+    def bends(self, best: Posterior, tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """[direction, parameter]: how the valley of the likelihood bends where it is widest.
+
+        At t standard deviations along such a direction, the others move by ``t^2 * bend`` to keep
+        the chances as they were. An unseen common phase of the lines does that to their gains.
+        `tables` are those at the `best` parameters, with their slopes.
+        """
+        count = len(self._setup.noises)
+        covariance = np.linalg.inv(best.information)
+        variances, directions = np.linalg.eigh(covariance[:count, :count])
+        widest = np.flatnonzero(variances > _WIDE)[-_MAX_BENDS:]
+        scores = np.zeros((len(widest), len(covariance)))
+        for score, index in zip(scores, widest):
+            step = covariance[:, :count] @ directions[:, index] / np.sqrt(variances[index])
+            ahead = self.tables(best.parameters + step, with_slopes=False)
+            behind = self.tables(best.parameters - step, with_slopes=False)
+            for place, (own, (chances, slopes)) in enumerate(zip(self._data, tables)):
+                curved = (ahead[place][0] + behind[place][0]) / 2 - chances
+                weighted = own.counts.sum(axis=1, keepdims=True) * curved / chances
+                score[columns_of(self._setup, own.patch)] -= np.einsum(
+                    "kpr,kr->p", slopes, weighted
+                )
+        return scores @ covariance
 
     def maximum(self, parameters: np.ndarray) -> Posterior:
         prior = self._prior

@@ -80,6 +80,14 @@ def test_what_cannot_be_seen_keeps_its_prior():
     assert calibrated(deviations=[*UNKNOWN, offset]).errors["phase"] == pytest.approx(0.05, rel=0.2)
 
 
+def test_an_unseen_phase_widens_the_error_of_the_gain():
+    """Only |1 + gain + 1j * phase| can be seen, so the gain is off by up to phase^2 / 2."""
+    unknown = [*UNKNOWN, ig.Deviation({0: Y / 2, 1: -X / 2}, 0.1, name="phase")]
+    fit = calibrated(Instrument(SPIN.deviated(unknown, TRUTH | {"phase": 0.15})), unknown)
+    assert fit.errors["gain"] == pytest.approx(3**0.5 * 0.1**2 / 2, rel=0.2)
+    assert abs(fit.values["gain"] - TRUTH["gain"]) < 2 * fit.errors["gain"]
+
+
 def test_a_model_that_lacks_a_deviation_is_told_where_it_fails():
     with pytest.warns(UserWarning, match="does not explain the readings.*site 0"):
         assert calibrated(deviations=UNKNOWN[:1]).reduced_chi_squared > 2
