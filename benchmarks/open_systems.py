@@ -23,7 +23,8 @@ def _ours(problem: dict[str, Any], slots: int, tolerance: float) -> Callable[[np
     target = options.pop("target")
     posed = ig.IGrapeOptimizer(**options)._problem("target", target)
     ends, controls = posed.ends, range(len(posed.model.controls))
-    (one,) = ends.members.trajectories(ends.sites, ends.start, controls, c_ops=posed.options.c_ops)
+    c_ops = posed.options.c_ops
+    (one,) = ends.members.trajectories(ends.sites, [ends.start], controls, c_ops=c_ops)
     flow = Flow([one], [exact_propagator(one, tolerance)])
 
     def evaluate(amps: np.ndarray) -> tuple[float, np.ndarray]:
