@@ -1,12 +1,10 @@
 """The entry points: convert and check the input, then run."""
 
-import importlib.util
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
 from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import Checkpoint
@@ -21,7 +19,8 @@ from .._problem.guess import read_guess
 from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime import checks, files
-from .._runtime.monitor import PROGRESS_BARS, Monitor
+from .._runtime.display import checked_progress_bar
+from .._runtime.monitor import Monitor
 from .._runtime.workers import Workers, one_blas_thread
 from .._search.run import BatchRun, run, seed_of
 from .._search.solver import Memory
@@ -84,7 +83,7 @@ class IGrapeOptimizer:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
         self._callback = callback
-        self._progress_bar = _progress_bar(given["progress_bar"])
+        self._progress_bar = checked_progress_bar(given["progress_bar"])
         wanted = available_cpu_count() if given["num_cpus"] is None else given["num_cpus"]
         self._num_cpus = checks.integer("num_cpus", wanted)
         self._executor = _executor(given["executor"])
@@ -323,19 +322,6 @@ def optimize_cost(
         raise ValueError("fid_err_targ is for a fidelity. Give the cost to reach as goal.")
     optimizer = IGrapeOptimizer(system, None, strategy, **keywords)
     return optimizer._run(partial(optimizer._cost, cost, initial, goal, gradient))
-
-
-def _progress_bar(given: object) -> str:
-    if given is None or isinstance(given, bool | np.bool_):
-        return "text" if given else ""
-    kind = checks.choice(
-        "progress_bar", given.lower() if isinstance(given, str) else given, PROGRESS_BARS
-    )
-    if kind == "tqdm" and importlib.util.find_spec("tqdm") is None:
-        raise ValueError(
-            "progress_bar='tqdm' needs the tqdm package; install it or use 'enhanced'."
-        )
-    return kind
 
 
 def _executor(given: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,11 +10,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .display import Display
+
 OUT_OF_TIME = "Max wall time exceeded"
 INTERRUPTED = "Interrupted"
 FAILED = "Stopped by an error in a function of the user's"
 STOPPED = "Stopped by the callback"
-PROGRESS_BARS = ("", "text", "enhanced", "tqdm")
 #: Setting up is given so many seconds after a stop: the best pulse so far may be the first guess.
 _GRACE = 0.5
 
@@ -47,47 +47,13 @@ class Progress:
     wall_time: float
 
 
-class Display:
-    """QuTiP's kinds of progress bar, but with the current cost and no guess at the time left."""
-
-    def __init__(self, kind: str) -> None:
-        self._kind = kind
-        self._shown_at = -math.inf
-        self._bar: Any = None
-        if kind == "tqdm":
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(unit="stage")
-
-    def show(self, now: Progress) -> None:
-        if not self._kind or now.wall_time - self._shown_at < (2 if self._kind == "text" else 0.1):
-            return
-        self._shown_at = now.wall_time
-        sites = f"{len(now.sites)} sites" if len(now.sites) > 4 else f"sites {list(now.sites)}"
-        cost = (
-            f"{sites}, iteration {now.iteration}, {now.phase} {now.cost:.2e} (goal {now.goal:.1e})"
-        )
-        stage = (
-            f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
-        )
-        if self._bar is not None:
-            self._bar.total = now.num_stages
-            self._bar.n = now.stage
-            self._bar.set_postfix_str(cost)
-        elif self._kind == "text":
-            print(f"{now.wall_time:7.1f} s  {stage}, {cost}", flush=True)
-        else:
-            bar = "*" * (12 * now.stage // now.num_stages)
-            print(f"\r[{bar:12}] {stage}, {cost}".ljust(92), end="", flush=True)
-
-    def close(self, summary: str) -> None:
-        if self._bar is not None:
-            self._bar.n = self._bar.total or 0
-            self._bar.set_postfix_str(summary)
-            self._bar.close()
-        elif self._kind:
-            print(summary if self._kind == "text" else f"\r[{'*' * 12}] {summary}".ljust(92))
-            sys.stdout.flush()
+def _show(display: Display, now: Progress) -> None:
+    if not display.is_due(now.wall_time):
+        return
+    sites = f"{len(now.sites)} sites" if len(now.sites) > 4 else f"sites {list(now.sites)}"
+    cost = f"{sites}, iteration {now.iteration}, {now.phase} {now.cost:.2e} (goal {now.goal:.1e})"
+    stage = f"stage {now.stage + 1}/{now.num_stages}" if now.stage < now.num_stages else "polish"
+    display.show(now.wall_time, now.stage, now.num_stages, stage, cost)
 
 
 class Monitor:
@@ -110,7 +76,7 @@ class Monitor:
         self._interrupted = False
         self._reason: str | None = None
         self.failure: ValueError | None = None
-        self.display = Display(progress_bar)
+        self.display = Display(progress_bar, "stage")
 
     @property
     def elapsed(self) -> float:
@@ -154,7 +120,7 @@ class Monitor:
             return self.stop_reason
         with self._lock:
             progress = replace(progress, wall_time=self.elapsed)
-            self.display.show(progress)
+            _show(self.display, progress)
             try:
                 if self._callback and not self._reason and self._callback(progress):
                     self.stop(STOPPED)
