@@ -40,6 +40,8 @@ def side_by_side(calls: Sequence[Callable[[], _Returned]], cores: int) -> list[_
     def work() -> None:
         try:
             for place, call in waiting:
+                if errors:
+                    break
                 results[place] = call()
         except BaseException as error:  # raised in the caller, below
             errors.append(error)
