@@ -1,8 +1,8 @@
 """From pulses and their readings to a fit."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +30,12 @@ def checked_readings(
         )
     readings = []
     for index, own in enumerate(given):
-        array = np.asarray(own)
+        try:
+            array = np.asarray(own)
+        except ValueError:
+            raise ValueError(
+                f"{name}, entry {index}, has rows of unequal length. It must be [shot, site]."
+            ) from None
         if array.ndim != 2 or array.shape[1] != sites or len(array) != (shots or len(array) or 1):
             raise ValueError(
                 f"{name}, entry {index}, has shape {array.shape}. It must be [shot, site], with "
@@ -45,19 +50,21 @@ def checked_readings(
     return readings
 
 
-@dataclass(eq=False)
 class Fitting:
     """All that was measured, and the best parameters so far."""
 
-    setup: Setup
-    cores: int
-    pause: Callable[[], None] = lambda: None
-    pulses: list[np.ndarray] = field(default_factory=list)
-    readings: list[np.ndarray] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.known: Posterior = prior_of(self.setup)
+    def __init__(self, setup: Setup, cores: int) -> None:
+        self.setup = setup
+        self.pulses: list[np.ndarray] = []
+        self.readings: list[np.ndarray] = []
+        self.known: Posterior = prior_of(setup)
+        self._cores = cores
         self._data: list[Counts] = []
+
+    def add(self, pulses: Sequence[np.ndarray], readings: Sequence[np.ndarray]) -> None:
+        """They count once `take_in` names them."""
+        self.readings += readings
+        self.pulses += pulses
 
     def take_in(self, probes: Sequence[int]) -> None:
         """Fit again, with these probes too. Short ones must come first, or long ones mislead."""
@@ -69,22 +76,21 @@ class Fitting:
         values = self.known.parameters[: len(setup.noises)]
         data = list(self._data)
         for driven, own in by_patch.items():
-            self.pause()
             patch = setup.converged_patch(driven, [self.pulses[k] for k in own], values)
             bits = 2 ** np.arange(len(patch.sites))[::-1]
             for lot in (own[first : first + _LOT] for first in range(0, len(own), _LOT)):
                 outcomes = (self.readings[k][:, patch.sites] @ bits for k in lot)
                 counts = np.array([np.bincount(row, minlength=2 * bits[0]) for row in outcomes])
                 data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
-        self.known = Likelihood(setup, data, self.cores, self.pause).maximum(self.known.parameters)
+        self.known = Likelihood(setup, data, self._cores).maximum(self.known.parameters)
         self._data = data
 
-    def fit(self) -> Fit:
+    def unjudged_fit(self) -> Fit:
+        """With no chi-squared. It simulates nothing, so it can be had after any error."""
         setup = self.setup
         count = len(setup.noises)
         parameters = self.known.parameters
-        covariance = np.linalg.inv(self.known.information)
-        fit = Fit(
+        return Fit(
             list(self.pulses),
             list(self.readings),
             setup.dt,
@@ -93,11 +99,19 @@ class Fitting:
             setup.model,
             tuple(setup.noises),
             parameters[:count],
-            covariance[:count, :count],
+            np.linalg.inv(self.known.information)[:count, :count],
         )
+
+    def fit(self, stacklevel: int) -> Fit:
+        """`stacklevel` leads from the caller to the user's own line."""
+        fit = self.unjudged_fit()
         if not self._data:
             return fit
-        likelihood = Likelihood(setup, self._data, self.cores, lambda: None)
+        setup = self.setup
+        count = len(setup.noises)
+        parameters = self.known.parameters
+        covariance = np.linalg.inv(self.known.information)
+        likelihood = Likelihood(setup, self._data, self._cores)
         tables = likelihood.tables(parameters, with_slopes=True)
         bends = likelihood.bends(self.known, tables)[:, :count]
         bent = 3 * bends.T @ bends  # the mean of t^4 is 3
@@ -109,15 +123,15 @@ class Fitting:
         fit = replace(fit, reduced_chi_squared=reduced, _covariance=fit._covariance + bent)
         if reduced < max(_POOR, 1 + _SIGNIFICANT * np.sqrt(2 / freedom)):
             return fit
-        self._warn(reduced, squares - freedoms, tables)
+        warnings.warn(self._misfit(reduced, squares - freedoms, tables), stacklevel=stacklevel + 1)
         # The data count for less by that factor, and the priors for as much as before.
         prior = prior_of(setup).information
         widened = np.linalg.inv(prior + (self.known.information - prior) / reduced)
         return replace(fit, _covariance=widened[:count, :count] + bent)
 
-    def _warn(
+    def _misfit(
         self, reduced: float, excess: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> None:
+    ) -> str:
         rows = [(own, k) for own in self._data for k in range(len(own.probes))]
         chances = [row for table, _ in tables for row in table]
         worst = int(np.argmax(excess))
@@ -128,12 +142,11 @@ class Fitting:
         )
         by_site = [abs(missed.take(1, axis).sum()) for axis in range(len(sites))]
         probe = own.probes[place]
-        warnings.warn(
+        return (
             f"the model does not explain the readings: the reduced chi-squared is {reduced:.3g}, "
             f"and the errors are widened by that. It fails most on probe {probe}, which lasts "
             f"{len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
             f"{site_ranges(own.patch.driven)}: the readings of site {sites[np.argmax(by_site)]} "
             f"are off by {max(by_site):.2g}. Add the deviations that are missing there, or widen "
-            "their sigmas.",
-            stacklevel=5,
+            "their sigmas."
         )

@@ -4,7 +4,7 @@ The parameters are the deviations, in standard deviations of their priors, and t
 chances of misreading a 0 and a 1. The counts of each patch and probe are multinomial.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -88,20 +88,16 @@ def information_of(chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 class Likelihood:
-    def __init__(
-        self, setup: Setup, data: Sequence[Counts], cores: int, pause: Callable[[], None]
-    ) -> None:
+    def __init__(self, setup: Setup, data: Sequence[Counts], cores: int) -> None:
         self._setup = setup
         self._data = data
         self._cores = cores
-        self._pause = pause
         self._prior = prior_of(setup)
 
     def tables(
         self, parameters: np.ndarray, with_slopes: bool
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         def table(own: Counts) -> tuple[np.ndarray, np.ndarray]:
-            self._pause()
             return predicted(self._setup, own.patch, own.signals, parameters, with_slopes)
 
         return side_by_side([partial(table, own) for own in self._data], self._cores)

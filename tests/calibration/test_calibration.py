@@ -11,7 +11,9 @@ import qutip_igrape as ig
 import reference
 from qutip_igrape._api.calibration import _setup
 from qutip_igrape._calibration import probes
+from qutip_igrape._calibration.fitting import Fitting
 from qutip_igrape._calibration.likelihood import information_of, predicted, prior_of
+from qutip_igrape._calibration.record import Record
 from systems import X, Y, Z, line
 
 SPIN = ig.ControlSystem(0 * Z, [X / 2, Y / 2], amp_lbound=-1, amp_ubound=1)
@@ -89,8 +91,9 @@ def test_an_unseen_phase_widens_the_error_of_the_gain():
 
 
 def test_a_model_that_lacks_a_deviation_is_told_where_it_fails():
-    with pytest.warns(UserWarning, match="does not explain the readings.*site 0"):
+    with pytest.warns(UserWarning, match="does not explain the readings.*site 0") as caught:
         assert calibrated(deviations=UNKNOWN[:1]).reduced_chi_squared > 2
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("error", [OSError("cable"), KeyboardInterrupt()])
@@ -106,8 +109,48 @@ def test_no_measurement_is_lost_or_made_twice(error, fit, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("where", "error"),
+    [("take_in", MemoryError()), ("fit", KeyboardInterrupt()), ("fit", OSError())],
+)
+@pytest.mark.filterwarnings("ignore:the calibration ended early")
+def test_an_error_in_the_fit_hands_over_the_readings(where, error, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(Fitting, where, fail)
+    instrument = Instrument(SPIN.deviated(UNKNOWN, TRUTH))
+    with pytest.raises(type(error), match="in this error's `fit`") as caught:
+        calibrated(instrument)
+    monkeypatch.undo()
+    kept = caught.value.fit
+    assert sum(map(len, kept.readings)) == instrument.shots > 0
+    again = ig.fit_deviations(SPIN, UNKNOWN, kept.pulses, kept.readings, dt=DT)
+    assert abs(again.values["gain"] - TRUTH["gain"]) < 4 * again.errors["gain"] < 4 * 0.03
+
+
+def test_a_full_disk_loses_no_readings(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(Record, "keep", fail)
+    instrument = Instrument(SPIN.deviated(UNKNOWN, TRUTH))
+    with pytest.raises(OSError, match="no space") as caught:
+        calibrated(instrument, checkpoint=tmp_path / "run")
+    assert sum(map(len, caught.value.fit.readings)) == instrument.shots > 0
+
+
+@pytest.mark.parametrize(("kind", "shown"), [(True, " s  round 6/6"), ("enhanced", "*] round 6/6")])
+def test_the_progress_bars_are_the_optimisers(kind, shown, capsys):
+    calibrated(progress_bar=kind)
+    assert shown in capsys.readouterr().out
+    with pytest.raises(ValueError, match="progress_bar"):
+        calibrated(progress_bar="fancy")
+
+
+@pytest.mark.parametrize(
     ("measure", "message"),
     [
+        (lambda pulses, shots: [[[0], [0, 1]] for _ in pulses], "rows of unequal length"),
         (lambda pulses, shots: [], "one array for each"),
         (lambda pulses, shots: np.zeros((len(pulses), shots, 2)), r"\[shot, site\]"),
         (lambda pulses, shots: np.zeros((len(pulses), shots + 1, 1)), r"\[shot, site\]"),
