@@ -13,6 +13,7 @@ from .._results import archive
 from .._results.result import RECORDS
 from .._runtime import files
 from .._runtime.tables import text_table
+from .patch import Setup
 
 #: A combination that keeps this share of its prior variance has no effect on any reading.
 _UNSEEN = 0.999
@@ -69,9 +70,13 @@ class Fit:
         return [replace(noise, sigma=sigma).as_given(self._model) for noise, sigma in pairs]
 
     def save(self, path: files.PathLike) -> None:
-        """Write one versioned file, atomically, for `load_fit`."""
+        """Write one versioned file, atomically, for `load_fit`.
+
+        A system's functions keep only their values on the probes.
+        """
+        model = Setup(self._model, self._noises, self.dt).recorded_model(self.pulses)
         with files.replacing(files.as_path("path", path)) as stream:
-            archive.write(stream, "fit", self, _RECORDS)
+            archive.write(stream, "fit", replace(self, _model=model), _RECORDS)
 
     def __repr__(self) -> str:
         shots = sum(map(len, self.readings))

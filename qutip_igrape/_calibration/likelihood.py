@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from .._engine.parallel import side_by_side
-from .patch import Patch, Setup, Signal
+from .patch import Patch, Setup
+from .simulator import Signal
 
 #: The prior of a readout error, and its range.
 _READOUT_MEAN = 0.02

@@ -1,67 +1,87 @@
-"""The sites that a probe reaches, and the chances of their readings."""
+"""The sites that a probe reaches, and their Hamiltonian."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from math import prod
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from .._engine.tangent import TangentPropagator
 from .._model import terms as _terms
+from .._model.clock import SLOT_ANGLE, fastest_rate
 from .._model.dressing import eigenbasis
 from .._model.limits import require_block_fits
 from .._model.mixing import unmixed
-from .._model.model import Model, components
-from .._model.modulation import DRIFT
+from .._model.model import Block, Model, components
+from .._model.modulation import DRIFT, resolving_steps
 from .._model.noise import Noise
 from .._model.oscillators import oscillators_of, taller_terms
 from .._model.pulse import Pulse, change_points
 from .._model.terms import Sites, Terms
-from .._replay.playback import seen_pulse, with_couplers_as_controls
+from .._replay.playback import followed, noise_on_controls, seen_pulse, with_couplers_as_controls
+from .simulator import LossySimulator, Signal, Simulator
 
 #: Up to this dimension, every probe is simulated on the whole register.
 _MAX_WHOLE = 32
-_TOLERANCE = 1e-9
-#: The step, in standard deviations, of the difference that gives the dressed states' derivative.
-_STEP = 1e-4
 #: The most levels that an oscillator gains, and how far one more may still move a reading's chance.
 _MAX_EXTRA = 8
 _CONVERGED = 5e-4
 #: A coupling that mixes a state by more than this does not just shift it.
 _WEAK_MIXING = 0.1
-
-
-@dataclass(frozen=True)
-class Signal:
-    """What a patch sees of a probe."""
-
-    amps: np.ndarray  # [segment, generator]
-    taus: np.ndarray
+#: Operators that vary are followed in steps so many times shorter than those that resolve them.
+_FINENESS = 2
+_FEWER_SITES = (
+    "A system with losses, nonlinear terms or functions of time is simulated whole. Give a system "
+    "of fewer sites."
+)
 
 
 class Setup:
     """A system and its deviations. Couplers are on while a probe plays."""
 
     def __init__(self, model: Model, noises: Sequence[Noise], dt: float) -> None:
-        if model.modulations or model.jumps or model.nonlinear:
-            raise ValueError(
-                "system depends on time, has nonlinear terms or is a Liouvillian, and probes are "
-                "simulated under a constant, linear Hamiltonian. Give that, with the uncertain "
-                "parts as deviations."
-            )
         self.model = model
         self.noises = noises
         self.dt = dt
         self.constant = with_couplers_as_controls(model)
         self.oscillators = oscillators_of(model)
-        self.is_whole = model.dim(model.sites) <= _MAX_WHOLE
+        # With any of these, a site far from the drives need not stay in level 0.
+        is_restless = bool(model.modulations or model.nonlinear or model.jumps)
+        self.is_whole = is_restless or model.dim(model.sites) <= _MAX_WHOLE
         joining = (*model.idle, *(tuple(sorted(sites)) for sites in model.coupler_index.supports))
         self.edges = sorted({sites for sites in joining if len(sites) > 1})
         #: For each control, its sites, without those onto which it only leaks.
         self.aimed_at = unmixed(model).control_index.supports
         self._patches: dict[tuple[Sites, int], Patch] = {}
+
+    def arriving(self, amps: np.ndarray) -> Pulse:
+        """A probe as the coefficients of the `constant` model's controls."""
+        model = self.model
+        controls = tuple(range(len(model.controls)))
+        all_on = np.ones((len(amps), len(model.couplers)))
+        pulse = Pulse.from_arrays(self.dt, controls, amps - model.rest, all_on)
+        seen = seen_pulse(pulse, model, model.device.electronics)
+        if not model.modulations:
+            return seen
+        functions = [part.function for part in model.varying if part.function]
+        for_functions = resolving_steps(functions, seen.num_tslots, seen.dt)
+        for_turns = fastest_rate(model) * seen.dt / SLOT_ANGLE
+        return followed(seen, model, math.ceil(_FINENESS * max(for_functions, for_turns)))
+
+    def recorded_model(self, probes: Sequence[np.ndarray]) -> Model:
+        """For a file, which holds no code: each function keeps its values on these probes."""
+        model = self.model
+        probes = probes or [model.rest[None]]
+        if model.modulations:
+            longest = self.arriving(max(probes, key=len))
+            steps = longest.num_tslots // 2
+            parts = (part.recorded(steps, 2 * longest.dt) for part in model.modulations)
+            return replace(model, modulations=tuple(parts))
+        if model.nonlinear:
+            controls = range(len(model.controls))
+            seen = np.vstack([self.arriving(amps).amps(controls) for amps in probes])
+            return replace(model, nonlinear=tuple(part.recorded(seen) for part in model.nonlinear))
+        return model
 
     def controls_on(self, sites: Sites) -> list[int]:
         return [control for control, own in enumerate(self.aimed_at) if own <= set(sites)]
@@ -117,9 +137,11 @@ class Patch:
             for site, levels in enumerate(model.dims)
         ]
         self.dims = tuple(self._tall_dims[site] if site in driven else 2 for site in self.sites)
-        count = len(setup.model.controls)
+        controls = setup.controls_on(driven)
+        count = len(setup.model.unrolled.controls)
         couplers = [count + k for k in setup.model.coupler_index.within(self.sites)]
-        self._generators = [*setup.controls_on(driven), *couplers]
+        self._generators = [*controls, *setup.model.following(controls), *couplers]
+        self._jumps = [self._on_patch(jump) for jump in model.jumps]
         self._drift = self._on_patch(_terms.add([model.idle_on(self.sites), *self._repelled()]))
         self._controls = [self._on_patch(model.controls[owner]) for owner in self._generators]
         felt = {index: self._parts(noise) for index, noise in enumerate(setup.noises)}
@@ -129,8 +151,8 @@ class Patch:
         require_block_fits(
             replace(model, dims=self.dims),
             tuple(range(len(self.dims))),
-            kets=1 + len(self.felt),
-            remedy="Drive fewer neighbouring sites in one probe.",
+            kets=(1 + len(self.felt)) * (math.prod(self.dims) if self._jumps else 1),
+            remedy=_FEWER_SITES if setup.is_whole else "Drive fewer neighbouring sites in a probe.",
         )
 
     def _repelled(self) -> Iterator[Terms]:
@@ -161,7 +183,7 @@ class Patch:
             return {}
         rest = self._setup.constant.rest
         parts: dict[int, list[Terms]] = {}
-        for owner, terms in noise.parts.items():
+        for owner, terms in noise_on_controls(noise, self._setup.model).parts.items():
             if owner == DRIFT or owner in self._generators:
                 own = _terms.scaled(self._on_patch(terms), noise.sigma or 0.0)
                 column = DRIFT if owner == DRIFT else self._generators.index(owner)
@@ -172,70 +194,20 @@ class Patch:
         return {column: terms for column, terms in summed.items() if _terms.support(terms)}
 
     def signal(self, amps: np.ndarray) -> Signal:
-        model = self._setup.model
-        controls = tuple(range(len(model.controls)))
-        all_on = np.ones((len(amps), len(model.couplers)))
-        pulse = Pulse.from_arrays(self._setup.dt, controls, amps - model.rest, all_on)
-        seen = seen_pulse(pulse, model, model.device.electronics)
-        rows = seen.amps(self._generators)
+        arriving = self._setup.arriving(amps)
+        rows = arriving.amps(self._generators)
         edges = change_points(rows)
-        return Signal(rows[edges[:-1]], np.diff(edges) * seen.dt)
+        return Signal(rows[edges[:-1]], np.diff(edges) * arriving.dt)
 
-    @cached_property
-    def outcomes(self) -> np.ndarray:
-        """For each basis state, its ideal reading: a bit for each site."""
-        levels = np.indices(self.dims).reshape(len(self.dims), -1)
-        return np.ravel_multi_index(tuple(np.minimum(levels, 1)), [2] * len(self.dims))
-
-    def at(self, values: np.ndarray, with_slopes: bool = True) -> "Simulator":
+    def at(self, values: np.ndarray, with_slopes: bool = True) -> Simulator:
         """For these `values` of all the deviations."""
         operators = [*self._controls, self._drift]
         for value, parts in zip(values[self.felt], self._derivatives):
             for column, terms in parts.items():
                 operators[column] = _terms.add([operators[column], _terms.scaled(terms, value)])
+        block = Block(self.dims, operators[DRIFT], tuple(operators[:DRIFT]))
         is_dressed = self._setup.model.device.basis == "dressed"
         derivatives = self._derivatives if with_slopes else []
-        return Simulator(self, operators[DRIFT], operators[:DRIFT], derivatives, is_dressed)
-
-
-class Simulator:
-    def __init__(
-        self,
-        patch: Patch,
-        drift: Terms,
-        controls: Sequence[Terms],
-        derivatives: Sequence[dict[int, Terms]],
-        is_dressed: bool,
-    ) -> None:
-        self._patch = patch
-        dims = patch.dims
-        self._propagator = TangentPropagator(dims, drift, controls, derivatives, _TOLERANCE)
-        self._starts = np.zeros((1 + len(derivatives), prod(dims)), complex)
-        self._starts[0, 0] = 1
-        #: The dressed states; and their derivatives, by the row of each deviation that moves them.
-        self._frames: dict[int, np.ndarray] = {}
-        if is_dressed and not _terms.is_diagonal(drift):
-            matrix = _terms.embed(drift, dims).toarray()
-            self._frames[0] = eigenbasis(matrix)[1]
-            for row, parts in enumerate(derivatives, 1):
-                if DRIFT in parts:
-                    moved = matrix + _STEP * _terms.embed(parts[DRIFT], dims).toarray()
-                    self._frames[row] = (eigenbasis(moved)[1] - self._frames[0]) / _STEP
-            for row, frame in self._frames.items():
-                self._starts[row] = frame[:, 0]
-
-    def chances(self, signals: Sequence[Signal]) -> np.ndarray:
-        """[probe, row, reading] with no errors of readout. The rows after the first are slopes."""
-        return np.array([self._chances(signal) for signal in signals])
-
-    def _chances(self, signal: Signal) -> np.ndarray:
-        kets = self._propagator.propagate(self._starts, signal.amps, signal.taus)
-        if self._frames:
-            final = kets[0]
-            kets = kets @ self._frames[0].conj()
-            for row in self._frames.keys() - {0}:
-                kets[row] += final @ self._frames[row].conj()
-        populations = (kets * kets[0].conj()).real
-        populations[1:] *= 2
-        count = 2 ** len(self._patch.dims)
-        return np.array([np.bincount(self._patch.outcomes, row, count) for row in populations])
+        if self._jumps:
+            return LossySimulator(block, derivatives, is_dressed, self._jumps)
+        return Simulator(block, derivatives, is_dressed)

@@ -20,7 +20,8 @@ ROUND_SHARES = (0.08, 0.1, 0.12, 0.15, 0.2, 0.35)
 _FIRST_TURNS = 1.5
 _LAST_TURNS = 4.5
 _LAST_OVER_FIRST = (30.0, 100.0)
-#: The model has no relaxation, so a probe lasts at most this share of T1 and T2.
+_LEAST_GROWTH = 4.0  # from the first round to the last, however fast the losses
+#: A device's T1 and T2 are not simulated, so a probe lasts at most this share of them.
 _LIFETIME_SHARE = 0.02
 #: Candidates for each probe that is kept.
 _CANDIDATES = 3
@@ -85,13 +86,21 @@ class Designer:
         strongest = (self._reach * model.control_norms)[moving].max(initial=0) or 1 / dt
         first = _FIRST_TURNS * np.pi / (2 * strongest)
         last = _LAST_TURNS * np.pi / (2 * self._typical_coupling(strongest))
-        progress = number / (len(ROUND_SHARES) - 1)
-        duration = first * np.clip(last / first, *_LAST_OVER_FIRST) ** progress
+        growth = np.clip(last / first, *_LAST_OVER_FIRST)
+        if model.jumps:
+            growth = np.clip(self._lifetime() / first, _LEAST_GROWTH, growth)
+        duration = first * growth ** (number / (len(ROUND_SHARES) - 1))
         duration = min(duration, _LIFETIME_SHARE * min((*device.t1, *device.t2), default=np.inf))
         quantum = device.electronics.granularity if device.electronics else 1
         fewest, most = device.slot_range
         slots = quantum * math.ceil(max(duration / dt + 2 * device.margin, fewest, 8) / quantum)
         return slots if most is None else min(slots, most // quantum * quantum)
+
+    def _lifetime(self) -> float:
+        """Under the fastest of a Liouvillian's losses. Far longer probes forget what they saw."""
+        jumps = self._setup.model.jumps
+        sizes = [sum(abs(matrix.data).max(initial=0) for matrix in jump.values()) for jump in jumps]
+        return 1 / max(sizes) ** 2
 
     def _typical_coupling(self, default: float) -> float:
         """The median over the couplings of their smallest element, which the lowest levels feel."""

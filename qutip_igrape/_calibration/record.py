@@ -24,7 +24,8 @@ class Record:
         self._journal = None if path is None else Journal(files.as_path("checkpoint", path))
         if self._journal is None:
             return
-        identity = archive.fingerprint((setup.model, tuple(setup.noises), setup.dt, shots), RECORDS)
+        model = setup.model.without_functions()
+        identity = archive.fingerprint((model, tuple(setup.noises), setup.dt, shots), RECORDS)
         headers = self._journal.read("journal")
         if not headers:
             self._journal.write("journal", 0, [(identity, self.seed)])

@@ -131,8 +131,7 @@ def has_its_cost(goal: Goal, found: Solution) -> bool:
 
 
 def _hash(problem: Problem, states: tuple[object, ...], as_format3: bool) -> str:
-    unknown = [None for _ in problem.model.nonlinear]
-    members = tuple(member.with_functions(unknown) for member in problem.options.ensemble)
+    members = tuple(member.without_functions() for member in problem.options.ensemble)
     environment = tuple((site, np.zeros(0)) for site, _ in problem.options.environment)
     options = replace(problem.options, seed=None, ensemble=members, environment=environment)
     guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
@@ -145,8 +144,8 @@ def _hash(problem: Problem, states: tuple[object, ...], as_format3: bool) -> str
     modulations = list(problem.model.modulations)
     if not as_format3:
         modulations.sort(key=lambda part: part.function is None)
-    parts = tuple(replace(part, function=None) for part in modulations)
-    model = replace(problem.model.with_functions(unknown), device=device, modulations=parts)
+    model = replace(problem.model, device=device, modulations=tuple(modulations))
+    model = model.without_functions()
     if not as_format3:
         model = _model_without_taps(model)
         members = tuple(map(_model_without_taps, members))

@@ -13,17 +13,19 @@ from .model import Block
 from .terms import Terms
 
 
+def commutator(terms: Terms, axes: int) -> Terms:
+    """``[H, rho]``. The first `axes` of a density matrix are its rows, and the rest its columns."""
+    rows = {sites: matrix for sites, matrix in terms.items() if sites}
+    columns = {sites: -matrix.conj() for sites, matrix in rows.items()}
+    return rows | _terms.renumber(columns, range(axes, 2 * axes))
+
+
 def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block:
     """``d rho / dt = -1j [H, rho] + sum(L rho L^+ - {L^+ L, rho} / 2)``, as a ket's generator.
 
     `shape` is that of a pure state: the block's dims, and any further axes.
     """
     columns = range(len(shape), 2 * len(shape))
-
-    def commutator(terms: Terms) -> Terms:
-        rows = {sites: matrix for sites, matrix in terms.items() if sites}
-        return rows | _terms.renumber({s: -m.conj() for s, m in rows.items()}, columns)
-
     parts = []
     for jump in jumps:
         sites = sorted(_terms.support(jump))
@@ -33,9 +35,10 @@ def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block
         other = tuple(columns[site] for site in sites)
         both = {own + other: sparse.coo_array(1j * sparse.kron(matrix, matrix.conj(), "csr"))}
         parts += [both, {own: decay.tocoo(), other: -decay.conj().tocoo()}] if sites else []
-    controls = tuple(map(commutator, block.controls))
+    drift = commutator(block.drift, len(shape))
+    controls = tuple(commutator(terms, len(shape)) for terms in block.controls)
     absorption = block.absorption | _terms.renumber(block.absorption, columns)
-    return Block((*shape, *shape), commutator(block.drift), controls, _terms.add(parts), absorption)
+    return Block((*shape, *shape), drift, controls, _terms.add(parts), absorption)
 
 
 def sectors_of(generator: sparse.coo_array, controls: Sequence[sparse.coo_array]) -> np.ndarray:

@@ -265,6 +265,12 @@ class Model:
         parts = (replace(part, function=own) for part, own in zip(self.nonlinear, functions))
         return replace(self, nonlinear=tuple(parts))
 
+    def without_functions(self) -> "Model":
+        """For a checkpoint's hash."""
+        modulations = tuple(replace(part, function=None) for part in self.modulations)
+        nonlinear = tuple(replace(part, function=None) for part in self.nonlinear)
+        return replace(self, modulations=modulations, nonlinear=nonlinear)
+
     def with_tangents(self, sign: int) -> "Model":
         """With the tangents of the nonlinear terms added, or taken out again."""
         drift = [self.drift]

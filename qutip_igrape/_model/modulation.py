@@ -1,7 +1,7 @@
 """Operators that depend on time, as constant ones with prescribed coefficients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,13 @@ class Modulation:
     owner: int
     terms: Terms
     function: Function | None  # None stands for 1
+
+    def recorded(self, steps: int, step: float) -> "Modulation":
+        """For a file: with its values on the halves of these steps of Magnus's rule."""
+        if self.function is None:
+            return self
+        values = magnus_values([self.function], steps, step, CHECK_PANELS)[:, 0]
+        return replace(self, function=Samples(step / 2, values))
 
 
 def magnus_values(

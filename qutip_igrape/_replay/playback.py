@@ -7,6 +7,7 @@ import numpy as np
 from .._model.electronics import Electronics
 from .._model.model import Model
 from .._model.modulation import CHECK_PANELS, DRIFT, magnus_values
+from .._model.noise import Noise
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites
 
@@ -14,6 +15,14 @@ from .._model.terms import Sites
 def with_couplers_as_controls(model: Model) -> Model:
     """They follow all other controls."""
     return replace(model.unrolled.with_controls(model.couplers), couplers=())
+
+
+def noise_on_controls(noise: Noise, model: Model) -> Noise:
+    """The same noise, for `with_couplers_as_controls`."""
+    count = len(model.controls)
+    skipped = len(model.unrolled.controls) - count
+    parts = {k + skipped if k >= count else k: terms for k, terms in noise.parts.items()}
+    return replace(noise, parts=parts)
 
 
 def as_controls(piece: Piece, model: Model) -> Piece:

@@ -16,7 +16,7 @@ from .._model.pulse import Piece, Pulse
 from .._model.terms import Terms
 from . import extended
 from .network_checks import EvolutionCheck
-from .playback import with_couplers_as_controls
+from .playback import noise_on_controls, with_couplers_as_controls
 from .relaxed import Relaxation
 from .replay import Replay
 from .windowed import WindowedSweep
@@ -61,14 +61,7 @@ class Shots:
         self._cores = cores
         given = replay.model
         model = with_couplers_as_controls(given)
-        skipped = len(given.unrolled.controls) - len(given.controls)
-
-        def renumbered(noise: Noise) -> Noise:
-            parts = noise.parts.items()
-            moved = {k + skipped if k >= len(given.controls) else k: terms for k, terms in parts}
-            return replace(noise, parts=moved)
-
-        self._noises = [renumbered(noise) for noise in noises]
+        self._noises = [noise_on_controls(noise, given) for noise in noises]
         highest = max((noise.highest_frequency for noise in noises), default=0.0)
         pulse = _finer(replay.arriving, math.ceil(highest * replay.arriving.dt / _STEP_CYCLES) or 1)
         self._modes = [_leading_modes(noise, pulse) for noise in self._noises]

@@ -12,7 +12,7 @@ import qutip
 from .._model.convert import as_given
 from .._model.electronics import Electronics
 from .._model.model import Device, Model
-from .._model.modulation import CHECK_PANELS, DRIFT, Modulation, Samples, magnus_values
+from .._model.modulation import DRIFT, Modulation, Samples
 from .._model.network import Network, Node, State, bond_of
 from .._model.noise import Noise
 from .._model.nonlinear import Nonlinear, Recorded
@@ -270,18 +270,9 @@ class Result:
         path = files.as_path("path", path)
         model = self._model
         if model.modulations:
-            steps = self._replay.arriving.num_tslots // 2
-            step = self._replay.arriving.dt
-            parts = [
-                replace(
-                    p,
-                    function=p.function
-                    and Samples(
-                        step, magnus_values([p.function], steps, 2 * step, CHECK_PANELS)[:, 0]
-                    ),
-                )  # type: ignore[arg-type]
-                for p in model.modulations
-            ]
+            arriving = self._replay.arriving
+            steps = arriving.num_tslots // 2
+            parts = (part.recorded(steps, 2 * arriving.dt) for part in model.modulations)
             model = replace(model, modulations=tuple(parts))
         options = self._options
         if model.nonlinear:
