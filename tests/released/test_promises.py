@@ -11,7 +11,7 @@ import qutip
 
 import qutip_igrape as ig
 import reference
-from released import cases, cases2, cases3
+from released import cases, cases2, cases3, cases4
 from systems import ghz, truthful
 
 HERE = Path(__file__).parent
@@ -22,6 +22,7 @@ FACTS2 = json.loads((DATA / "format2-facts.json").read_text())
 PULSES2 = dict(np.load(DATA / "format2-pulses.npz"))
 FACTS3 = json.loads((DATA / "format3-facts.json").read_text())
 PULSES3 = dict(np.load(DATA / "format3-pulses.npz"))
+FACTS4 = json.loads((DATA / "format4-facts.json").read_text())
 
 
 def steps_of(result):
@@ -185,3 +186,29 @@ def test_a_checkpoint_is_kept_when_the_last_bits_of_its_taps_differ(tmp_path):
     seen = []
     again = cases3.solve(small | lines(1 + 1e-15), checkpoint=new, callback=seen.append)
     assert not seen and np.array_equal(again.final_amps, first.final_amps)
+
+
+def test_a_fit_of_format_4_opens_whole():
+    fit = ig.load_fit(DATA / "format4-spin.fit")
+    assert fit.values == FACTS4["values"]
+    assert fit.errors == FACTS4["errors"]
+    assert fit.reduced_chi_squared == FACTS4["reduced_chi_squared"]
+    assert [own.sum() for own in fit.readings] == FACTS4["ones"]
+    assert fit.system.drift == fit.values["detuning"] * cases4.Z / 2
+    again = ig.fit_deviations(cases4.SYSTEM, cases4.UNKNOWN, fit.pulses, fit.readings, dt=fit.dt)
+    assert again.values == pytest.approx(fit.values, abs=0.3 * min(fit.errors.values()))
+
+
+def test_a_calibration_of_format_4_keeps_its_readings(tmp_path):
+    shutil.copy(DATA / "format4-calibration.checkpoint", tmp_path / "checkpoint")
+    instrument = cases4.instrument()
+    sent = []
+
+    def measure(pulses, shots):
+        sent.extend(pulses)
+        return instrument(pulses, shots)
+
+    fit = cases4.calibrate(measure, tmp_path / "checkpoint")
+    kept = FACTS4["probes_in_checkpoint"]
+    assert len(sent) == len(fit.pulses) - kept
+    assert [own.sum() for own in fit.readings[:kept]] == FACTS4["ones"][:kept]
