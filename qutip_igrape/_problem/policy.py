@@ -189,6 +189,10 @@ class Policy:
     loss_restarts: int = 2
     #: Within this factor of the shortest pulse, a higher loss may be only a poorer optimum.
     loss_scatter: float = 1.2
+    #: With noise and no collapse operators, nothing in the cost stops a pulse from growing twenty
+    #: times as long, where the second order no longer tells its loss. So each further multiple of
+    #: the shortest duration must gain this share of the loss that the shortest pulse has.
+    time_price: float = 0.05
     #: Where nothing decays, a longer pulse always dilutes a penalty, so only large gains count.
     penalty_growth: tuple[float, ...] = (1.6,) * 6
     penalty_gain: float = 0.5

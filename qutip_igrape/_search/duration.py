@@ -123,8 +123,11 @@ def shrinking(attempts: Attempts, best: Found, effort: Effort) -> Rule:
     return best
 
 
-def losing_less(attempts: Attempts, best: Found, decays: bool) -> Rule:
-    """Lengthen a pulse that meets its goals while its total cost falls, then try other starts."""
+def losing_less(attempts: Attempts, best: Found, decays: bool, time_price: float) -> Rule:
+    """Lengthen a pulse that meets its goals while its total cost falls, then try other starts.
+
+    Each further multiple of the first duration must gain the share `time_price` of the first cost.
+    """
     policy = attempts.policy
     patience = attempts.policy.usual.patience
 
@@ -132,32 +135,46 @@ def losing_less(attempts: Attempts, best: Found, decays: bool) -> Rule:
         is_met = attempts.excess(found) <= 1
         return sum(decays * one.cost + one.running_cost for one in found) if is_met else math.inf
 
-    best = last = attempts.regularised(best)
+    best = attempts.regularised(best)
+    last = best
     slots = slots_of(best)
+    lowest = total(best)
+    slot_price = time_price * lowest / slots if math.isfinite(lowest) else 0.0
+
+    def priced(found: Found) -> float:
+        return total(found) + slot_price * slots_of(found)
+
     turning = policy.loss_scatter * slots
     in_vain = 0
     budget = attempts.spent + policy.growth_work / 4
     enough = min(goal.wanted for goal in attempts.goals) * (1e-4 if decays else 0.1)
     gain = policy.loss_gain if decays else policy.penalty_gain
     for factor in policy.loss_growth if decays else policy.penalty_growth:
-        if in_vain == policy.loss_tries or total(best) <= enough:
-            break
         slots = math.ceil(slots * factor)
+        if in_vain == policy.loss_tries or lowest <= enough or slot_price * slots > priced(best):
+            break
         trial = Trial(slots, "longer, for a lower running cost", last, 1, patience, budget)
-        # A pulse that leans on the penalised states keeps that way when it is stretched.
+        # A stretched pulse would still pass through the penalised states, so a new one comes first.
         found = None if decays else (yield trial._replace(like=None))
-        if not (found := found if found and attempts.excess(found) <= 1 else (yield trial)):
+        if not found or attempts.excess(found) > 1:
+            found = yield trial
+        if not found:
             break
         last = attempts.regularised(found)
-        if decays and slots > turning and total(best) < total(last) < math.inf:
+        if decays and slots > turning and lowest < total(last) < math.inf:
             break  # past its minimum, the loss only grows with time
-        best, in_vain = (last, 0) if total(last) < gain * total(best) else (best, in_vain + 1)
-    for _ in range(policy.loss_restarts * decays):
+        if total(last) < gain * lowest:
+            lowest = total(last)
+            best = min(best, last, key=priced)
+            in_vain = 0
+        else:
+            in_vain += 1
+    for _ in range(policy.loss_restarts if decays else 0):
         trial = Trial(slots_of(best), "afresh, for a lower loss", None, 1, 2 * patience, budget)
         if total(best) <= enough or not (found := (yield trial)):
             break
-        better, worse = sorted((best, attempts.regularised(found)), key=total)
-        if total(best := better) > gain * total(worse):
+        best, worse = sorted((best, attempts.regularised(found)), key=total)
+        if total(best) > gain * total(worse):
             break  # two starts agree
     return best
 
@@ -183,6 +200,7 @@ class Search:
     is_window: bool  # of a sweep, which is not made quiet
     lengthens_for_losses: bool
     decays: bool
+    time_price: float = 0.0
 
     def __call__(self, attempts: Attempts, found: Found | None = None) -> Rule:
         goals = attempts.goals
@@ -198,7 +216,7 @@ class Search:
         if self.effort.starts or was_easy:
             best = yield from shrinking(attempts, best, self.effort)
         if (goals[0].objective.running or goals[0].objective.noise) and self.lengthens_for_losses:
-            return (yield from losing_less(attempts, best, self.decays))
+            return (yield from losing_less(attempts, best, self.decays, self.time_price))
         is_done = self.is_window and not goals[0].objective.has_losses
         if is_done:
             return best

@@ -300,4 +300,6 @@ class Solver:
             effort = policy.shared
         decays = bool(options.c_ops or options.noise) and not problem.ends.is_open
         lengthens = not (options.wants_shortest or wastes_time)
-        return Search(effort, self._gives_up(goal), self._is_sweep, lengthens, decays)
+        is_time_free = decays and not options.c_ops
+        price = policy.time_price if is_time_free else 0.0
+        return Search(effort, self._gives_up(goal), self._is_sweep, lengthens, decays, price)

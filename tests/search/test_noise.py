@@ -88,6 +88,16 @@ def test_a_pulse_for_noise_loses_less_and_says_how_much(strategy, tmp_path):
     )
 
 
+def test_a_pulse_grows_only_while_that_is_worth_its_time():
+    """This loss falls as one over the duration, so the pulse could grow without end."""
+    qubit = ig.ControlSystem(0 * Z, [X / 2], (), -1, 1)
+    white = ig.Deviation({0: X / 2}, spectrum=([0, 1], [2e-3, 2e-3]))
+    blind = ig.optimize_state_igrape(qubit, ONE, fid_err_targ=1e-5, seed=0)
+    aware = ig.optimize_state_igrape(qubit, ONE, noise=[white], fid_err_targ=1e-5, seed=0)
+    assert 2 < aware.evo_time / blind.evo_time < 8
+    assert 1 - aware.noisy_fidelity < 0.5 * (1 - ig.simulate(blind, noise=[white]).fidelity)
+
+
 def test_flicker_against_draws_of_the_spectrum():
     problem = problems.flicker()
     result = ig.optimize_gate(**problem, seed=0)
