@@ -172,7 +172,7 @@ def uncertainty(quick: bool) -> Rows:
             levels += result._extension.extra_levels
             played = taller_replay(played, (levels,) * len(system.dims))
             exact = result.extended_fidelity
-        with patch.object(replay, "MAX_WHOLE_TIED", 1):
+        with patch.object(replay, "MAX_WHOLE_COUPLED", 1):
             check = replace(played).check(played.ends.members, result.phases)
         missed = 1 - check.errors[0] - exact
         yield [title, levels, f"{exact:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]

@@ -17,7 +17,7 @@ from .nonlinear import Function, Nonlinear
 from .terms import Sites, Terms
 
 #: Sites that always-on couplings join into an island of at most this dimension stay together.
-_MAX_TIED = 32
+_MAX_ISLAND = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,19 +185,19 @@ class Model:
         return replace(self, drift={s: m for s, m in self.drift.items() if len(s) < 2})
 
     @cached_property
-    def may_loosen(self) -> bool:
+    def may_split_islands(self) -> bool:
         """Do always-on couplings of pairs tie more sites together than one window should hold?"""
         islands = (island for island in set(self.island_of.values()) if len(island) > 2)
-        is_large = max(map(self.dim, islands), default=0) > _MAX_TIED
+        is_large = max(map(self.dim, islands), default=0) > _MAX_ISLAND
         return is_large and not self.rest.any() and all(len(sites) <= 2 for sites in self.idle)
 
     @cached_property
-    def loosened(self) -> "Model":
+    def without_diagonal_couplings(self) -> "Model":
         """Without its always-on couplings, if they commute with all else that is always on.
 
         They then need not tie sites together, since between undriven sites they can wait.
         """
-        return self.uncoupled if self.may_loosen and _terms.is_diagonal(self.idle) else self
+        return self.uncoupled if self.may_split_islands and _terms.is_diagonal(self.idle) else self
 
     def couplings_on(self, sites: Iterable[int]) -> Terms:
         """The always-on terms that join these sites to each other or to others."""

@@ -135,7 +135,8 @@ def with_echoes(
     leg: Leg, layout: Layout, noises: Sequence[Noise], timeline: Timeline, worth: float
 ) -> Leg:
     """With each echo that saves a fidelity of `worth`; or else the same leg."""
-    if leg.loose and not leg.energies:  # such a sweep counts on sites that keep their levels
+    if leg.splits_islands and not leg.energies:
+        # Under diagonal couplings, a window counts on its neighbours' keeping their levels.
         return leg
     booked = timeline.booked(leg.stages)
     count = len(booked)

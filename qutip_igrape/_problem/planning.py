@@ -68,7 +68,11 @@ def planned(
         may_fan = not extra_levels.count
         return Planner(layout, initial, target, options, stages, resumed, energies, may_fan)
 
-    if strategy in ("auto", "sweep") and model.may_loosen and not _terms.is_diagonal(model.idle):
+    if (
+        strategy in ("auto", "sweep")
+        and model.may_split_islands
+        and not _terms.is_diagonal(model.idle)
+    ):
         is_large = model.dim(model.sites) > policy.rescue_dim
         try:
             energies = _weak_couplings(layout, options.fid_err_targ)

@@ -84,13 +84,13 @@ class NetworkState:
         self._problem = problem
         self._dt = dt
         self._whole = model
-        self._model = model.uncoupled if leg.loose else model
+        self._model = model.uncoupled if leg.splits_islands else model
         self._register = Register(self._model, leg.state, self._dt)
         assert isinstance(self._register.state, Network)
         self._state = self._register.state
         self._clock = dict[Sites, int]()
         self._clusters = (
-            Layout(problem.layout.model.uncoupled) if leg.loose else problem.layout
+            Layout(problem.layout.model.uncoupled) if leg.splits_islands else problem.layout
         ).cluster_of
 
     def view(self, window: Window, piece: Piece) -> View:

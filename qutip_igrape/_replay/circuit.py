@@ -41,7 +41,7 @@ class Circuit:
         self._whole = model
         self._dt = pulse.dt
         self._sketch = sketch
-        self._model = model.loosened
+        self._model = model.without_diagonal_couplings
         # A neighbour that has not been touched counts by its level, so it must have just one.
         is_basis = all(abs(node.tensor).max() > 1 - 1e-12 for node in initial.nodes)
         if not pulse.is_apart(self._model, self._neighbours):

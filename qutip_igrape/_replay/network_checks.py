@@ -54,7 +54,7 @@ class CircuitCheck(_ByContraction):
         model = self.played.model
         initial, target = self.played.networks
         has_loops = len({*initial.weights, *target.weights}) >= len(model.dims)
-        if has_loops or model.loosened is not model:
+        if has_loops or model.without_diagonal_couplings is not model:
             sketch = Circuit(model, self.played.pulse, initial, sketch=True)
             try:
                 order_for(sketch.overlap(target).tensors)

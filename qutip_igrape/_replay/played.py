@@ -108,7 +108,7 @@ class Played:
         pulse = self.arriving
         if self.ends.sites != model.sites:
             pulse = playback.restricted(pulse, model, self.ends.sites)
-        islands = model.loosened if may_wait else model
+        islands = model.without_diagonal_couplings if may_wait else model
         is_spread = self.bonds and max((len(p.controls) for p in pulse.pieces), default=0) > 16
         if (lines and lines._has_crosstalk) or is_spread or not pulse.is_apart(islands):
             pulse = pulse.separated(islands)

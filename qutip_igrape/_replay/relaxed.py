@@ -72,7 +72,8 @@ class Relaxation:
         self._played = replay.played_on(model, may_wait=replay.has_small_gates)
         widths = (self._played[0].touched_by(p.controls, ()) for p in self._played[1].pieces)
         is_narrow = max(map(model.dim, (*widths, *set(model.island_of.values())))) <= MAX_DIM
-        self._is_circuit = is_narrow and model.loosened is model and replay.has_small_gates
+        has_waiting_couplings = model.without_diagonal_couplings is not model
+        self._is_circuit = is_narrow and not has_waiting_couplings and replay.has_small_gates
         for index, sites in enumerate(supports):
             if len({model.island_of[s] if self._is_circuit else s for s in sites}) > 1:
                 raise ValueError(

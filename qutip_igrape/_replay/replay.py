@@ -15,7 +15,7 @@ from .played import Check, Checker, Played
 #: The dimension up to which a sweep is played on its whole ket: if it is also a circuit of small
 #: gates, and if it is not.
 _MAX_WHOLE = 2**12
-MAX_WHOLE_TIED = 2**16
+MAX_WHOLE_COUPLED = 2**16
 #: And that up to which a pulse is that was found on a matrix product state.
 _MAX_WHOLE_CHAIN = 2**20
 _MAX_ISLAND = 1024
@@ -26,7 +26,7 @@ class Replay(Played):
     def has_small_gates(self) -> bool:
         """Always-on couplings, or the dressed basis, keep a pulse from being a circuit."""
         for model in (self.model, *self.options.ensemble):
-            largest = max(map(model.dim, set(model.loosened.island_of.values())))
+            largest = max(map(model.dim, set(model.without_diagonal_couplings.island_of.values())))
             is_dressed = self.options.basis == "dressed" and not _terms.is_diagonal(model.idle)
             if largest > _MAX_ISLAND or is_dressed:
                 return False
@@ -41,7 +41,7 @@ class Replay(Played):
             return KetCheck(self)
         if self.has_small_gates:
             return CircuitCheck(self) if size > _MAX_WHOLE else KetCheck(self)
-        return EvolutionCheck(self) if size > MAX_WHOLE_TIED else KetCheck(self)
+        return EvolutionCheck(self) if size > MAX_WHOLE_COUPLED else KetCheck(self)
 
     @property
     def is_large(self) -> bool:

@@ -82,7 +82,7 @@ class Losses:
         is_plain = not (model.couplers or model.nonlinear or (lines and lines._filters))
         is_plain = is_plain and not any(noise.spectrum for noise in self.noises)
         is_swept = all(step._backwards and step.cost_name != "purity" for step in result.steps)
-        if home is None or not (is_plain and is_swept and model.may_loosen):
+        if home is None or not (is_plain and is_swept and model.may_split_islands):
             return None
         goal = result._options.fid_err_targ
         energies = DressedEnergies(model, goal)

@@ -3,7 +3,7 @@
 import math
 
 from .._problem.problem import Problem
-from .._replay.replay import MAX_WHOLE_TIED
+from .._replay.replay import MAX_WHOLE_COUPLED
 from .._strategies.plan import Leg, Stage, Window
 
 #: Costs below this are rounding errors; and an observable is taken no nearer to its best than this.
@@ -35,7 +35,7 @@ class Budget:
         self._widened: set[int] = set()
         levels = problem.extra_levels
         has_large_twins = (
-            levels.count > 0 and math.prod(levels.dims(problem.sites, 1)) > MAX_WHOLE_TIED
+            levels.count > 0 and math.prod(levels.dims(problem.sites, 1)) > MAX_WHOLE_COUPLED
         )
         used = problem.windows.budget_used(policy, has_large_twins)
         self.error = tightening * used * goal

@@ -114,10 +114,12 @@ class Planner:
         is_large = model.dim(model.sites) > _MAX_WHOLE
         may_sweep = is_large or (separable and (prescribed or request.num_stages is None))
         sweep = self._attempt("sweep") if may_sweep else None
-        if sweep and sweep.legs[0].loose and not is_large:
+        if sweep and sweep.legs[0].splits_islands and not is_large:
             sweep = None  # its windows only estimate what always-on couplings do
         if sweep:
-            why = "always-on couplings are diagonal" if sweep.legs[0].loose else "couplers switch"
+            why = "couplers switch"
+            if sweep.legs[0].splits_islands:
+                why = "always-on couplings are diagonal"
             sweep = replace(sweep, reason=f"the {why} and the Schmidt rank is small")
             windows = [window for stage in sweep.stages for window in stage]
             size = sum(prod(dims[site] for site in own.sites) * own.rank for own in windows)

@@ -63,7 +63,7 @@ class Leg:
     backwards: bool = True
     bonds: tuple[Bond, ...] | None = None  # along which a sweep holds the state
     order: Sites | None = None  # of its sites, if those bonds are a path
-    loose: bool = False  # whether its windows part sites with an always-on coupling
+    splits_islands: bool = False  # whether always-on couplings cross its windows' borders
     energies: DressedEnergies | None = None  # of those couplings, if they are not diagonal
 
 

@@ -29,7 +29,7 @@ _SPACING = 5  # between inexact cuts, in such sides: nearer ones gain too little
 class Rules:
     may_cut: bool = True
     plain: bool = False  # one leaf a window, and sites that are entangled with nothing go last
-    loose: bool = False  # always-on couplings join the clusters, and their windows must keep apart
+    splits_islands: bool = False  # always-on couplings join the clusters, so windows keep apart
     may_fan: bool = True  # a window may send several leaves home
 
 
@@ -116,7 +116,9 @@ class Schedule:
         for window in windows:
             if taken.isdisjoint(window.sites):
                 stage.append(window)
-                taken |= {*window.sites, *(near(window.sites) if self._rules.loose else ())}
+                taken.update(window.sites)
+                if self._rules.splits_islands:
+                    taken.update(near(window.sites))
         return stage
 
     def _play(self, stage: list[Window]) -> None:

@@ -39,10 +39,13 @@ def plan(request: Request) -> Leg:
     at_rest = all(abs(ket).max() > 1 - 1e-12 for ket in request.home)
     if request.energies and not at_rest:
         raise Unsuitable("under always-on couplings, each site must start in one of its levels.")
-    is_loose = bool(request.energies) or (model.loosened is not model and at_rest)
-    for layout in ([Layout(model.uncoupled)] if is_loose else []) + (
-        [request.layout] if not request.energies else []
-    ):
+    are_diagonal = model.without_diagonal_couplings is not model
+    layouts = []
+    if request.energies or (are_diagonal and at_rest):
+        layouts.append(Layout(model.uncoupled))
+    if not request.energies:
+        layouts.append(request.layout)
+    for layout in layouts:
         try:
             return _Sweep(request, layout).shallowest()
         except Unsuitable as error:
@@ -55,13 +58,13 @@ class _Sweep:
         self._request = request
         self._layout = layout
         self._model = request.layout.model
-        self._loose = layout is not request.layout
-        self._links = trees.links_of(layout, self._model if self._loose else None)
+        self._splits_islands = layout is not request.layout
+        self._links = trees.links_of(layout, self._model if self._splits_islands else None)
         self._cluster_of = {
             site: index for index, cluster in enumerate(layout.clusters) for site in cluster
         }
         if self._model.dim(largest := max(layout.clusters, key=self._model.dim)) > MAX_WINDOW:
-            raise TooEntangled(_too_tied(layout.model, largest))
+            raise TooEntangled(_why_too_large(layout.model, largest))
 
     def shallowest(self) -> Leg:
         legs = list[Leg]()
@@ -155,20 +158,24 @@ class _Sweep:
             )
         is_buffered = request.energies is not None
         may_cut = not is_buffered and self._is_residual(state)
-        rules = Rules(may_cut, loose=self._loose, may_fan=request.may_fan and not is_buffered)
+        rules = Rules(
+            may_cut,
+            splits_islands=self._splits_islands,
+            may_fan=request.may_fan and not is_buffered,
+        )
         stages = Schedule(request, layout, state, rules).stages(request.finished)
         if request.num_stages not in (None, len(stages)):
             plain = replace(rules, may_cut=False, plain=True)
             other = Schedule(request, layout, state, plain).stages(request.finished)
             rules, stages = (plain, other) if len(other) == request.num_stages else (rules, stages)
 
-        order = None if self._loose or isinstance(request.state, Network) else order
+        order = None if self._splits_islands or isinstance(request.state, Network) else order
         widen: Any = partial(_widened, request, layout, state, rules)
         if request.energies:
             buffered = partial(self._buffered, request.energies)
             widen = None
             stages = [tuple(map(buffered, stage)) for stage in stages]
-        return Leg(state, stages, widen, True, bonds, order, self._loose, request.energies)
+        return Leg(state, stages, widen, True, bonds, order, self._splits_islands, request.energies)
 
     def _buffered(self, energies: DressedEnergies, window: Window) -> Window:
         buffer = energies.buffer(window.sites)
@@ -183,7 +190,7 @@ class _Sweep:
     def _is_residual(self, state: Network) -> bool:
         """Are the always-on couplings weak? Strong ones must leave the bonds as they are."""
         model = self._model
-        couplings = model.couplings_on(model.sites) if self._loose else {}
+        couplings = model.couplings_on(model.sites) if self._splits_islands else {}
         if not couplings or norm(couplings) <= _RESIDUAL * trees.bottleneck(self._links):
             return True
         for pair, matrix in couplings.items():
@@ -224,7 +231,7 @@ def _order_of(bonds: tuple[Bond, ...], sites: Sites) -> Sites | None:
     return tuple(order)
 
 
-def _too_tied(model: Model, cluster: Sites) -> str:
+def _why_too_large(model: Model, cluster: Sites) -> str:
     moving = (s for s, m in model.idle_on(cluster).items() if (m.row != m.col).any())
     if len(model.island_of[cluster[0]]) > 1 and (sites := max(moving, key=len, default=None)):
         return (

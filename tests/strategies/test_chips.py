@@ -31,7 +31,7 @@ def on_four():
 def as_network(result, monkeypatch, tmp_path):
     """The check that a large chip gets."""
     result.save(tmp_path / "chip")
-    monkeypatch.setattr(replay, "MAX_WHOLE_TIED", 1)
+    monkeypatch.setattr(replay, "MAX_WHOLE_COUPLED", 1)
     loaded = ig.load_result(tmp_path / "chip")
     return loaded, loaded._replay.check(loaded._replay.ends.members, loaded.phases)
 
