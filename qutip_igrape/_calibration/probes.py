@@ -12,6 +12,7 @@ from .._model.terms import Sites, is_diagonal
 from .._problem.scales import Scales
 from .likelihood import Posterior, columns_of, information_of, predicted
 from .patch import Setup
+from .tones import tones_of
 
 #: The share of the shots for each round. The long probes of the last rounds tell the most.
 ROUND_SHARES = (0.08, 0.1, 0.12, 0.15, 0.2, 0.35)
@@ -32,6 +33,7 @@ _MAX_SPREAD = 2.0
 _MAX_HIGH_LEVELS = 2e-3
 #: Of the long candidates for coupled sites, this share holds one tone between two turns.
 _HELD_SHARE = 0.75
+_COUPLED_WEIGHT = 5  # how much likelier that tone is one that shows a coupling
 #: This share of all long candidates waits in a superposition of levels 1 and 2, if there are such.
 _RAMSEY_SHARE = 0.2
 #: In half the time of a half turn of the first transition, this size turns the second by a quarter.
@@ -52,7 +54,7 @@ class Designer:
         model = setup.model
         self._reach = np.maximum(model.upper - model.rest, model.rest - model.lower)
         self._reach = Scales(model, self._reach).amps
-        self._channels = channels_of(model)
+        self._tones = {channel: tones_of(setup, channel) for channel in channels_of(model)}
         self.groups = self._groups()
 
     def _groups(self) -> list[list[Sites]]:
@@ -176,7 +178,7 @@ class Designer:
         margin = model.device.margin
         amps = np.zeros((slots, len(model.controls)))
         inside = set(self._setup.controls_on(window))
-        channels = [own for own in self._channels if inside.issuperset(own.controls)]
+        channels = [own for own in self._tones if inside.issuperset(own.controls)]
         length = slots - 2 * margin
         turn = self.slots(0) - 2 * margin
         has_level_two = any(model.dims[site] > 2 for site in window)
@@ -204,15 +206,14 @@ class Designer:
         waves = []
         holder = rng.integers(len(channels) or 1)
         for index, channel in enumerate(channels):
-            frequencies = self._frequencies(channel)
-            sizes = [rng.random(), rng.uniform(0.2, 1) * (index == holder), rng.random()]
-            tones = [
-                frequencies[0],
-                rng.choice([*frequencies, *frequencies[3:] * 4]),
-                frequencies[0],
-            ]
+            tones = self._tones[channel]
+            sizes = [rng.random(), rng.uniform(0.2, 1), rng.random()]
+            if index != holder:
+                sizes[1] = 0.0
+            held = rng.choice([*tones.own, *tones.coupled * _COUPLED_WEIGHT])
+            lengths = (turn, slots - 2 * turn, turn)
             parts = []
-            for length, size, tone in zip((turn, slots - 2 * turn, turn), sizes, tones):
+            for length, size, tone in zip(lengths, sizes, (tones.first, held, tones.first)):
                 phases = tone * self._setup.dt * np.arange(length) + 2 * np.pi * rng.random()
                 parts.append(size * np.exp(1j * phases) * _ramps(length, turn / 2))
             waves.append(np.concatenate(parts))
@@ -225,12 +226,10 @@ class Designer:
 
         Levels 1 and 2 read alike, so a last turn brings level 1 back to level 0.
         """
-        frequencies = self._frequencies(channel)
-        site = min(self._setup.aimed_at[channel.controls[0]])
-        if self._setup.model.dims[site] < 3 or len(frequencies) < 3:
+        first = self._tones[channel].first
+        second = self._tones[channel].second
+        if second is None:
             return self._wave(channel, slots, rng)
-        first = frequencies[0]
-        second = frequencies[2]
         short = turn // 2
         wait = round(rng.uniform(0.2, 1) * (slots - 2 * turn - 2 * short))
         parts = []
@@ -250,8 +249,8 @@ class Designer:
         """One or two tones under random envelopes, of size 1 at most and zero at the ends."""
         places = np.linspace(0, 1, slots)
         wave = np.zeros(slots, complex)
-        frequencies = self._frequencies(channel)
-        for frequency in rng.choice(frequencies, rng.integers(1, 3)):
+        tones = self._tones[channel]
+        for frequency in rng.choice([*tones.own, *tones.coupled], rng.integers(1, 3)):
             knots = rng.integers(2, 7)
             heights = rng.random(knots) * np.exp(2j * np.pi * rng.random(knots))
             heights[1:-1] *= rng.random() > 0.3  # some are Ramsey's: two pulses and a wait
@@ -259,21 +258,3 @@ class Designer:
             wave += envelope * np.exp(1j * frequency * self._setup.dt * np.arange(slots))
         size = rng.uniform(0.4, 1) / abs(wave).max()
         return size * wave * _ramps(slots, min(slots / 4, 16))
-
-    def _frequencies(self, channel: Channel) -> list[float]:
-        """At which ``x + 1j * y`` meets its sites' two lowest transitions, or a neighbour's."""
-        model = self._setup.model
-        operators = [model.controls[control] for control in channel.controls]
-        sites = sorted(self._setup.aimed_at[channel.controls[0]])
-        if is_diagonal(operators[0]):
-            return [0.0]
-
-        def gaps(site: int) -> list[float]:
-            own = model.idle.get((site,))
-            return [0.0] if own is None else np.diff(own.diagonal().real).tolist()
-
-        found = [gap for site in sites for gap in (gaps(site)[0], *gaps(site)[:2])]
-        found += [gaps(site)[0] for site in self._setup.neighbours(sites)]
-        raising = [own[sites[0],].toarray()[1, 0] for own in operators if (sites[0],) in own]
-        turns_back = len(raising) == 2 and (raising[1] * np.conj(raising[0])).imag > 0
-        return [-gap if turns_back else gap for gap in found]
