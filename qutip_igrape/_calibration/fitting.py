@@ -10,12 +10,10 @@ from .._model.terms import Sites
 from .._runtime import checks
 from .._runtime.tables import site_ranges
 from .fit import Fit
-from .likelihood import Counts, Likelihood, Posterior, misfits, prior_of
+from .likelihood import Counts, Likelihood, Misfit, Posterior, prior_of
 from .patch import Setup
+from .rivals import highest_peak
 
-#: A reduced chi-squared is too high if it passes this, and by so many of its standard deviations.
-_POOR = 1.25
-_SIGNIFICANT = 5.0
 #: The probes of a patch are simulated in lots of so many, which may run side by side.
 _LOT = 8
 
@@ -82,7 +80,7 @@ class Fitting:
                 outcomes = (self.readings[k][:, patch.sites] @ bits for k in lot)
                 counts = np.array([np.bincount(row, minlength=2 * bits[0]) for row in outcomes])
                 data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
-        self.known = Likelihood(setup, data, self._cores).maximum(self.known.parameters)
+        self.known = highest_peak(Likelihood(setup, data, self._cores), self.known, len(values))
         self._data = data
 
     def unjudged_fit(self) -> Fit:
@@ -109,43 +107,32 @@ class Fitting:
             return fit
         setup = self.setup
         count = len(setup.noises)
-        parameters = self.known.parameters
-        covariance = np.linalg.inv(self.known.information)
         likelihood = Likelihood(setup, self._data, self._cores)
-        tables = likelihood.tables(parameters, with_slopes=True)
-        bends = likelihood.bends(self.known, tables)[:, :count]
+        misfit = likelihood.misfit(self.known)
+        information = self.known.information
+        if misfit.is_poor:
+            warnings.warn(self._where_it_fails(misfit), stacklevel=stacklevel + 1)
+            # The data count for less by that factor, and the priors for as much as before.
+            prior = prior_of(setup).information
+            information = prior + (information - prior) / misfit.reduced
+        bends = likelihood.bends(self.known)[:, :count]
         bent = 3 * bends.T @ bends  # the mean of t^4 is 3
-        each = [misfits(own.counts, chances) for own, (chances, _) in zip(self._data, tables)]
-        squares, freedoms = np.concatenate(each, axis=1)
-        learnt = len(parameters) - np.trace(covariance @ prior_of(setup).information)
-        freedom = max(freedoms.sum() - learnt, 1.0)
-        reduced = float(squares.sum() / freedom)
-        fit = replace(fit, reduced_chi_squared=reduced, _covariance=fit._covariance + bent)
-        if reduced < max(_POOR, 1 + _SIGNIFICANT * np.sqrt(2 / freedom)):
-            return fit
-        warnings.warn(self._misfit(reduced, squares - freedoms, tables), stacklevel=stacklevel + 1)
-        # The data count for less by that factor, and the priors for as much as before.
-        prior = prior_of(setup).information
-        widened = np.linalg.inv(prior + (self.known.information - prior) / reduced)
-        return replace(fit, _covariance=widened[:count, :count] + bent)
+        covariance = np.linalg.inv(information)[:count, :count] + bent
+        return replace(fit, reduced_chi_squared=misfit.reduced, _covariance=covariance)
 
-    def _misfit(
-        self, reduced: float, excess: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> str:
+    def _where_it_fails(self, misfit: Misfit) -> str:
         rows = [(own, k) for own in self._data for k in range(len(own.probes))]
-        chances = [row for table, _ in tables for row in table]
-        worst = int(np.argmax(excess))
+        worst = int(np.argmax(misfit.excess))
         own, place = rows[worst]
         sites = own.patch.sites
-        missed = (own.counts[place] / own.counts[place].sum() - chances[worst]).reshape(
-            [2] * len(sites)
-        )
+        missed = own.counts[place] / own.counts[place].sum() - misfit.chances[worst]
+        missed = missed.reshape([2] * len(sites))
         by_site = [abs(missed.take(1, axis).sum()) for axis in range(len(sites))]
         probe = own.probes[place]
         return (
-            f"the model does not explain the readings: the reduced chi-squared is {reduced:.3g}, "
-            f"and the errors are widened by that. It fails most on probe {probe}, which lasts "
-            f"{len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
+            "the model does not explain the readings: the reduced chi-squared is "
+            f"{misfit.reduced:.3g}, and the errors are widened by that. It fails most on probe "
+            f"{probe}, which lasts {len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
             f"{site_ranges(own.patch.driven)}: the readings of site {sites[np.argmax(by_site)]} "
             f"are off by {max(by_site):.2g}. Add the deviations that are missing there, or widen "
             "their sigmas."

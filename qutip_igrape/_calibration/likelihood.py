@@ -28,6 +28,9 @@ _WIDE = 0.25
 _MAX_BENDS = 3
 #: Readings that are expected fewer times than this are pooled for chi-squared.
 _FEW = 5.0
+#: A reduced chi-squared is too high if it passes this, and by so many of its standard deviations.
+_POOR = 1.25
+_SIGNIFICANT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,20 @@ class Counts:
 class Posterior:
     parameters: np.ndarray
     information: np.ndarray  # the inverse of the covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """Pearson's chi-squared, with a row for each probe of each patch."""
+
+    reduced: float
+    freedom: float
+    excess: np.ndarray  # of each row's chi-squared over its degrees of freedom
+    chances: list[np.ndarray]  # those that the model gives to each row's readings
+
+    @property
+    def is_poor(self) -> bool:
+        return self.reduced >= max(_POOR, 1 + _SIGNIFICANT * np.sqrt(2 / self.freedom))
 
 
 def prior_of(setup: Setup) -> Posterior:
@@ -103,6 +120,9 @@ class Likelihood:
 
         return side_by_side([partial(table, own) for own in self._data], self._cores)
 
+    def cost(self, parameters: np.ndarray) -> float:
+        return self._cost(parameters, self.tables(parameters, with_slopes=False))
+
     def _cost(
         self, parameters: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]
     ) -> float:
@@ -111,17 +131,26 @@ class Likelihood:
         logs = (np.vdot(own.counts, np.log(table[0])) for own, table in zip(self._data, tables))
         return float(away @ self._prior.information @ away - 2 * sum(logs))
 
-    def bends(self, best: Posterior, tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    def misfit(self, best: Posterior) -> Misfit:
+        chances = [table for table, _ in self.tables(best.parameters, with_slopes=False)]
+        each = [_chi_squares(own.counts, table) for own, table in zip(self._data, chances)]
+        squares, freedoms = np.concatenate(each, axis=1)
+        unlearnt = np.trace(np.linalg.solve(best.information, self._prior.information))
+        freedom = max(freedoms.sum() - (len(best.parameters) - unlearnt), 1.0)
+        rows = [row for table in chances for row in table]
+        return Misfit(float(squares.sum() / freedom), freedom, squares - freedoms, rows)
+
+    def bends(self, best: Posterior) -> np.ndarray:
         """[direction, parameter]: how the valley of the likelihood bends where it is widest.
 
         At t standard deviations along such a direction, the others move by ``t^2 * bend`` to keep
         the chances as they were. An unseen common phase of the lines does that to their gains.
-        `tables` are those at the `best` parameters, with their slopes.
         """
         count = len(self._setup.noises)
         covariance = np.linalg.inv(best.information)
         variances, directions = np.linalg.eigh(covariance[:count, :count])
         widest = np.flatnonzero(variances > _WIDE)[-_MAX_BENDS:]
+        tables = self.tables(best.parameters, with_slopes=True) if len(widest) else []
         scores = np.zeros((len(widest), len(covariance)))
         for score, index in zip(scores, widest):
             step = covariance[:, :count] @ directions[:, index] / np.sqrt(variances[index])
@@ -162,7 +191,7 @@ class Likelihood:
                 trial[count:] = np.clip(trial[count:], *_READOUT_RANGE)
                 if step @ score < _SETTLED:
                     return Posterior(trial, information)
-                if self._cost(trial, self.tables(trial, with_slopes=False)) < cost:
+                if self.cost(trial) < cost:
                     break
                 damping = max(10 * damping, 1e-3)
             parameters = trial
@@ -170,7 +199,7 @@ class Likelihood:
         return Posterior(parameters, information)
 
 
-def misfits(counts: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _chi_squares(counts: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each probe: Pearson's chi-squared, and its degrees of freedom."""
     expected = chances * counts.sum(axis=1, keepdims=True)
     is_rare = expected < _FEW
