@@ -13,6 +13,7 @@ import qutip_igrape as ig
 from qutip_igrape._engine.filtering import ALWAYS, FilteredLoss, Source
 from qutip_igrape._model.noise import Noise
 from qutip_igrape._replay.shots import Mean
+from tests import problems
 
 from .calibrated import EIGHT, chip_files
 from .drawn import DRIFT, mean_under_drift
@@ -75,6 +76,16 @@ def drifting_chip(quick: bool) -> Rows:
     picture.savefig(folder(False) / "budget.png", dpi=80)
 
 
+def flicker(quick: bool) -> Rows:
+    yield ["designed", "lowest mean fidelity", "time (s)"]
+    problem = problems.flicker()
+    for name, given in (("with `noise`", problem["noise"]), ("blind", None)):
+        options = problem | {"noise": given, "num_cpus": 1}
+        results = [ig.optimize_gate(**options, seed=seed) for seed in range(1 if quick else 5)]
+        lowest = min(ig.simulate(result, noise=problem["noise"]).fidelity for result in results)
+        yield [name, f"{lowest:.4f}", figures(np.median([result.wall_time for result in results]))]
+
+
 def filter_gradient(quick: bool) -> Rows:
     """A gate on two qubits, each with 1/f dephasing: 200 slots and 200 frequencies."""
     import filter_functions as ff
@@ -105,4 +116,4 @@ def filter_gradient(quick: bool) -> Rows:
     yield [figures(1e3 * slow), figures(1e3 * fast), f"{figures(slow / fast)}x", f"{distance:.0e}"]
 
 
-TABLES = drift, drifting_chip, filter_gradient
+TABLES = drift, drifting_chip, flicker, filter_gradient
