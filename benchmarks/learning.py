@@ -1,11 +1,14 @@
-"""Fits to the counts of a simulated chip, and pulses that are designed on them."""
+"""Fits to the counts of a simulated machine, and pulses that are designed on them."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import qutip
 
 import qutip_igrape as ig
+from tests import true_atoms
 
 from .calibrated import EIGHT, chip_files
 from .runs import Rows, figures
@@ -16,22 +19,34 @@ _DRAWS_FOR_ERRORS = 30
 _HEADING = ["draw", "GHZ on the true chip", "reduced chi-squared", "the fit (s)"]
 
 
-def _fitted(name: str, qubits: list[int], shots: int, seed: int) -> tuple[TrueChip, ig.Fit, float]:
+def _timed_fit(
+    system: ig.ControlSystem,
+    unknown: list[ig.Deviation],
+    instrument: Callable[[list[np.ndarray], int], list[np.ndarray]],
+    shots: int,
+    seed: int,
+    dt: float | None = None,
+) -> tuple[ig.Fit, float]:
     """With the seconds, less those of the instrument."""
-    content, properties = chip_files(name)
-    chip = ig.devices.read_ibm_backend(content, properties, qubits)
-    true = TrueChip(content, qubits, seed)
     measuring = []
 
     def measure(pulses: list[np.ndarray], shots: int) -> list[np.ndarray]:
         began = time.perf_counter()
-        readings = true.measure(pulses, shots)
+        readings = instrument(pulses, shots)
         measuring.append(time.perf_counter() - began)
         return readings
 
     began = time.perf_counter()
-    fit = ig.calibrate(chip, ig.devices.deviations(chip, **UNCALIBRATED), measure, shots, seed)
-    return true, fit, time.perf_counter() - began - sum(measuring)
+    fit = ig.calibrate(system, unknown, measure, shots, seed, dt=dt)
+    return fit, time.perf_counter() - began - sum(measuring)
+
+
+def _fitted(name: str, qubits: list[int], shots: int, seed: int) -> tuple[TrueChip, ig.Fit, float]:
+    content, properties = chip_files(name)
+    chip = ig.devices.read_ibm_backend(content, properties, qubits)
+    true = TrueChip(content, qubits, seed)
+    unknown = ig.devices.deviations(chip, **UNCALIBRATED)
+    return true, *_timed_fit(chip, unknown, true.measure, shots, seed)
 
 
 def _ghz_on(true: TrueChip, model: ig.ControlSystem, **options: Any) -> str:
@@ -74,4 +89,17 @@ def calibration_of_eight(quick: bool) -> Rows:
     return _on_a_chip("kolkata", EIGHT, 0 if quick else _DRAWS)
 
 
-TABLES = calibration, stated_errors, calibration_of_five, calibration_of_eight
+def calibration_of_atoms(quick: bool) -> Rows:
+    yield ["draw", "CZ, from the model", "from the fit", "reduced chi-squared", "the fit (s)"]
+    model, unknown = true_atoms.model()
+    for seed in range(1 if quick else _DRAWS):
+        true = true_atoms.TrueAtoms(seed)
+        fit, seconds = _timed_fit(model, unknown, true.measure, 100_000, seed, true_atoms.CLOCK)
+        kept = []
+        for system in (model, fit.system):
+            result = ig.optimize_gate(system, qutip.gates.cz_gate(), fid_err_targ=2e-4, seed=0)
+            kept.append(f"{true.cz_fidelity(result.final_amps, result.dt):.4f}")
+        yield [seed, *kept, f"{fit.reduced_chi_squared:.2f}", figures(seconds)]
+
+
+TABLES = calibration, stated_errors, calibration_of_five, calibration_of_eight, calibration_of_atoms
