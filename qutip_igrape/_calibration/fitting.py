@@ -72,7 +72,7 @@ class Fitting:
             for driven in setup.driven_by(self.pulses[probe]):
                 by_patch.setdefault(driven, []).append(probe)
         values = self.known.parameters[: len(setup.noises)]
-        data = list(self._data)
+        data = []
         for driven, own in by_patch.items():
             patch = setup.converged_patch(driven, [self.pulses[k] for k in own], values)
             bits = 2 ** np.arange(len(patch.sites))[::-1]
@@ -80,8 +80,10 @@ class Fitting:
                 outcomes = (self.readings[k][:, patch.sites] @ bits for k in lot)
                 counts = np.array([np.bincount(row, minlength=2 * bits[0]) for row in outcomes])
                 data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
-        self.known = highest_peak(Likelihood(setup, data, self._cores), self.known, len(values))
-        self._data = data
+        whole = Likelihood(setup, self._data + data, prior_of(setup), self._cores)
+        newest = Likelihood(setup, data, self.known, self._cores)
+        self.known = highest_peak(whole, newest, len(values))
+        self._data += data
 
     def unjudged_fit(self) -> Fit:
         """With no chi-squared. It simulates nothing, so it can be had after any error."""
@@ -107,13 +109,13 @@ class Fitting:
             return fit
         setup = self.setup
         count = len(setup.noises)
-        likelihood = Likelihood(setup, self._data, self._cores)
+        likelihood = Likelihood(setup, self._data, prior_of(setup), self._cores)
         misfit = likelihood.misfit(self.known)
         information = self.known.information
         if misfit.is_poor:
             warnings.warn(self._where_it_fails(misfit), stacklevel=stacklevel + 1)
             # The data count for less by that factor, and the priors for as much as before.
-            prior = prior_of(setup).information
+            prior = likelihood.prior.information
             information = prior + (information - prior) / misfit.reduced
         bends = likelihood.bends(self.known)[:, :count]
         bent = 3 * bends.T @ bends  # the mean of t^4 is 3

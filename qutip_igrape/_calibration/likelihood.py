@@ -106,11 +106,11 @@ def information_of(chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 class Likelihood:
-    def __init__(self, setup: Setup, data: Sequence[Counts], cores: int) -> None:
+    def __init__(self, setup: Setup, data: Sequence[Counts], prior: Posterior, cores: int) -> None:
         self._setup = setup
         self._data = data
         self._cores = cores
-        self._prior = prior_of(setup)
+        self.prior = prior
 
     def tables(
         self, parameters: np.ndarray, with_slopes: bool
@@ -127,15 +127,15 @@ class Likelihood:
         self, parameters: np.ndarray, tables: Sequence[tuple[np.ndarray, np.ndarray]]
     ) -> float:
         """Twice the negative logarithm of the posterior."""
-        away = parameters - self._prior.parameters
+        away = parameters - self.prior.parameters
         logs = (np.vdot(own.counts, np.log(table[0])) for own, table in zip(self._data, tables))
-        return float(away @ self._prior.information @ away - 2 * sum(logs))
+        return float(away @ self.prior.information @ away - 2 * sum(logs))
 
     def misfit(self, best: Posterior) -> Misfit:
         chances = [table for table, _ in self.tables(best.parameters, with_slopes=False)]
         each = [_chi_squares(own.counts, table) for own, table in zip(self._data, chances)]
         squares, freedoms = np.concatenate(each, axis=1)
-        unlearnt = np.trace(np.linalg.solve(best.information, self._prior.information))
+        unlearnt = np.trace(np.linalg.solve(best.information, self.prior.information))
         freedom = max(freedoms.sum() - (len(best.parameters) - unlearnt), 1.0)
         rows = [row for table in chances for row in table]
         return Misfit(float(squares.sum() / freedom), freedom, squares - freedoms, rows)
@@ -165,7 +165,7 @@ class Likelihood:
         return scores @ covariance
 
     def maximum(self, parameters: np.ndarray) -> Posterior:
-        prior = self._prior
+        prior = self.prior
         count = len(self._setup.noises)
         damping = 0.0
         for _ in range(_MAX_STEPS):
