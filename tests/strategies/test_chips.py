@@ -8,6 +8,7 @@ import chips
 import qutip_igrape as ig
 import reference
 from qutip_igrape._replay import replay
+from qutip_igrape._search import budget
 from systems import EXCHANGE, X, Y, Z, ghz, line, qubits, solved
 
 slow = pytest.mark.slow
@@ -67,6 +68,8 @@ def test_the_estimate_of_relaxation_says_what_it_is(on_four, monkeypatch, tmp_pa
     ids=["tee", "loop", "w", "graph"],
 )
 def test_other_chips_and_states(edges, target, options, monkeypatch, tmp_path):
+    # A large chip's check comes with a large chip's design, which leaves room for its uncertainty.
+    monkeypatch.setattr(budget, "MAX_WHOLE_COUPLED", 1)
     result = on_chip(edges, target, **options)
     _, check = as_network(result, monkeypatch, tmp_path)
     assert abs(1 - check.errors[0] - result.fidelity) <= check.uncertainty < 1e-3
