@@ -5,7 +5,13 @@ import qutip
 
 import qutip_igrape as ig
 
-chain, nmr = ig.devices.transmon_chain, ig.devices.nmr_sample
+
+def chain(n, levels=2, *arguments):
+    return ig.devices.transmon_chain(n, levels, *arguments)
+
+
+def nmr(name):
+    return ig.devices.nmr_sample(name, coupling="weak")
 
 
 def cat(n, levels=2):

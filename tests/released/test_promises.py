@@ -23,6 +23,8 @@ PULSES2 = dict(np.load(DATA / "format2-pulses.npz"))
 FACTS3 = json.loads((DATA / "format3-facts.json").read_text())
 PULSES3 = dict(np.load(DATA / "format3-pulses.npz"))
 FACTS4 = json.loads((DATA / "format4-facts.json").read_text())
+RESULTS4 = json.loads((DATA / "format4-results.json").read_text())
+PULSES4 = dict(np.load(DATA / "format4-pulses.npz"))
 
 
 def steps_of(result):
@@ -186,6 +188,37 @@ def test_a_checkpoint_is_kept_when_the_last_bits_of_its_taps_differ(tmp_path):
     seen = []
     again = cases3.solve(small | lines(1 + 1e-15), checkpoint=new, callback=seen.append)
     assert not seen and np.array_equal(again.final_amps, first.final_amps)
+
+
+@pytest.mark.parametrize("name", cases4.RESULTS)
+def test_a_result_of_format_4_opens_whole(name, tmp_path):
+    ig.load_result(DATA / f"format4-{name}.igrape").save(tmp_path / "again")
+    for path in (DATA / f"format4-{name}.igrape", tmp_path / "again"):
+        result, facts = ig.load_result(path), RESULTS4[name]
+        assert np.array_equal(result.final_amps, PULSES4[f"result {name} amps"])
+        assert np.array_equal(result.coupler_amps, PULSES4[f"result {name} couplers"])
+        assert (result._value, result.strategy) == (facts["quality"], facts["strategy"])
+        if name != "cost":  # a file holds no code
+            assert result._quality_at() == pytest.approx(facts["quality"], abs=1e-6)
+        for figure in ("noisy_fidelity", "extended_fidelity", "goal_achieved"):
+            assert getattr(result, figure) == facts[figure]
+        assert result.phases.tolist() == facts["phases"]
+        assert eval(facts["options"]).items() <= result.options.items()
+        assert facts["steps"] == steps_of(result)
+        assert result.termination_reason in str(result)
+
+
+@pytest.mark.parametrize("name", cases4.CHECKPOINTS)
+def test_a_checkpoint_of_format_4_keeps_its_steps(name, tmp_path):
+    (make, stopped), path = cases4.CHECKPOINTS[name], tmp_path / "checkpoint"
+    shutil.copy(DATA / f"format4-{name}.checkpoint", path)
+    saved = [amps for key, amps in PULSES4.items() if key.startswith(f"checkpoint {name} ")]
+    seen = []
+    result = cases4.solve(make(), checkpoint=path, callback=seen.append)
+    assert saved and result.goal_achieved
+    assert min((now.stage for now in seen), default=None) == stopped
+    for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
+        assert np.array_equal(step.amps, amps)
 
 
 def test_a_fit_of_format_4_opens_whole():
