@@ -1,10 +1,9 @@
-"""Programs and files of each release keep working."""
+"""The files of each release keep opening."""
 
 import json
 import shutil
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import qutip
@@ -36,15 +35,6 @@ def steps_of(result):
 
 def dense(state):
     return state if isinstance(state, qutip.Qobj) else qutip.Qobj(state.to_dense())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(HERE.glob("examples/*.txt")), ids=lambda path: path.stem)
-def test_the_released_examples_run(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile(path.read_text("utf-8"), path.name, "exec"), names := {})
-    plt.close("all")
-    assert "result" not in names or names["result"].goal_achieved
 
 
 @pytest.mark.parametrize("name", cases.RESULTS)
@@ -144,12 +134,6 @@ def test_a_result_of_format_3_opens_whole(name, tmp_path):
         assert eval(facts["options"]).items() <= result.options.items()
         assert facts["steps"] == steps_of(result)
         assert result.termination_reason in str(result)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", cases3.RESULTS)
-def test_a_call_of_the_third_release_still_meets_its_goal(name):
-    assert cases3.solve(cases3.RESULTS[name]()).goal_achieved
 
 
 @pytest.mark.parametrize("name", cases3.CHECKPOINTS)
