@@ -1,6 +1,6 @@
 """The version, and the hook through which ``qutip.about()`` lists it."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def version() -> tuple[str, str]:

@@ -45,6 +45,9 @@ class Device:
     sectors: tuple[int, ...] = ()
     probe_dt: float | None = None  # with no `dt`: the clock of the system that this deviates from
     least_mean: float = 0.0  # of the first control, over a pulse
+    #: Pairs of controls, each with the most that its line can take of ``hypot(x, y)``.
+    max_magnitude: tuple[tuple[int, int, float], ...] = ()
+    unknown_losses: str = ""  # why `t1` and `t2` are not all that the device loses
 
     @property
     def is_transmon(self) -> bool:

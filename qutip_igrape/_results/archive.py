@@ -26,8 +26,13 @@ _BYTE = "|i1"  # for readings, which are many
 _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8"}
 
 
-def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, bytes]:
-    """The JSON tree and the arrays' bytes, without fields newer than `since` that are unused."""
+def _flatten(
+    whole: Any, classes: Classes, since: int = VERSION, until: int = VERSION
+) -> tuple[Any, bytes]:
+    """The JSON tree and the arrays' bytes.
+
+    Fields newer than the version `since` are left out if unused, and all newer than `until` are.
+    """
     blob = io.BytesIO()
     records = {cls: record for record, cls in classes.items()}
 
@@ -54,6 +59,7 @@ def _flatten(whole: Any, classes: Classes, since: int = VERSION) -> tuple[Any, b
         record = records[type(value)]
         unused = added_after(since, record)
         fields = {name: getattr(value, attribute) for name, attribute in FIELDS[record].items()}
+        fields |= added_after(until, record)
         return {
             record: {n: encode(v) for n, v in fields.items() if n not in unused or v != unused[n]}
         }
@@ -87,9 +93,9 @@ def _rebuild(tree: object, blob: bytes, classes: Classes, version: int) -> Any:
     return decode(tree)
 
 
-def fingerprint(value: object, classes: Classes) -> str:
-    """A hash that stays the same in later versions, while no newer field is used."""
-    tree, blob = _flatten(value, classes, since=1)
+def fingerprint(value: object, classes: Classes, version: int = VERSION) -> str:
+    """The hash that this `version` gives. It is the same in all that have the fields in use."""
+    tree, blob = _flatten(value, classes, since=1, until=version)
     return hashlib.sha256(json.dumps(tree).encode() + blob).hexdigest()
 
 

@@ -7,7 +7,7 @@ add a field, append it here, raise `VERSION`, and give in `ADDED` what older fil
 import math
 from typing import Any
 
-VERSION = 4
+VERSION = 5
 
 _RECORDS = {
     "Result": """fidelity member_fidelities goal_achieved termination_reason wall_time strategy
@@ -20,7 +20,7 @@ _RECORDS = {
     "Model": "dims drift controls couplers lower upper device jumps modulations c_ops nonlinear",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
-        least_mean probe_dt""",
+        least_mean probe_dt max_magnitude unknown_losses""",
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
@@ -79,6 +79,9 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Options": {"extra_levels": None, "noise": (), "environment": (), "max_bond": None},
         "Model": {"c_ops": None, "nonlinear": ()},
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
+    },
+    5: {
+        "Device": {"max_magnitude": (), "unknown_losses": ""},
     },
 }
 
