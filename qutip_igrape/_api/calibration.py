@@ -11,7 +11,7 @@ from .._calibration.fitting import Fitting, checked_readings
 from .._calibration.instrument import VirtualInstrument, checked_pulses
 from .._calibration.patch import Setup
 from .._calibration.record import Record
-from .._calibration.rounds import Instrument, Rounds
+from .._calibration.rounds import Instrument, Rounds, require_shots_fit
 from .._model.clock import clock_of
 from .._model.deviation import Deviation
 from .._model.model import Model
@@ -117,8 +117,10 @@ def calibrate(
     shots = checks.integer("shots", shots)
     seed = None if seed is None else checks.integer("seed", seed, 0)
     kind = checked_progress_bar(progress_bar)
+    require_shots_fit(setup, shots)  # before any file is made
+    record = Record(checkpoint, setup, dt, shots, seed)
+    setup = Setup(setup.model, setup.noises, record.dt)
     rounds = Rounds(setup, measure, shots, available_cpu_count())
-    record = Record(checkpoint, setup, shots, seed)
     with one_blas_thread():
         return rounds.fit(record, Display(kind, "round"))
 

@@ -7,9 +7,10 @@ from typing import Any, Unpack
 
 from qutip.settings import available_cpu_count
 
-from .._checkpoints.checkpoint import Checkpoint
+from .._checkpoints.checkpoint import resumed
+from .._checkpoints.identity import identity_of
 from .._model.convert import ground_state, levels_of, read_any_state
-from .._model.limits import require_block_fits
+from .._model.limits import require_block_fits, require_open_fits
 from .._model.mixing import unmixed
 from .._model.network import State
 from .._model.operators import Operators
@@ -17,15 +18,16 @@ from .._model.option_checks import checked_time_limit
 from .._model.states import Density
 from .._problem.guess import read_guess
 from .._problem.problem import Problem
+from .._problem.task import Task
 from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.display import checked_progress_bar
 from .._runtime.monitor import Monitor
 from .._runtime.workers import Workers, one_blas_thread
-from .._search.run import BatchRun, run, seed_of
-from .._search.solver import Memory
+from .._search.memory import Memory, seed_of
+from .._search.run import BatchRun, run
 from .._targets import support
-from .._targets.choice import AnyEnds
+from .._targets.choice import AnyEnds, ends_of
 from .._targets.cost import CostEnds, UserCost
 from .._targets.gate import GateEnds
 from .._targets.observable import ObservableEnds
@@ -61,6 +63,7 @@ class IGrapeOptimizer:
     ) -> None:
         given: dict[str, Any] = DEFAULTS | dict(keywords, strategy=strategy)
         model, waveforms = read_system(system, given["amp_lbound"], given["amp_ubound"])
+        self._given_model = model
         if given["electronics"] is None and given["ensemble"] is None:
             model = unmixed(model)
         self._model = model
@@ -78,7 +81,9 @@ class IGrapeOptimizer:
                 "a result, give its parameters as the shape's start."
             )
         self._guess = waveforms if init_amps is None else read_guess(model, init_amps)
-        self._checkpoint = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
+        self._checkpoint = (
+            None if checkpoint is None else files.as_path("checkpoint", checkpoint).absolute()
+        )
         self._time_limit = checked_time_limit(given["max_wall_time"])
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, but got {callback!r}.")
@@ -107,9 +112,8 @@ class IGrapeOptimizer:
         if isinstance(given, PerMember):
             self._require(PerMemberEnds)
         posed = posed_for_members(name, given, read, self._model, self._options)
-        problem = Problem(self._model, posed.options, posed.initial, posed.target, self._guess)
-        problem.unasked = posed.unasked
-        return problem
+        ends = (posed.initial, posed.target)
+        return Problem(Task(self._model, posed.options, *ends, self._guess, posed.unasked))
 
     def _require(self, kind: type[AnyEnds]) -> None:
         support.require_supported(kind.noun, kind.refusals, self._model, self._options)
@@ -123,8 +127,8 @@ class IGrapeOptimizer:
                 problem = pose()
                 memory = Memory(seed_of(problem))
                 if self._checkpoint:
-                    memory = Checkpoint(self._checkpoint, problem)
-                    problem = memory.resumed(problem)
+                    given = replace(problem.task, model=self._given_model)
+                    problem, memory = resumed(self._checkpoint, problem, identity_of(given))
                 result = run(problem, workers, memory)
             figure = f"{problem.ends.figure} {result._value:.6g}"
             summary = f"{result.strategy}: {figure} in {result.wall_time:.3g} s"
@@ -202,9 +206,12 @@ class IGrapeOptimizer:
         else:
             start = self._start(initial)
         target = UserCost(model.dims, read_goal(goal), is_list, function=cost, gradient=gradient)
-        ends = Problem(model, self._options, start, target, self._guess).ends
+        ends = ends_of(model, self._options, start, target)
         assert isinstance(ends, CostEnds)
-        return Problem(model, self._options, start, ends.scaled_target(), self._guess)
+        if ends.is_open:
+            require_open_fits(ends.size)
+        require_block_fits(model, model.sites, kets=ends.batch or 1)
+        return Problem(Task(model, self._options, start, ends.scaled_target(), self._guess))
 
 
 @with_keywords

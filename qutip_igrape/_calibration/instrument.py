@@ -8,6 +8,9 @@ from .._runtime import checks
 from .._runtime.workers import one_blas_thread
 from .patch import Setup
 
+#: For one site in one shot, with the copies that checking and counting take.
+BYTES_PER_READING = 32
+
 
 def checked_pulses(name: str, given: object, setup: Setup) -> list[np.ndarray]:
     if not checks.is_sequence(given) or not len(given):

@@ -8,9 +8,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime import memory
 from .._runtime.display import Display
 from .fit import Fit
 from .fitting import Fitting, checked_readings
+from .instrument import BYTES_PER_READING
 from .patch import Setup
 from .probes import ROUND_SHARES, Designer
 from .record import Record
@@ -28,19 +30,24 @@ class _InstrumentFailed(Exception):
     """The user's `measure` raised, after some rounds that went well."""
 
 
+def _fewest_shots(designer: Designer) -> int:
+    return math.ceil(_FEWEST_SHOTS * len(designer.groups) / min(ROUND_SHARES))
+
+
+def require_shots_fit(setup: Setup, shots: int) -> None:
+    if shots < (fewest := _fewest_shots(Designer(setup, 1))):
+        raise ValueError(f"shots is {shots}, and this system needs at least {fewest}. Give more.")
+    memory.fits(f"shots={shots}", BYTES_PER_READING * shots * len(setup.model.dims), "Give fewer.")
+
+
 class Rounds:
     def __init__(self, setup: Setup, measure: Instrument, shots: int, cores: int) -> None:
         self._measure = measure
         self._shots = shots
         self._fitting = Fitting(setup, cores)
         self._designer = Designer(setup, cores)
-        fewest = math.ceil(_FEWEST_SHOTS * len(self._designer.groups) / min(ROUND_SHARES))
-        if shots < fewest:
-            raise ValueError(
-                f"shots is {shots}, and this system needs at least {fewest}. Give more."
-            )
         usual = _PROBES_WHOLE if setup.is_whole else _PROBES_PER_GROUP
-        self._per_group = min(usual, shots // fewest)
+        self._per_group = min(usual, shots // _fewest_shots(self._designer))
 
     def fit(self, record: Record, display: Display) -> Fit:
         """Whatever goes wrong, the caller gets the readings: in a fit, or in the error's."""

@@ -2,93 +2,125 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from .._problem.goal import Goal
-from .._problem.problem import Defaults, Problem
+from .._problem.problem import Choices, Problem
 from .._results.journal import Journal
 from .._results.schema import VERSION
 from .._results.step import Solution
-from .._search.run import seed_of
-from .._search.solver import Memory, Notes
+from .._search.memory import Memory, Notes, seed_of
 from .._strategies.plan import Resumed, Window
+from . import older_identity
 from .format1 import migrate
-from .identity import belongs, has_its_cost, identity_of, may_differ_by_machine, on_same_sites
+from .identity import Identity
+
+_HEADER = "journal"
+_STAGES = "stages"
+#: The first format whose identity is that of the task alone; and whose steps had extra levels.
+_BY_TASK = 5
+_WITH_EXTRA_LEVELS = 4
+
+
+def resumed(path: Path, problem: Problem, identity: Identity) -> tuple[Problem, "Checkpoint"]:
+    """The problem with a plan that starts with the file's finished steps, and the open file."""
+    journal = Journal(path)
+    header, *attempts = journal.read(_HEADER) or [None]
+    if header is None:
+        seed = seed_of(problem)
+        journal.write(_HEADER, 0, [(tuple(identity), seed, VERSION)])
+        return problem, Checkpoint(journal, seed)
+    saved, seed, *later = header
+    version = later[0] if later else _WITH_EXTRA_LEVELS - 1
+    is_other = version >= _BY_TASK and not identity.matches(saved)
+    stages = journal.read(_STAGES)
+    is_other = is_other or not all(isinstance(stage, dict) for stage in stages)
+    if is_other or problem.options.seed not in (None, seed):
+        raise _refusal(journal)
+    checkpoint = Checkpoint(journal, seed)
+    if version >= _BY_TASK:
+        return _after(problem, problem.choices, stages), checkpoint
+
+    as_format3 = version < _WITH_EXTRA_LEVELS
+    try:
+        on_its_slots = _after(problem, problem.choices, stages[:1], with_steps=False)
+    except ValueError:
+        raise _refusal(journal) from None
+    is_same = older_identity.belongs(on_its_slots, saved, attempts, as_format3)
+    if stages and not is_same:
+        is_same = older_identity.may_be_the_same(on_its_slots, saved, as_format3)
+        checkpoint.is_unproven = True
+    if not (is_same and older_identity.on_same_sites(problem, stages)):
+        raise _refusal(journal)
+    # Those steps were not smooth and had no extra levels, so the rest is planned as they were.
+    choices = Choices(converge=False, smooth=False) if as_format3 else problem.choices
+    checkpoint.is_outdated = as_format3
+    if attempts and not stages:
+        journal.write(_STAGES, 0, migrate(Problem(problem.task, choices), attempts)[0])
+    return _after(problem, choices, journal.read(_STAGES)), checkpoint
+
+
+def _after(
+    problem: Problem, choices: Choices, stages: Sequence[dict[str, Any]], with_steps: bool = True
+) -> Problem:
+    if not stages:
+        return problem if choices == problem.choices else Problem(problem.task, choices)
+    first = stages[0]
+    done = tuple(
+        (stage["backwards"], tuple(Window(*name) for name in stage["steps"]))
+        for stage in stages
+        if with_steps and stage["strategy"] == first["strategy"]
+    )
+    bonds = {stage["backwards"]: stage["bonds"] for stage in reversed(stages)}
+    settled = Resumed(first["strategy"], first["reason"], first["dt"], bonds, done)
+    return Problem(problem.task, choices, settled)
+
+
+def _refusal(journal: Journal) -> ValueError:
+    return ValueError(
+        f"checkpoint {journal.path} belongs to another problem: its system, states, options or "
+        "seed differ. Give another path, or delete the file to start afresh. If an older release "
+        "wrote it, see the changelog for the defaults that have changed."
+    )
 
 
 class Checkpoint(Memory):
-    def __init__(self, path: Path, problem: Problem) -> None:
-        super().__init__(seed_of(problem))
-        self._journal = journal = Journal(path)
-        self._stages: list[dict[str, Any]] = []
+    """The stages of the first attempt, or of one retry, in a table of the file."""
+
+    is_unproven = False  # until its first stage is seen to solve this problem
+
+    def __init__(self, journal: Journal, seed: int, table: str = _STAGES) -> None:
+        super().__init__(seed)
+        self._journal = journal
+        self._table = table
         self._taken = 0
-        self._path = path
-        self._is_unproven = False  # until its first stage is seen to solve this problem
-        given = problem.options.seed
-        self._defaults = problem.defaults
-        header, *attempts = journal.read("journal") or [None]
-        if header is None:
-            journal.write("journal", 0, [(identity_of(problem), self.seed, VERSION)])
-            return
-        self._stages = journal.read("stages")
-        is_old = len(header) == 2  # from before format 4
-        is_same = belongs(problem, header[0], attempts, as_format3=is_old)
-        if is_old and not is_same and self._stages:
-            is_same = self._is_unproven = may_differ_by_machine(problem, header[0])
-        if given not in (None, header[1]) or not (is_same and on_same_sites(problem, self._stages)):
-            self._refuse()
-        self.seed = header[1]
-        if is_old:  # its steps were not smooth and had no extra levels
-            self._defaults = Defaults(converge=False, smooth=False)
-            problem = problem.restated(problem.guess, self._defaults)
-        if attempts and not self._stages:
-            self._stages = migrate(problem, attempts)[0]
-            journal.write("stages", 0, self._stages)
 
-    def _refuse(self) -> NoReturn:
-        raise ValueError(
-            f"checkpoint {self._path} belongs to another problem: its system, states, options or "
-            "seed differ. Give another path, or delete the file to start afresh."
-        )
-
-    def resumed(self, problem: Problem) -> Problem:
-        """The problem, with a plan that starts with the finished steps."""
-        if not self._stages:
-            is_same = self._defaults == problem.defaults
-            return problem if is_same else problem.restated(problem.guess, self._defaults)
-        first = self._stages[0]
-        done = tuple(
-            (stage["backwards"], tuple(Window(*name) for name in stage["steps"]))
-            for stage in self._stages
-            if stage["strategy"] == first["strategy"]
-        )
-        bonds = {stage["backwards"]: stage["bonds"] for stage in reversed(self._stages)}
-        resumed = Resumed(first["strategy"], first["reason"], first["dt"], bonds, done)
-        return problem.restated(problem.guess, self._defaults, resumed)
+    def for_retry(self, name: str) -> "Checkpoint":
+        return Checkpoint(self._journal, self.seed, f"{_STAGES}_{name}")
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         """The next stage in the file, if it is the one that these goals make."""
         found = self._next_stage(problem, goals)
-        if self._is_unproven:
-            if found is None or not all(map(has_its_cost, goals, found)):
-                self._refuse()
-            self._is_unproven = False
+        if self.is_unproven:
+            if found is None or not all(map(older_identity.has_its_cost, goals, found)):
+                raise _refusal(self._journal)
+            self.is_unproven = False
         return found
 
     def _next_stage(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
-        if self._taken == len(self._stages):
+        stages = self._journal.read(self._table)
+        if self._taken == len(stages):
             return None
-        stage = self._stages[self._taken]
+        stage = stages[self._taken]
         names = [goal.window.name for goal in goals]
-        same_way = stage["strategy"] == problem.plan.strategy and stage["backwards"] == (
-            goals[0].drive.sign < 0
-        )
-        if not same_way or set(names) != stage["steps"].keys():
+        backwards = goals[0].drive.sign < 0
+        is_same_way = (stage["strategy"], stage["backwards"]) == (problem.plan.strategy, backwards)
+        if not is_same_way or set(names) != stage["steps"].keys():
             return None
         found = [stage["steps"][name] for name in names]
         if not stage["finished"] and any(s.cost > goal.most for s, goal in zip(found, goals)):
             return None
-        self._taken = self._taken + 1
+        self._taken += 1
         self.notes = stage.get("notes")
         return found
 
@@ -102,7 +134,8 @@ class Checkpoint(Memory):
         steps = {goal.window.name: solution for goal, solution in zip(goals, found)}
         plan = problem.plan
         backwards = goals[0].drive.sign < 0
-        is_first = all(one["backwards"] != backwards for one in self._stages[: self._taken])
+        earlier = self._journal.read(self._table)[: self._taken]
+        is_first = all(one["backwards"] != backwards for one in earlier)
         stage: dict[str, Any] = {
             "strategy": plan.strategy,
             "reason": plan.reason,
@@ -111,6 +144,5 @@ class Checkpoint(Memory):
         }
         stage |= {"backwards": backwards, "steps": steps, "finished": True, "notes": notes}
         # Later stages in the file started from another state.
-        self._journal.write("stages", self._taken, [stage])
-        self._stages[self._taken :] = [stage]
+        self._journal.write(self._table, self._taken, [stage])
         self._taken += 1

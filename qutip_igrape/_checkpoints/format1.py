@@ -60,9 +60,9 @@ class _Replay:
             order = tuple(site for cluster in self._path for site in cluster)
         facts: dict[str, Any] = {"strategy": strategy, "reason": "as in the checkpoint", "dt": dt}
         facts["bonds"] = order and tuple(bond_of(*pair) for pair in pairwise(order))
-        self._problem = given.restated(
-            given.guess,
-            given.defaults,
+        self._problem = Problem(
+            given.task,
+            given.choices,
             Resumed(strategy, facts["reason"], dt, dict.fromkeys((True, False), facts["bonds"])),
         )
         states: Any = given.target, given.initial

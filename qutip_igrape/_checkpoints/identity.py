@@ -1,81 +1,170 @@
-"""Whether a checkpoint belongs to a problem."""
+"""What tells one task from another, in a checkpoint.
 
-import math
-from collections.abc import Sequence
+It holds only what the user gave, so that a later release knows the task however it would search.
+Plain values are hashed. Operators, states and functions each become a number, their *signature*,
+since their last bits differ from CPU to CPU and their stored form from release to release.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._control.evolution import Evolution
 from .._model.contraction import contract, tensors_of
 from .._model.electronics import Electronics
-from .._model.model import Model
+from .._model.model import Model, norm
 from .._model.network import Network, State
+from .._model.noise import Noise
 from .._model.shape import Shape
-from .._model.states import MPS, Density, Ket
-from .._problem.goal import Goal
+from .._model.states import Density, Ket, Observable, product_ket
+from .._model.terms import Terms
+from .._model.varying import early_values
 from .._problem.guess import Guess
-from .._problem.problem import Problem
+from .._problem.task import Task
 from .._results import archive
 from .._results.result import RECORDS
-from .._results.step import Solution
-from .._targets.cost import CostEnds
+from .._targets.choice import ends_of
+from .._targets.cost import CostEnds, UserCost
 from .._targets.per_member import MemberTargets
-from .format1 import migrate
 
-_PROBES = 64
-#: A search knows its cost to about this share.
-_SAME_COST = 0.05
+#: With no duration given, functions of time are sampled over so many radians of the system.
+_SPAN = 100.0
 
 
-def identity_of(problem: Problem, as_format3: bool = False) -> tuple[str, tuple[float, ...]]:
-    """A hash, but for states, functions and taps: their last bits differ from CPU to CPU.
+class Identity(NamedTuple):
+    digest: str
+    signatures: tuple[float, ...]
 
-    Up to format 3 the hash held the taps, and a `QobjEvo`'s terms in QuTiP's own order, which
-    differs between its versions.
-    """
-    model = problem.model
-    target = problem.target
-    shape = problem.options.shape
-    targets = target.targets if isinstance(target, MemberTargets) else (target,)
-    states = [own for own in (problem.initial, *targets) if isinstance(own, State | Density)]
-    hashed: tuple[object, ...] = tuple(t for t in targets if not isinstance(t, State | Density))
-    if isinstance(target, MemberTargets):
-        hashed += (target.places,)
-    times = problem.dt * (np.arange(problem.timing.total or _PROBES) + 0.5)
-    samples = [part.function(times) for part in model.varying if part.function]
-    samples += [part.values(part.probes()) for part in model.nonlinear]
-    samples += [columns @ columns.conj().T for _, columns in problem.options.environment]
-    if isinstance(problem.ends, CostEnds):
-        samples.append(problem.ends.sampled_values())
-    if not as_format3:
-        samples += _taps(problem)
-    if shape:
-        samples.append(shape._sampled(times, shape.start, len(model.controls)))
-        samples.append(_elsewhere(shape, times, len(model.controls)))
-    signatures = (_signature(state, model.dims) for state in (*states, *map(Ket, samples)))
-    return _hash(problem, hashed, as_format3), tuple(signatures)
+    def matches(self, saved: tuple[str, Sequence[float]]) -> bool:
+        digest, signatures = saved
+        if digest != self.digest or len(signatures) != len(self.signatures):
+            return False
+        return np.allclose(signatures, self.signatures, rtol=1e-10, atol=0)
 
 
-def _taps(problem: Problem) -> list[np.ndarray]:
-    models = (problem.model, *problem.options.ensemble)
-    all_lines = [problem.options.electronics, *(model.device.electronics for model in models)]
-    responses = [(lines.response, lines.coupler_response) for lines in all_lines if lines]
-    return [taps for pair in responses for taps in pair if taps is not None]
+def identity_of(task: Task) -> Identity:
+    """Of a search. The seed is no part of it."""
+    model = task.model
+    options = task.options
+    span = options.evo_time if isinstance(options.evo_time, float) else _span(model)
+    facts = [*_system(model, span), *_state(task.initial, model.dims), *_target(task)]
+    for member in options.ensemble:
+        facts += _system(member, span)
+    for operators in (options.c_ops, options.penalties):
+        facts += _operators(operators, model.dims)
+    for site, roots in options.environment:
+        facts += [site, _signature(roots @ roots.conj().T)]
+    facts += [*_lines(options.electronics), *_noises(options.noise, model.dims)]
+    if shape := options.shape:
+        count = len(model.controls)
+        at_start = partial(shape._sampled, parameters=shape.start, controls=count)
+        for function in (at_start, partial(shape_elsewhere, shape, controls=count)):
+            facts.append(_signature(early_values(function, span)))
+    if isinstance(task.guess, Guess):
+        facts += [_signature(piece.amps) for piece in task.guess.pulse.pieces]
+    elif task.guess:
+        facts += [_signature(early_values(function, span)) for function in task.guess.functions]
+    plain = replace(options, ensemble=(), c_ops=(), penalties=(), environment=(), noise=())
+    return _identity([*facts, replace(plain, seed=None, electronics=None)])
 
 
-def _without_taps(lines: Electronics | None) -> Electronics | None:
-    return lines and replace(lines, response=None, coupler_response=None)
+def calibration_identity(
+    model: Model, noises: Sequence[Noise], dt: float | None, shots: int
+) -> Identity:
+    return _identity([*_system(model, _span(model)), *_noises(noises, model.dims), dt, shots])
 
 
-def _model_without_taps(model: Model) -> Model:
-    device = replace(model.device, electronics=_without_taps(model.device.electronics))
-    return replace(model, device=device)
+class _Signature(float):
+    """A fact that is compared up to rounding."""
 
 
-def _elsewhere(shape: Shape, times: np.ndarray, controls: int) -> np.ndarray:
+def _identity(facts: Sequence[object]) -> Identity:
+    plain = tuple(fact for fact in facts if not isinstance(fact, _Signature))
+    signatures = tuple(float(fact) for fact in facts if isinstance(fact, _Signature))
+    return Identity(archive.fingerprint(plain, RECORDS), signatures)
+
+
+def _span(model: Model) -> float:
+    parts = [part.terms for part in model.modulations] or [model.drift, *model.controls]
+    return _SPAN / (max(map(norm, parts)) or 1.0)
+
+
+def _system(model: Model, span: float) -> Iterator[object]:
+    yield from (model.dims, model.lower, model.upper, model.device.dt)
+    constant = model.unrolled
+    own = constant.controls[: len(model.controls)]
+    for operators in ([constant.drift], own, model.couplers, model.jumps, model.c_ops or ()):
+        yield from _operators(operators, model.dims)
+    for part in model.varying:
+        assert part.function is not None
+        yield from _operators([part.terms], model.dims)
+        yield from (part.owner, _signature(early_values(part.function, span)))
+    for term in model.nonlinear:
+        yield from _operators([term.terms], model.dims)
+        yield _signature(term.values(term.probes()))
+    yield from _lines(model.device.electronics)
+
+
+def _lines(lines: Electronics | None) -> Iterator[object]:
+    yield lines and replace(lines, response=None, coupler_response=None)
+    for taps in (lines.response, lines.coupler_response) if lines else ():
+        yield None if taps is None else _signature(taps)
+
+
+def _noises(noises: Sequence[Noise], dims: Sequence[int]) -> Iterator[object]:
+    for noise in noises:
+        yield from (noise.name, tuple(noise.parts), _Signature(noise.sigma or 0.0))
+        yield from _operators(noise.parts.values(), dims)
+        yield from map(_signature, noise.spectrum or ())
+
+
+def _target(task: Task) -> Iterator[object]:
+    targets = [task.target]
+    if isinstance(task.target, MemberTargets):
+        targets = list(task.target.targets)
+        yield task.target.places
+    for target in targets:
+        if isinstance(target, UserCost):
+            ends = ends_of(task.model, task.options, task.initial, target)
+            assert isinstance(ends, CostEnds)
+            yield from (target.goal, _signature(ends.sampled_values()))
+        elif isinstance(target, Observable):
+            yield from (target.goal, target.maximize)
+            yield from _operators([target.terms], task.model.dims)
+        else:
+            assert isinstance(target, State | Density)
+            yield from _state(target, task.model.dims)
+
+
+def _state(state: State | Density, dims: Sequence[int]) -> Iterator[object]:
+    yield getattr(state, "sites", None)
+    yield _Signature(state_signature(state, dims))
+
+
+def _operators(operators: Iterable[Terms], dims: Sequence[int]) -> Iterator[object]:
+    """Each one's expectation in a fixed product state, which is the same however it is split."""
+    for terms in operators:
+        total = 0j
+        for sites, matrix in terms.items():
+            ket = product_ket([np.ones(1), *(_probe(dims[site], site) for site in sites)]).ravel()
+            total += np.vdot(ket, matrix @ ket) / np.vdot(ket, ket)
+        yield _Signature(total.real + np.pi * total.imag)
+    yield "end of these operators"
+
+
+def _signature(array: np.ndarray) -> _Signature:
+    return _Signature(abs(array.ravel() @ _probe(array.size)))
+
+
+def _probe(size: int, site: int = 0) -> np.ndarray:
+    count = np.sqrt(np.arange(size) + 2 + site / np.pi)
+    return (1 + np.sin(7 * count) / 3) * np.exp(11j * count)
+
+
+def shape_elsewhere(shape: Shape, times: np.ndarray, controls: int) -> np.ndarray:
     """Two shapes may share their pulse at the start, as they do when it is no pulse at all."""
     nudge = 1e-2 * (abs(shape.start) + (shape.start == 0)) * np.cos(np.arange(len(shape.start)))
     pulses = [np.zeros((len(times), controls))]
@@ -86,83 +175,12 @@ def _elsewhere(shape: Shape, times: np.ndarray, controls: int) -> np.ndarray:
     return np.concatenate(pulses)
 
 
-def on_same_sites(problem: Problem, stages: Sequence[Any]) -> bool:
-    """A gate's kets do not say which sites they are on, but its finished step does."""
-    names = [name for stage in stages[:1] for name in stage["steps"]]
-    return not problem.ends.batch or all(sites == problem.sites for sites, _, _ in names)
-
-
-def belongs(problem: Problem, identity: Any, rounds: Sequence[Any], as_format3: bool) -> bool:
-    if not isinstance(identity, str):
-        own, signatures = identity_of(problem, as_format3)
-        return own == identity[0] and _are_alike(problem, signatures, identity[1])
-    if identity == _hash(problem, (problem.initial, problem.target), True):
-        return True
-    # Format 1 hashed the states' bits too. From another CPU, its rounds must speak for themselves.
-    options = problem.options
-    may_differ = isinstance(problem.target, MPS) and not (
-        options.bandwidth or options.max_magnitude
-    )
-    return may_differ and bool(rounds) and migrate(problem, rounds)[1]
-
-
-def _are_alike(problem: Problem, signatures: Sequence[float], saved: Sequence[float]) -> bool:
-    if problem.options.shape and len(signatures) == len(saved) + 1:
-        signatures = signatures[:-1]  # before format 4, a shape was known by its start alone
-    return len(signatures) == len(saved) and np.allclose(signatures, saved, rtol=1e-8, atol=0)
-
-
-def may_differ_by_machine(problem: Problem, identity: str | tuple[str, Sequence[float]]) -> bool:
-    """For a file from before format 4 whose hash differs. Its steps must then be played to tell."""
-    if isinstance(identity, str) or not (_taps(problem) or problem.model.modulations):
-        return False
-    return _are_alike(problem, identity_of(problem, as_format3=True)[1], identity[1])
-
-
-def has_its_cost(goal: Goal, found: Solution) -> bool:
-    """Does a saved pulse, played on this goal, give the cost that was saved with it?"""
-    if found.amps.shape[1] != len(goal.drive.sent):
-        return False
-    problem = goal.problem(len(found.amps), found.amps)
-    variables = problem.parameters.waveform.fit(found.amps, found.parameters)
-    finals = Evolution(problem, lambda: None, 1).correct(variables)
-    cost = goal.objective(finals, goal.objective.best_phases(finals)).error
-    return math.isclose(cost, found.cost, rel_tol=_SAME_COST, abs_tol=1e-9)
-
-
-def _hash(problem: Problem, states: tuple[object, ...], as_format3: bool) -> str:
-    members = tuple(member.without_functions() for member in problem.options.ensemble)
-    environment = tuple((site, np.zeros(0)) for site, _ in problem.options.environment)
-    options = replace(problem.options, seed=None, ensemble=members, environment=environment)
-    guess = problem.guess and replace(problem.guess, steps=())  # their wall times differ by run
-    # Older releases knew nothing of restricted spaces, and the operators tell those apart.
-    device = replace(problem.model.device, restricted=None)
-    if device.pulser and device.electronics:  # nor of these, which follow from the Pulser device
-        taps = device.electronics.response
-        lines = replace(device.electronics, response=None if taps is None else np.trim_zeros(taps))
-        device = replace(device, electronics=lines, t1=(), t2=(), least_mean=0.0)
-    modulations = list(problem.model.modulations)
-    if not as_format3:
-        modulations.sort(key=lambda part: part.function is None)
-    model = replace(problem.model, device=device, modulations=tuple(modulations))
-    model = model.without_functions()
-    if not as_format3:
-        model = _model_without_taps(model)
-        members = tuple(map(_model_without_taps, members))
-        options = replace(options, electronics=_without_taps(options.electronics), ensemble=members)
-    return archive.fingerprint((model, *states, options, guess), RECORDS | {"Guess": Guess})
-
-
-def _signature(state: State | Density, dims: Sequence[int]) -> float:
+def state_signature(state: State | Density, dims: Sequence[int]) -> float:
     """The size of the overlap with a fixed state that is like no other."""
 
-    def probe(size: int, site: int = 0) -> np.ndarray:
-        count = np.sqrt(np.arange(size) + 2 + site / np.pi)
-        return (1 + np.sin(7 * count) / 3) * np.exp(11j * count)
-
     if isinstance(state, Ket | Density):
-        return float(abs(state.tensor.ravel() @ probe(state.tensor.size)))
-    factors = [probe(levels, site) for site, levels in enumerate(dims)]
+        return _signature(state.tensor)
+    factors = [_probe(levels, site) for site, levels in enumerate(dims)]
     if isinstance(state, Network):
         bras = [(factor, (site,)) for site, factor in enumerate(factors)]
         return float(abs(contract([*bras, *tensors_of(state, range(len(dims)), "bond", False)])))

@@ -77,7 +77,7 @@ def require_no_feedback(name: str, given: qutip.QobjEvo) -> None:
         )
 
 
-def _early_values(function: Function, span: float) -> np.ndarray:
+def early_values(function: Function, span: float) -> np.ndarray:
     """The pulse's duration is not known yet, and the function need not exist past it."""
     for _ in range(60):
         with suppress(ValueError):
@@ -114,9 +114,7 @@ def read_varying(
         skews.append((as_coo(name, operator).tocsr(), coefficient))
     strength = max((norm(part.terms) for part in parts), default=0) or 1.0
     span = _SPAN / strength
-    peaks = [
-        abs(_early_values(p.function, span)).max() or 1.0 if p.function else 1.0 for p in parts
-    ]
+    peaks = [abs(early_values(p.function, span)).max() or 1.0 if p.function else 1.0 for p in parts]
     whole = _Whole(skews)
     whole.require_hermitian(name, np.zeros(1))
     for index, part in enumerate(parts):

@@ -12,17 +12,15 @@ from .._control.waveforms import Limits
 from .._model import terms as _terms
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits, require_open_fits, require_pulse_fits
-from .._model.model import BySite, Model
+from .._model.model import BySite
 from .._model.network import State, product_factors
 from .._model.noise import require_resolved
-from .._model.options import Options
 from .._model.pulse import Piece, Pulse
-from .._model.states import Density
 from .._model.terms import Sites
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import ECHO, Plan, Resumed, Window
-from .._targets.choice import AnyEnds, AnyTarget, ends_of
+from .._targets.choice import AnyEnds, ends_of
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
 from .chain import ChainTrajectory
@@ -31,48 +29,44 @@ from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .planning import forwards, planned
 from .policy import POLICY
+from .task import Task
 from .timing import MAX_CHIP_STEP, Timing
 from .windows import Durations, windows_of
 
 
 @dataclass(frozen=True)
-class Defaults:
-    """What a run does unasked. It may waive that, to meet its goal."""
+class Choices:
+    """How a task is searched, where the user has not said. No choice changes what is checked."""
 
-    converge: bool = True  # with extra levels, on our own transmon devices
-    smooth: bool = True  # on a calibrated chip
+    converge: bool = True  # with extra levels from the start, on our own transmon devices
+    smooth: bool = True  # on a device that needs it
     may_truncate: bool = True  # a large chain's state, to a matrix product state
     more_levels: int = 0  # than it first takes
+    guess: Guess | None = None  # in place of the user's
 
 
-_ALL_DEFAULTS = Defaults()
+_FIRST_CHOICES = Choices()
 
 
 class Problem:
-    """Building one raises every error that the input can cause, and takes little time."""
+    """A task with its plan. Building one raises every error that the input can cause, quickly."""
 
     policy = POLICY
     plan: Plan
     chain: ChainTrajectory  # only with a max_bond
     ket_would_fit = False  # where we chose a matrix product state for its speed
-    unasked: Sites = ()  # the sites that a gate must leave as they are, though it names none
 
     def __init__(
-        self,
-        model: Model,
-        options: Options,
-        initial: State | Density,
-        target: AnyTarget,
-        guess: Guess | Waveforms | None,
-        resumed: Resumed | None = None,
-        defaults: Defaults = _ALL_DEFAULTS,
+        self, task: Task, choices: Choices = _FIRST_CHOICES, resumed: Resumed | None = None
     ) -> None:
-        self.defaults = defaults
-        self.model = model
-        self.options = options
-        self.initial = initial
-        self.target = target
-        self.ends = ends = ends_of(model, options, initial, target)
+        self.task = task
+        self.choices = choices
+        self.resumed = resumed
+        self.model = model = task.model
+        self.options = options = task.options
+        self.initial = task.initial
+        self.target = task.target
+        self.ends = ends = ends_of(model, options, self.initial, self.target)
         if ends.is_open:
             require_open_fits(ends.size)
         if ends.is_open and options.noise:
@@ -83,20 +77,21 @@ class Problem:
         self.sites = ends.sites
         self.members = ends.members
         self.layout = Layout(envelope(self.members.systems))
-        self.guess = guess if isinstance(guess, Guess) else None
-        self.may_be_merged = isinstance(guess, Waveforms) and guess.may_be_merged
+        self.guess = task.guess if isinstance(task.guess, Guess) else None
         self.timing = Timing(
-            self.layout, options, self.guess, resumed, defaults.smooth, self._starts_at_rest
+            self.layout, options, self.guess, resumed, choices.smooth, self._starts_at_rest
         )
         self.extra_levels = ExtraLevels(
             ends,
             self.timing.scales.amps,
-            defaults.converge and not options.max_bond,
-            defaults.more_levels,
+            choices.converge and not options.max_bond,
+            choices.more_levels,
         )
         self._plan_on_ket_or_chain(resumed)
-        if isinstance(guess, Waveforms) and not options.shape:
-            self.guess = guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
+        if choices.guess:
+            self.guess = choices.guess
+        elif isinstance(task.guess, Waveforms) and not options.shape:
+            self.guess = task.guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
 
     @property
     def _starts_at_rest(self) -> bool:
@@ -115,7 +110,7 @@ class Problem:
             self._adopt_chain(options.max_bond, "as asked, on a matrix product state")
             return
         is_large = self.model.dim(self.sites) >= chain.LEAST_DIM
-        may_truncate = is_large and self.defaults.may_truncate and not self.extra_levels.count
+        may_truncate = is_large and self.choices.may_truncate and not self.extra_levels.count
         reason = "nothing can be split off, and a matrix product state is smaller than the ket"
         try:
             self._plan_somehow(resumed)
@@ -278,7 +273,9 @@ class Problem:
 
     def fallback(self) -> "Problem":
         whole = replace(self.options, strategy="grape")
-        problem = Problem(self.model, whole, self.initial, self.target, None, None, self.defaults)
+        problem = Problem(
+            replace(self.task, options=whole, guess=None), replace(self.choices, guess=None)
+        )
         problem.plan = replace(
             problem.plan, reason=f"{self.plan.strategy} was tried and fell short"
         )
@@ -286,15 +283,7 @@ class Problem:
 
     def on_the_ket(self) -> "Problem":
         """Where a matrix product state was our own choice."""
-        options = replace(self.options, max_bond=None)
-        defaults = replace(self.defaults, may_truncate=False)
-        return Problem(self.model, options, self.initial, self.target, self.guess, None, defaults)
-
-    def restated(
-        self, guess: Guess | None, defaults: Defaults, resumed: Resumed | None = None
-    ) -> "Problem":
-        ends = (self.initial, self.target)
-        return Problem(self.model, self.options, *ends, guess, resumed, defaults)
+        return Problem(self.task, replace(self.choices, may_truncate=False))
 
     @cached_property
     def obstacle(self) -> str | None:

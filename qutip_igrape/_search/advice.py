@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem.guess import Waveforms
 from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
@@ -19,9 +20,9 @@ def advice(problem: Problem, result: Result) -> str:
         f"{len(problem.model.controls)}: for more, give the list itself."
     )
     text = "Goal not met: " + _diagnosis(problem, result)
-    if problem.unasked and not problem.ends.is_open:
+    if problem.task.unasked and not problem.ends.is_open:
         text += _on_unasked_sites(problem, result)
-    if problem.may_be_merged:
+    if isinstance(guess := problem.task.guess, Waveforms) and guess.may_be_merged:
         text += merged
     return text + problem.windows.collision(problem.options.fid_err_targ)
 
@@ -29,15 +30,15 @@ def advice(problem: Problem, result: Result) -> str:
 def _on_unasked_sites(problem: Problem, result: Result) -> str:
     ends = problem.ends.nearest(1.0, 0.0)
     assert isinstance(ends, GateEnds)
-    traced = ends.with_environment(problem.unasked)
+    traced = ends.with_environment(problem.task.unasked)
     replay = replace(result._replay, options=traced.options, known_ends=traced)
     fidelity = replay.value()
     if 1 - fidelity > _MOSTLY * result.fid_err:
         return ""
     return (
-        f" The gate does not name sites {site_ranges(problem.unasked)}, so they must come through "
-        f"unchanged. If they start in level 0 and may end anywhere, this pulse has the fidelity "
-        f"{fidelity:.6f}: give their states as environment."
+        f" The gate does not name sites {site_ranges(problem.task.unasked)}, so they must come "
+        "through unchanged. If they start in level 0 and may end anywhere, this pulse has the "
+        f"fidelity {fidelity:.6f}: give their states as environment."
     )
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import secrets
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +10,7 @@ from .._model.limits import pulse_fits
 from .._model.pulse import Pulse
 from .._problem.guess import read_guess
 from .._problem.posing import whole_goal
-from .._problem.problem import Defaults, Problem
+from .._problem.problem import Choices, Problem
 from .._results.experiment import under_own_losses
 from .._results.result import Result
 from .._runtime.log import log
@@ -22,7 +21,8 @@ from .._strategies.plan import Window
 from . import cautions
 from .advice import advice, is_outgrown
 from .igrape import igrape, step_of
-from .solver import Memory, Solver
+from .memory import Memory, seed_of
+from .solver import Solver
 from .verify import verify, with_more_levels
 
 #: Of a time limit, the share for a converged pulse where a plain one may have to serve.
@@ -36,10 +36,6 @@ _MAX_DOUBT = 0.7
 _TIGHTENINGS = (0.85, 0.3)
 #: The seconds that the master equation still gets once a run is stopped.
 _GRACE = 1.5
-
-
-def seed_of(problem: Problem) -> int:
-    return secrets.randbits(63) if problem.options.seed is None else problem.options.seed
 
 
 def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
@@ -83,9 +79,9 @@ def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result
     levels = problem.extra_levels
     waivers = []
     if levels.is_chosen and levels.count:
-        waivers.append(Defaults(converge=False))
+        waivers.append(Choices(converge=False))
     if problem.timing.smooths:
-        waivers.append(Defaults(converge=False, smooth=False))
+        waivers.append(Choices(converge=False, smooth=False))
     is_fixed = problem.timing.slots is not None
     if not waivers or not (is_fixed or problem.is_small) or not problem.ends.has_goal:
         return _best(problem, workers, memory)
@@ -96,7 +92,7 @@ def _best_or_plain(problem: Problem, workers: Workers, memory: Memory) -> Result
         if best.goal_achieved or workers.monitor.stop_reason:
             break
         log.info("fallback: %s, since the goal is missed", defaults)
-        plain = _best(problem.restated(problem.guess, defaults), workers, Memory(memory.seed))
+        plain = _best(Problem(problem.task, defaults), workers, Memory(memory.seed))
         if plain.goal_achieved:
             if not defaults.smooth:
                 warnings.warn(
@@ -213,10 +209,10 @@ def _on_more_levels(
         if not is_cut_off or not all(step.converged for step in last.steps):
             return
         log.info("fallback: %d more levels in the search, since the check found too few", more)
-        defaults = replace(problem.defaults, more_levels=more)
+        defaults = replace(problem.choices, more_levels=more)
         again = copy.copy(problem)
         again.guess = read_guess(problem.model, last)
-        again.extra_levels = problem.restated(None, defaults).extra_levels
+        again.extra_levels = Problem(problem.task, defaults).extra_levels
         last = igrape(again, Solver(again, workers, Memory(seed), _SHARE_ON_MORE_LEVELS))
         yield last
 

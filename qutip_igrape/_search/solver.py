@@ -19,26 +19,7 @@ from .attempts import Attempts, Found, Hints, keep_hint, slots_of
 from .budget import Budget
 from .chain_descent import ChainDescent
 from .duration import OwnDuration, Search, find_duration, growing
-
-#: What a sweep has learnt of durations: each pace's over its estimate, and those that were late.
-Notes = tuple[dict[Pace, float], list[Pace]]
-
-
-class Memory:
-    """The run's seed. A checkpoint is one that keeps finished stages too."""
-
-    notes: Notes | None = None  # what the search had learnt by the stage that was last recalled
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def recall(self, problem: Problem, goals: Sequence[Goal]) -> Found | None:
-        return None
-
-    def keep(
-        self, problem: Problem, goals: Sequence[Goal], found: Found, notes: Notes | None = None
-    ) -> None:
-        """With no file, a stage is not kept."""
+from .memory import Memory
 
 
 class Solver:
