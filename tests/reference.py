@@ -178,11 +178,19 @@ def chain_fidelity(result, target, levels=2, frame="common", coupling=0.1):
     return abs(target.H @ played) ** 2 / abs(target.H @ target)
 
 
+def meets_the_goal_but_for_losses(result):
+    """Many tests give losses that are far above the goal, to see how low they get."""
+    is_lossy = result.noisy_fidelity is not None
+    return result.goal_achieved or (
+        is_lossy and result.termination_reason.startswith("Goal not met: under ")
+    )
+
+
 def agrees(result, independent, least=0.997):
     """Assert that a result is true, good enough and inside its bounds."""
     assert abs(result.fidelity - independent) < min(1e-6, (1 - least) / 100)
     assert independent >= least
-    assert result.goal_achieved
+    assert meets_the_goal_but_for_losses(result)
     system = result.system
     assert (result.final_amps >= system.amp_lbound).all()
     assert (result.final_amps <= system.amp_ubound).all()

@@ -189,10 +189,9 @@ def test_one_duration_one_plan():
 
 
 def test_a_stop_covers_the_master_equation(monkeypatch):
-    monkeypatch.setattr("qutip_igrape._search.run._GRACE", -1)
-    with pytest.warns(UserWarning, match="noisy_fidelity is None"):
-        result = state(chain(8), ig.targets.ghz(8), c_ops="device", callback=lambda now: True)
-    assert result.noisy_fidelity is None and "skipped" in result.termination_reason
+    monkeypatch.setattr("qutip_igrape._search.verdict._GRACE", -1)
+    result = state(chain(8), ig.targets.ghz(8), c_ops="device", callback=lambda now: True)
+    assert result.noisy_fidelity is None and "not checked" in result.termination_reason
     assert result.fidelity == pytest.approx(reference.fidelity(result, ig.targets.ghz(8)), abs=1e-9)
 
 

@@ -102,7 +102,8 @@ class Keywords(TypedDict, total=False):
     fid_err_targ: Annotated[
         float,
         Keyword(
-            "The allowed error of the whole pulse, for every member of an ensemble.",
+            "The allowed error of the whole pulse: for every member of an ensemble, on more "
+            "levels, and with `c_ops` and `noise`.",
             _alone(checked_goal),
             default=3e-3,
         ),
@@ -147,7 +148,7 @@ class Keywords(TypedDict, total=False):
     amp_scales: Annotated[
         Sequence[float] | None,
         Keyword(
-            "Make the pulse work for each of these factors on all drives.",
+            "Make the pulse work for these factors on all drives, and for all between them.",
             _alone(checked_scales),
             unset=(1.0,),
         ),
@@ -155,8 +156,8 @@ class Keywords(TypedDict, total=False):
     freq_offsets: Annotated[
         Sequence[float | Sequence[float]] | None,
         Keyword(
-            "Make it work for each of these detunings too, in cycles per unit time, at every "
-            "scale. An offset is one number, or one for each site.",
+            "Make it work for these detunings and all between them, in cycles per unit time, at "
+            "every scale. An offset is one number, or one for each site.",
             checked_offsets,
             unset=(0.0,),
         ),
@@ -187,8 +188,8 @@ class Keywords(TypedDict, total=False):
     c_ops: Annotated[
         Operators | str | None,
         Keyword(
-            'Collapse operators or dissipators, or "device" for the device\'s T1 and T2. Among '
-            "the pulses that meet the goal, the run seeks the least loss. "
+            'Collapse operators or dissipators, or "device" for the device\'s T1 and T2. The '
+            "run seeks the least loss, and that counts against the goal. "
             "``result.noisy_fidelity`` is that of the master equation.",
             read_collapse,
             unset=(),
@@ -197,8 +198,8 @@ class Keywords(TypedDict, total=False):
     noise: Annotated[
         Sequence[Deviation] | None,
         Keyword(
-            "Among the pulses that meet the goal, the run seeks the least mean loss to these, and "
-            "to `c_ops`. ``result.noisy_fidelity`` is the mean under both.",
+            "The run seeks the least mean loss to these and to `c_ops`, and that counts against "
+            "the goal. ``result.noisy_fidelity`` is the mean under both.",
             read_noise,
             unset=(),
         ),
@@ -298,9 +299,9 @@ class Keywords(TypedDict, total=False):
     extra_levels: Annotated[
         int | None,
         Keyword(
-            "The pulse must also meet its goal with so many more levels on each oscillator; 0 "
-            "only checks. By default, as many as our own transmon devices need, and 0 on any "
-            "other system.",
+            "The search starts with so many more levels on each oscillator, and the pulse must "
+            "meet its goal on more still. By default it takes as many as prove needed. Give 0 for "
+            "sites that truly have no more.",
             _count,
         ),
     ]

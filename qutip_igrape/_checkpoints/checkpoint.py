@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .._problem.choices import Choices
 from .._problem.goal import Goal
-from .._problem.problem import Choices, Problem
+from .._problem.problem import Problem
 from .._results.journal import Journal
 from .._results.schema import VERSION
 from .._results.step import Solution
+from .._runtime.drafts import Drafts
 from .._search.memory import Memory, Notes, seed_of
 from .._strategies.plan import Resumed, Window
 from . import older_identity
@@ -97,6 +99,12 @@ class Checkpoint(Memory):
 
     def for_retry(self, name: str) -> "Checkpoint":
         return Checkpoint(self._journal, self.seed, f"{_STAGES}_{name}")
+
+    def drafts(self, problem: Problem, goals: Sequence[Goal]) -> Drafts:
+        table = f"{self._table} drafts"
+        stage = (self._taken, problem.plan.strategy, problem.dt, *(g.window.name for g in goals))
+        earlier = dict(self._journal.read(table)).get(stage, {})
+        return Drafts(earlier, lambda ranked: self._journal.write(table, 0, [(stage, ranked)]))
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         """The next stage in the file, if it is the one that these goals make."""

@@ -55,6 +55,10 @@ class Device:
         return bool(self.carriers) and not self.isotopes
 
     @property
+    def has_losses(self) -> bool:
+        return bool(self.t1 or self.t2 or self.unknown_losses)
+
+    @property
     def is_calibrated_chip(self) -> bool:
         return self.is_transmon and self.basis == "dressed"
 

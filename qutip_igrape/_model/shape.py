@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime import checks
+from .._runtime.user_function import UserFunctionError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,13 +51,14 @@ class Shape:
         try:
             given = self.function(times.copy(), parameters.copy())
         except Exception as error:  # the user's own code
-            raise ValueError(
+            raise UserFunctionError(
                 f"shape's function failed at p = {checks.brief(parameters)}: {error!r}. Mend it, "
                 "or keep p where it works with bounds."
             ) from error
-        amps = checks.reals(
-            f"what shape's function returns at p = {checks.brief(parameters)}", given
-        )
+        try:
+            amps = checks.reals("what shape's function returns", given)
+        except ValueError as error:
+            raise UserFunctionError(f"at p = {checks.brief(parameters)}, {error}") from None
         is_lone_control = controls == 1 and amps.shape == times.shape
         if amps.shape != (len(times), controls) and not is_lone_control:
             raise ValueError(

@@ -37,7 +37,11 @@ class ExtraLevels:
             )
         if self.is_chosen and may_choose and model.device.is_transmon and self.oscillators:
             is_fine = options.fid_err_targ / len(ends.driven) ** 2 < _TINY_ERROR
-            self.count = max(_TRANSMON_LEVELS + int(is_fine) - min(model.dims), 1) + more
+            self.count = max(_TRANSMON_LEVELS + int(is_fine) - min(model.dims), 1)
+        #: Whether the pulse is played on more levels, and whether it must meet its goal there.
+        self.is_checked = not set(self.oscillators).isdisjoint(ends.driven)
+        self.is_required = self.is_checked and options.extra_levels != 0
+        self.count += more
 
     def dims(self, sites: Sites, more: int = 0) -> Sites:
         """Of the whole register, with the extra levels and `more` on the oscillators of `sites`."""

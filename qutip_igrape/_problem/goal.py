@@ -57,6 +57,11 @@ class Goal:
     def most(self) -> float:
         return self.objective.most
 
+    @property
+    def all_sites(self) -> Sites:
+        """The window's, and then its buffer's."""
+        return (*self.window.sites, *self.window.buffer)
+
     @cached_property
     def _shape(self) -> Sites:
         return self.trajectories[0].starts.shape[1:]
@@ -105,8 +110,7 @@ class Goal:
             sizes = [np.hypot(start[:, x], start[:, y]) / top for x, y, top in drive.limits.discs]
             polar = bool(sizes) and bool(np.median(sizes) > 0.95)
         waveform = drive.waveform(slots, self._hold(slots, finer), changes, polar)
-        sites = *self.window.sites, *self.window.buffer
-        rest = self.objective, sites, self.buffer
+        rest = self.objective, self.all_sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)
 
     def echo(self, slots: int) -> np.ndarray | None:

@@ -23,6 +23,7 @@ class Guess:
     stage_slots: tuple[int, ...] = ()
     bandwidth: float | None = None
     steps: tuple[Step, ...] = ()
+    error: float = np.nan  # on its own problem
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def read_guess(model: Model, given: object) -> Guess:
             controls = tuple(range(len(model.controls)))
             amps = given.final_amps - model.rest
             pulse = Pulse.from_arrays(given.dt, controls, amps, given.coupler_amps)
-        return Guess(pulse, given.strategy, given._order, given._stage_slots, bandwidth, steps)
+        plan = (given.strategy, given._order, given._stage_slots)
+        return Guess(pulse, *plan, bandwidth, steps, given._error)
     amps = checks.reals("init_amps", given)
     count = len(model.controls)
     if amps.ndim != 2 or amps.shape[1] != count or not len(amps):

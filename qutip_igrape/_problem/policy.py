@@ -35,6 +35,8 @@ class Policy:
     budget_buffered: float = 0.6
     #: With extra levels on a register whose ket is then too large, that check is less certain yet.
     budget_buffered_twins: float = 0.22
+    #: Between the members of a range the error is a little higher than on them.
+    budget_range: float = 0.85
     #: A step may take this many times its share rather than be tried again.
     slack: float = 3.0
     #: A costly stage first tries this multiple of its estimate, and leaves the rest of a given

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from math import ceil
 
@@ -15,8 +15,10 @@ from .._model.limits import require_block_fits, require_open_fits, require_pulse
 from .._model.model import BySite
 from .._model.network import State, product_factors
 from .._model.noise import require_resolved
+from .._model.options import Options
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites
+from .._replay.between import Span
 from .._replay.replay import Replay
 from .._strategies.layout import Layout
 from .._strategies.plan import ECHO, Plan, Resumed, Window
@@ -24,6 +26,7 @@ from .._targets.choice import AnyEnds, ends_of
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
 from .chain import ChainTrajectory
+from .choices import Choices
 from .echoes import Timeline, with_echoes
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
@@ -32,18 +35,6 @@ from .policy import POLICY
 from .task import Task
 from .timing import MAX_CHIP_STEP, Timing
 from .windows import Durations, windows_of
-
-
-@dataclass(frozen=True)
-class Choices:
-    """How a task is searched, where the user has not said. No choice changes what is checked."""
-
-    converge: bool = True  # with extra levels from the start, on our own transmon devices
-    smooth: bool = True  # on a device that needs it
-    may_truncate: bool = True  # a large chain's state, to a matrix product state
-    more_levels: int = 0  # than it first takes
-    guess: Guess | None = None  # in place of the user's
-
 
 _FIRST_CHOICES = Choices()
 
@@ -63,9 +54,9 @@ class Problem:
         self.choices = choices
         self.resumed = resumed
         self.model = model = task.model
-        self.options = options = task.options
+        self.options, self.target = choices.searched(task)
+        options = self.options
         self.initial = task.initial
-        self.target = task.target
         self.ends = ends = ends_of(model, options, self.initial, self.target)
         if ends.is_open:
             require_open_fits(ends.size)
@@ -207,29 +198,62 @@ class Problem:
         running = self.options.penalties or (self.options.c_ops and not ends.is_open)
         samples = ceil(longest * self.dt * self.timing.scales.rate(largest)) if running else 0
         require_block_fits(ends.model, largest, len(self.members), kets, samples)
-        if self.extra_levels.count:
+        if self.extra_levels.is_required:
             self._check_extra_levels(largest)
 
     def _check_extra_levels(self, largest: Sites) -> None:
         """The check has at least one level more than the search."""
         ends = self.ends
         count = self.extra_levels.count
-        remedy = f"That is with extra_levels={count}: give fewer, or 0."
+        remedy = (
+            f"That is on {count + 1} more levels of each oscillator, where the pulse must hold. "
+            "Take fewer sites; or give extra_levels=0, if they truly have no more."
+        )
         taller = replace(ends.model, dims=self.extra_levels.dims(ends.driven, 1))
         kets = ends.batch or 1
         if ends.is_open:
             kets *= taller.dim(largest) * kets
         require_block_fits(taller, largest, len(self.members), kets, remedy=remedy)
 
+    @property
+    def _is_as_asked(self) -> bool:
+        return not (self.choices.members or self.choices.strategy or self.choices.is_blind)
+
+    @property
+    def asked(self) -> Options:
+        """The options by which a pulse is checked. The search may have others."""
+        if self._is_as_asked:
+            return self.options
+        return replace(self.task.options, max_bond=self.options.max_bond)
+
+    @cached_property
+    def span(self) -> Span:
+        return Span(self.task.options, self.task.target)
+
+    @property
+    def share(self) -> float:
+        """Of the goal, at which the steps aim."""
+        return self.choices.share * (self.policy.budget_range if self.span.is_a_range else 1.0)
+
+    def on_the_same_plan(self, choices: Choices) -> "Problem":
+        """So that a pulse of this problem can start that one."""
+        plan = self.plan
+        bonds = {leg.backwards: leg.bonds for leg in plan.legs}
+        stages = self.resumed.stages if self.resumed else ()
+        return Problem(
+            self.task, choices, Resumed(plan.strategy, plan.reason, self.dt, bonds, stages)
+        )
+
     def replay(self, pulse: Pulse, searched_bond: int = 0) -> Replay:
         first = self.plan.legs[0]
         last = self.plan.legs[-1]
         initial = self.initial
-        target = self.target
+        target = self.task.target
         if self.windows.holds_labels(self.options.basis):
             initial = initial if last.backwards else last.state
             target = first.state
-        played = (self.model, pulse, initial, target, first.bonds, self.options, self.ends)
+        ends = self.ends if self._is_as_asked else None
+        played = (self.model, pulse, initial, target, first.bonds, self.asked, ends)
         return Replay(*played, searched_bond=searched_bond)
 
     def _sketch(self) -> Pulse:
@@ -270,20 +294,6 @@ class Problem:
         is_free = options.strategy == "auto" and not options.partition and not options.num_tslots
         is_split = self.plan.strategy != "grape" and self.windows.may_fall_back
         return is_free and is_split and self.is_small and self.layout.count_parts(self.sites) == 1
-
-    def fallback(self) -> "Problem":
-        whole = replace(self.options, strategy="grape")
-        problem = Problem(
-            replace(self.task, options=whole, guess=None), replace(self.choices, guess=None)
-        )
-        problem.plan = replace(
-            problem.plan, reason=f"{self.plan.strategy} was tried and fell short"
-        )
-        return problem
-
-    def on_the_ket(self) -> "Problem":
-        """Where a matrix product state was our own choice."""
-        return Problem(self.task, replace(self.choices, may_truncate=False))
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -352,7 +362,7 @@ class Problem:
             pulse.num_tslots % self.timing.quantum
             or not fewest <= pulse.num_tslots <= (most or np.inf),
             any(pulse.amps(controls, *end).any() for end in ends),
-            self.timing.smooths and not self._is_smooth(pulse.amps(controls), controls),
+            self.broken_rule(pulse),
         )
         return not any(refusals) and all(
             self.limits(piece.controls).use(piece.amps) <= 1 + 1e-12
@@ -364,14 +374,22 @@ class Problem:
             for piece in pulse.pieces
         )
 
-    def _is_smooth(self, amps: np.ndarray, controls: Sequence[int]) -> bool:
-        steps = abs(np.diff(amps, axis=0))
-        are_small = (steps <= MAX_CHIP_STEP * self.timing.reach[list(controls)]).all()
-        return bool(are_small) and not amps[[0, -1]].any()
-
-    def has_its_mean(self, pulse: Pulse) -> bool:
+    def broken_rule(self, pulse: Pulse) -> str | None:
+        """A rule of the device that a pulse within its bounds may still break."""
         least = self.model.device.least_mean
-        return not least or not 0 < pulse.amps([0]).mean() < least
+        if least and 0 < pulse.amps([0]).mean() < least:
+            return "the mean amplitude is under the channel's min_avg_amp. Give a shorter evo_time."
+        if self.timing.needs_smoothness and not self._is_smooth(pulse):
+            return "the pulse jumps from sample to sample, which a generator would distort."
+        return None
+
+    def _is_smooth(self, pulse: Pulse) -> bool:
+        for control in sorted({control for piece in pulse.pieces for control in piece.controls}):
+            amps = pulse.amps([control])[:, 0]
+            reach = self.timing.reach[control]
+            if amps[0] or amps[-1] or abs(np.diff(amps)).max(initial=0) > MAX_CHIP_STEP * reach:
+                return False
+        return True
 
     def limits(self, controls: Sequence[int], share: float = 1.0) -> Limits:
         """With a `share` under 1, room is left for more to be added to the pulse."""

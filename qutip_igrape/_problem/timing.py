@@ -42,9 +42,9 @@ class Timing:
         has_no_modulator = device.pulser and not (
             device.electronics and device.electronics._filters
         )
-        self.smooths = bool(
-            may_smooth and not is_prescribed and (device.is_calibrated_chip or has_no_modulator)
-        )
+        is_sharp = device.is_calibrated_chip or has_no_modulator
+        self.needs_smoothness = bool(is_sharp and not is_prescribed)
+        self.smooths = may_smooth and self.needs_smoothness
         self.scales = Scales(model, self.reach)
         self._durations: dict[tuple[Sites, Sites, str], float] = {}
         self.quantum = self.lines.granularity if self.lines else 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._control.objective import Objective
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
 from .._model.model import components
@@ -84,6 +85,13 @@ class Relaxation:
     def final(self, start: np.ndarray | None = None) -> np.ndarray:
         members = Ensemble((self.ends.model,))
         return self._replay.finals(self.ends, members, self._c_ops, self._pause, start=start)[0]
+
+    def members_error(self, phases: np.ndarray, cores: int) -> float:
+        """Of the worst member, or the weighted mean. Each has the losses of its own device."""
+        ends = self.ends
+        finals = self._replay.finals(ends, ends.members, self._c_ops, self._pause, cores=cores)
+        objective = Objective(ends.cost, 0, 0, ends.readout, ends.options.shares(len(finals)))
+        return objective(finals, phases[list(ends.free)]).error
 
     def figures(
         self, phases: np.ndarray, closed: float, final: np.ndarray | None = None

@@ -38,6 +38,7 @@ _FAINT = 1e-7
 class Mean:
     error: float
     is_estimate: bool
+    uncertainty: float = 0.0  # from the points at which the mean was taken
 
 
 class Shots:

@@ -204,15 +204,23 @@ def _experiment(
     )
 
 
-def under_own_losses(result: Result, pause: Callable[[], None], cores: int) -> Mean:
-    """The mean error under the `c_ops` and the `noise` that it was designed for."""
+def own_losses(result: Result, pause: Callable[[], None], cores: int) -> tuple[Mean, float]:
+    """Under the `c_ops` and the `noise` that it was designed for: the mean error of the unperturbed
+    system, and how much they add to the error that is held against the goal."""
     options = result._options
+    losses = Losses(result, options.c_ops, options.noise, pause, cores)
     relaxed = Mean(0.0, False)
+    on_other_members = 0.0
     if options.c_ops:
         way = Relaxation(result._replay, options.c_ops, pause)
         figures = way.figures(result.phases, result.fidelity)
         relaxed = Mean(1 - figures.fidelity, figures.is_estimate)
-    return Losses(result, options.c_ops, options.noise, pause, cores).mean(relaxed)
+        if len(way.ends.members) > 1 and way.is_whole:
+            on_members = way.members_error(result.phases, cores) - result._error
+            on_other_members = on_members - (relaxed.error - result.fid_err)
+    mean = losses.mean(relaxed)
+    without = losses.own_error if options.noise else result.fid_err
+    return mean, max(mean.error + mean.uncertainty - without + on_other_members, 0.0)
 
 
 def _is_general(entry: object) -> bool:

@@ -45,7 +45,7 @@ class Losses:
         return asked or (min(extension.extra_levels, 2) if extension.is_required else 0)
 
     @cached_property
-    def _own_error(self) -> float:
+    def own_error(self) -> float:
         result = self.result
         if (
             self._extra_levels
@@ -97,7 +97,7 @@ class Losses:
         if self._extra_levels:
             taller = Taller(self._extra_levels, dict.fromkeys(oscillators_of(model), 0.0))
         sweep = WindowedSweep(target, home, windows, result.dt, goal, taller)
-        is_near = abs(1 - sweep.fidelity(model) - self._own_error) <= self._own_error + _NEAR
+        is_near = abs(1 - sweep.fidelity(model) - self.own_error) <= self.own_error + _NEAR
         return sweep if is_near else None
 
     @cached_property
@@ -117,7 +117,7 @@ class Losses:
         if self.c_ops and is_small:
             return self._shots.mean(c_ops=self.c_ops)
         noisy = self._noisy
-        error = self._own_error + noisy.error - self._undisturbed
+        error = self.own_error + noisy.error - self._undisturbed
         if not self.c_ops:
             return Mean(error, noisy.is_estimate)
         if ends.figure != "fidelity":
@@ -130,7 +130,7 @@ class Losses:
         """Each line is for that cause alone, so they add up only while they are small."""
         result = self.result
         replay = result._replay
-        lines = {PULSE: self._own_error}
+        lines = {PULSE: self.own_error}
         for index, noise in enumerate(self.noises):
             lines[noise.name] = self._shots.mean(index).error - self._undisturbed
         if self.c_ops:

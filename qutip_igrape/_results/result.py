@@ -24,6 +24,7 @@ from .._model.shape import Shape
 from .._model.states import MPS, Density, Ket, Observable
 from .._model.system import ControlSystem
 from .._model.varying import as_qobjevo
+from .._replay.between import Dip
 from .._replay.extended import Extension
 from .._replay.replay import Replay
 from .._runtime import checks, files
@@ -59,7 +60,7 @@ class Result:
     member_fidelities: dict[
         tuple[Any, ...], float
     ]  #: by (scale, offset), and with `ensemble` its index
-    goal_achieved: bool  #: whether every member, or their weighted mean, is within `fid_err_targ`
+    goal_achieved: bool  #: on all members and between them, on more levels, and under the losses
     termination_reason: str
     wall_time: float  #: in seconds
     strategy: str  #: the one that was used
@@ -85,6 +86,15 @@ class Result:
     _is_estimate: bool = False  # of `noisy_fidelity`
     _extension: Extension | None = None
     cost: float | None = None  #: what `optimize_cost` reached
+    _dip: Dip | None = None
+    _iterations: int | None = None
+
+    @property
+    def num_iter(self) -> int:
+        """The iterations of the whole run, with those of every start that was dropped."""
+        if self._iterations is None:  # an older release counted only those that it kept
+            return sum(len(step.cost_history) - 1 for step in self.steps)
+        return self._iterations
 
     @property
     def extended_fidelity(self) -> float | None:
@@ -301,7 +311,7 @@ RECORDS = {
     "Node": Node, "Density": Density, "Observable": Observable, "Electronics": Electronics,
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
     "Noise": Noise, "Nonlinear": Nonlinear, "Recorded": Recorded, "UserCost": UserCost,
-    "MemberTargets": MemberTargets,
+    "MemberTargets": MemberTargets, "Dip": Dip,
 }  # fmt: skip
 
 

@@ -14,7 +14,7 @@ _RECORDS = {
         strategy_reason seed steps model=_model initial=_initial target=_target order=_order
         options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
-        is_estimate=_is_estimate extension=_extension cost""",
+        is_estimate=_is_estimate extension=_extension cost dip=_dip iterations=_iterations""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
     "Model": "dims drift controls couplers lower upper device jumps modulations c_ops nonlinear",
@@ -26,6 +26,7 @@ _RECORDS = {
         electronics shape free_phases basis spectators ensemble weights master_equation
         extra_levels noise environment max_bond""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
+    "Dip": "error scale offset",
     "Nonlinear": "name terms function lower upper at_rest slopes",
     "Recorded": "controls amps values",
     "UserCost": "dims goal is_list origin scale knee",
@@ -81,6 +82,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },
     5: {
+        "Result": {"dip": None, "iterations": None},
         "Device": {"max_magnitude": (), "unknown_losses": ""},
     },
 }

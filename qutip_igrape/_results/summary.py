@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._model.oscillators import oscillators_of
 from .._runtime.tables import site_ranges
 
@@ -26,15 +28,16 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
     facts = {
         "Outcome": result.termination_reason,
         **_quality(result),
+        "Whole range": _over_the_range(result),
         "More levels": _on_more_levels(result),
         "With noise" if options.noise else "With c_ops": noisy is not None
         and f"{noisy:.6f}{caveat}",
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
-        "Pulse": f"{duration} in {result.num_tslots} slots, on {controls}",
+        "Pulse": f"{duration} in {result.num_tslots} slots, on {controls}{_tail(result)}",
         "Electronics": lines and repr(lines),
         "Basis": options.basis == "dressed" and "dressed",
         "Free phases": result._phases is not None and "result.phases has the virtual Z rotations",
-        "Wall time": f"{result.wall_time:.3g} s",
+        "Wall time": f"{result.wall_time:.3g} s, for {result.num_iter} iterations in all",
         "Sites": _listed(model.device.site_names),
         "Controls": _listed(names),
     }
@@ -49,7 +52,7 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
     for step in result.steps:
         aim = f"{step.cost_name} {site_ranges(step.subsystem or step.sites)}"
         counts = step.num_tslots, len(step.cost_history) - 1
-        costs = f"{max(step.cost, 0):.1e}", f"{step.goal:.1e}"
+        costs = f"{max(step.cost, 0):.1e}".replace("nan", "-"), f"{step.goal:.1e}"
         rows.append([str(step.stage + 1), site_ranges(step.sites), aim, *map(str, counts), *costs])
     if len(rows) > _MAX_ROWS + 1:
         rows[_MAX_ROWS // 2 : -_MAX_ROWS // 2] = [["..."] * len(rows[0])]
@@ -72,28 +75,57 @@ def _quality(result: "Result") -> dict[str, str]:
         judged = f"{1 - result._error if is_weighted else min(members.values()):.6f}"
     if ends.is_open:
         text += ", under the master equation"
+    elif result._options.c_ops or result._model.device.has_losses:
+        text += ", for the closed system"
     facts = {ends.figure.capitalize(): text}
     if list(members) != [(1.0, 0.0)]:
         facts["Mean member" if is_weighted else "Worst member"] = f"{judged} of {len(members)}"
     return facts
 
 
+def _over_the_range(result: "Result") -> str:
+    dip = result._dip
+    if dip is None:
+        return ""
+    value = result._replay.ends.value_of(dip.error)
+    if result._options.weights is not None:
+        return f"{value:.6f} in the mean, with the points between the members"
+    offset = np.array2string(np.array(dip.offset), precision=4, threshold=6)
+    return f"{value:.6f} at worst, at the scale {dip.scale:.4g} and the offset {offset}"
+
+
+def _tail(result: "Result") -> str:
+    """The figures are those at the time when the lines have died out."""
+    lines = result._options.lines(result._model)
+    if not (lines and lines._tail):
+        return ""
+    end = result.evo_time + lines._tail * result.dt / lines._fine
+    time = f"{end:.6g} {result._model.device.time_unit}".strip()
+    return f"; the lines die out, and it is judged, at {time}"
+
+
 def _on_more_levels(result: "Result") -> str:
     extension = result._extension
+    model = result._model
+    ends = result._replay.ends
+    oscillators = oscillators_of(model)
+    if extension is None and not set(oscillators).isdisjoint(ends.driven):
+        return "not checked, by an older release"
+    others = [site for site in ends.driven if site not in oscillators]
+    others = [site for site in others if model.dims[site] > 2 or model.device.is_transmon]
+    caveat = (
+        f"not checked on sites {site_ranges(others)}, whose levels are taken to be all there are"
+    )
     if extension is None:
-        return (
-            "not checked, by an older release"
-            if oscillators_of(result._model) and not result._options.subsystem
-            else ""
-        )
+        return caveat if others else ""
     if extension.fidelity is None:
-        return f"extended_fidelity was skipped, since {extension.why_skipped}"
-    figure = f"{extension.fidelity:.6f}"
-    if result._replay.ends.figure != "fidelity":
-        figure = f"{result._replay.ends.value_of(extension.error):.6g}"
-    elif extension.uncertainty:
-        figure += f" +- {extension.uncertainty:.1e}"
-    return f"{figure} (extended_fidelity, with {extension.extra_levels} more on each oscillator)"
+        return f"not checked, since {extension.why_skipped}"
+    figure = f"{ends.value_of(extension.error):.6g} ("
+    if ends.figure == "fidelity":
+        doubt = f" +- {extension.uncertainty:.1e}" if extension.uncertainty else ""
+        figure = f"{extension.fidelity:.6f}{doubt} (extended_fidelity, "
+    text = f"{figure}with {extension.extra_levels} more on each oscillator)"
+    return f"{text}; {caveat}" if others else text
 
 
 def _listed(names: tuple[str, ...]) -> str:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .display import Display
+from .drafts import Drafts
 
 OUT_OF_TIME = "Max wall time exceeded"
 INTERRUPTED = "Interrupted"
@@ -75,7 +76,9 @@ class Monitor:
         self._lock = threading.Lock()
         self._interrupted = False
         self._reason: str | None = None
-        self.failure: ValueError | None = None
+        self.failure: Exception | None = None
+        self.iterations = 0  # of all descents that report to it
+        self.drafts: Drafts | None = parent.drafts if parent else None
         self.display = Display(progress_bar, "stage")
 
     @property
@@ -92,10 +95,20 @@ class Monitor:
             self.stop(OUT_OF_TIME)
         return self._reason or (self._parent.stop_reason if self._parent else None)
 
+    @property
+    def wants_draft(self) -> bool:
+        return self.drafts is not None and self.drafts.is_due
+
+    def count(self, iterations: int) -> None:
+        with self._lock:
+            self.iterations += iterations
+        if self._parent:
+            self._parent.count(iterations)
+
     def stop(self, reason: str) -> None:
         self._reason = self._reason or reason
 
-    def fail(self, error: ValueError) -> None:
+    def fail(self, error: Exception) -> None:
         """Stop the whole run, which raises the error once it has its best pulse."""
         self.failure = self.failure or error
         self.stop(FAILED)
@@ -111,21 +124,25 @@ class Monitor:
         finally:
             _polled.reset(token)
 
-    def branch(self, max_wall_time: float | None = None) -> "Monitor":
-        return Monitor(max_wall_time, parent=self)
+    def branch(self) -> "Monitor":
+        return Monitor(parent=self)
 
     def report(self, progress: Progress) -> str | None:
-        if self._parent:
-            self._parent.report(progress)
-            return self.stop_reason
-        with self._lock:
-            progress = replace(progress, wall_time=self.elapsed)
-            _show(self.display, progress)
+        """Count an iteration and show it. Returns the reason to stop, if there is one."""
+        self.count(1)
+        root = self
+        while root._parent:
+            root = root._parent
+        with root._lock:
+            progress = replace(progress, wall_time=root.elapsed)
+            _show(root.display, progress)
             try:
-                if self._callback and not self._reason and self._callback(progress):
-                    self.stop(STOPPED)
+                if root._callback and not root._reason and root._callback(progress):
+                    root.stop(STOPPED)
             except KeyboardInterrupt:
-                self.stop(INTERRUPTED)
+                root.stop(INTERRUPTED)
+            except Exception as error:  # the user's own code
+                self.fail(error)
         return self.stop_reason
 
     @contextmanager

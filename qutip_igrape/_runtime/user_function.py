@@ -18,6 +18,14 @@ class UserFunctionError(ValueError):
         return super().__str__() + ("" if self.amps is None else kept)
 
 
+def with_pulse(error: Exception, amps: np.ndarray, result: object) -> Exception:
+    """The same error, which now carries the best pulse so far."""
+    vars(error).update(amps=amps, result=result)
+    if not isinstance(error, UserFunctionError):
+        error.add_note("The best pulse so far is in this error's result, which init_amps takes.")
+    return error
+
+
 def called(name: str, function: Callable[..., object], *arguments: object) -> object:
     try:
         return function(*arguments)

@@ -4,16 +4,20 @@ Jobs are pure functions of their arguments, so where they run never changes what
 """
 
 import functools
+import os
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
-from typing import Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from .monitor import OUT_OF_TIME, Monitor
+from .user_function import UserFunctionError
 
 _T = TypeVar("_T")
 #: Below this, a job is mostly Python, and threads would only fight over the interpreter.
@@ -39,9 +43,21 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         with _blas_lock:
-            _blas_users -= 1
+            _blas_users = max(_blas_users - 1, 0)
             if not _blas_users:
                 _blas_limit.close()
+
+
+def _forget_the_limit() -> None:
+    """A process that is forked during a run is not in that run, and gets its threads back."""
+    global _blas_lock, _blas_users
+    _blas_lock = threading.Lock()
+    _blas_users = 0
+    _blas_limit.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_limit)
 
 
 class Job(Protocol[_T]):
@@ -56,9 +72,20 @@ class Job(Protocol[_T]):
         """Are the later jobs of the same group needless?"""
 
 
-def _run_remotely(call: Callable[[Monitor], _T], seconds: float) -> _T:
+@dataclass(frozen=True)
+class _Returned(Generic[_T]):
+    """From another process: a job's result, and what its monitor saw."""
+
+    result: _T
+    iterations: int
+    failure: Exception | None
+
+
+def _run_remotely(call: Callable[[Monitor], _T], deadline: float) -> _Returned[_T]:
+    """`deadline` is by the calendar's clock, since the job may have waited in a queue."""
+    monitor = Monitor(max(deadline - time.time(), 1e-9))
     with one_blas_thread():
-        return call(Monitor(max(seconds, 1e-9)))
+        return _Returned(call(monitor), monitor.iterations, monitor.failure)
 
 
 class Workers:
@@ -66,11 +93,6 @@ class Workers:
         self.num_cpus = num_cpus
         self._executor = executor
         self.monitor = monitor
-
-    def hurried(self, share: float) -> "Workers":
-        """The same, with only a share of the time that is left."""
-        seconds = max(share * self.monitor.time_left, 1e-9)
-        return Workers(self.num_cpus, self._executor, self.monitor.branch(seconds))
 
     def run(self, groups: Sequence[Sequence[Job[_T]]]) -> list[list[_T]]:
         """For each group, its jobs' results up to the first that suffices."""
@@ -111,16 +133,16 @@ class Workers:
                 for future in promised:
                     future.cancel()
 
-    def _submit(self, job: Job[_T]) -> "futures.Future[_T]":
+    def _submit(self, job: Job[_T]) -> "futures.Future[_Returned[_T]]":
         assert self._executor is not None
         try:
-            return self._executor.submit(_run_remotely, job, self.monitor.time_left)
+            return self._executor.submit(_run_remotely, job, time.time() + self.monitor.time_left)
         except Exception as error:  # broken or shut down; Dask raises a bare Exception
-            failed: futures.Future[_T] = futures.Future()
+            failed: futures.Future[_Returned[_T]] = futures.Future()
             failed.set_exception(error)
             return failed
 
-    def _collect(self, job: Job[_T], future: "futures.Future[_T]") -> _T:
+    def _collect(self, job: Job[_T], future: "futures.Future[_Returned[_T]]") -> _T:
         monitor = self.monitor
         while not future.done():
             # A remote job knows the time limit, and soon returns its best by itself.
@@ -129,8 +151,14 @@ class Workers:
                 return self._here(job)
             futures.wait([future], _POLL_SECONDS)
         error = futures.CancelledError() if future.cancelled() else future.exception()
+        if isinstance(error, UserFunctionError):
+            raise error
         if error is None:
-            return future.result()
+            returned = future.result()
+            monitor.count(returned.iterations)
+            if returned.failure:
+                monitor.fail(returned.failure)
+            return returned.result
         warnings.warn(f"the executor lost a job ({error!r}); it is run here instead.", stacklevel=2)
         return self._here(job)
 

@@ -1,5 +1,6 @@
 """Why a run missed its goal, and what to try. No remedy is one that is in use, or forbidden."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,26 +10,76 @@ from .._problem.problem import Problem
 from .._results.result import Result
 from .._runtime.tables import site_ranges
 from .._targets.gate import GateEnds
+from .verdict import Requirement, Verdict
 
 #: Sites that a gate does not name are blamed if, without them, under this share of its error stays.
 _MOSTLY = 0.8
 
 
-def advice(problem: Problem, result: Result) -> str:
-    merged = (
-        " A QobjEvo merges terms that share a coefficient into one control, and this one has "
-        f"{len(problem.model.controls)}: for more, give the list itself."
-    )
-    text = "Goal not met: " + _diagnosis(problem, result)
-    if problem.task.unasked and not problem.ends.is_open:
+def outcome(verdict: Verdict, stop_reason: str | None) -> str:
+    """A result's `termination_reason`."""
+    found = verdict.found
+    problem = found.problem
+    shortfalls = dict(verdict.shortfalls)
+    if not shortfalls and problem.ends.has_goal:
+        text = "Goal achieved"
+    elif not shortfalls:
+        text = stop_reason or "Converged: this is the best found"
+    else:
+        if stop_reason or shortfalls.keys() == {Requirement.MEMBERS}:
+            shortfalls.pop(Requirement.MEMBERS, None)  # the result's own figure shows that
+        sentences = [*shortfalls.values(), *([] if stop_reason else [_advice(verdict)])]
+        first, *others = [own for own in sentences if own] or [""]
+        listed = " ".join([first, *(own[0].upper() + own[1:] for own in others)])
+        text = ": ".join(filter(None, [stop_reason or "Goal not met", listed]))
+    if (
+        problem.guess
+        and found.pulse.pieces is problem.guess.pulse.pieces
+        and not problem.choices.guess
+    ):
+        text += " (the pulse is that of init_amps)"
+    return text
+
+
+def _advice(verdict: Verdict) -> str:
+    problem = verdict.found.problem
+    result = verdict.result
+    if not verdict.misses_before_losses:
+        return _on_losses(verdict)
+    if not problem.choices.smooth and Requirement.MEMBERS not in verdict.shortfalls:
+        return "the checkpoint's steps are from an older release. Give another path to search anew."
+    if verdict.shortfalls.keys() == {Requirement.DEVICE}:
+        return ""
+    text = _diagnosis(verdict)
+    if (
+        problem.task.unasked
+        and not problem.ends.is_open
+        and Requirement.MEMBERS in verdict.shortfalls
+    ):
         text += _on_unasked_sites(problem, result)
     if isinstance(guess := problem.task.guess, Waveforms) and guess.may_be_merged:
-        text += merged
+        text += (
+            " A QobjEvo merges terms that share a coefficient into one control, and this one has "
+            f"{len(problem.model.controls)}: for more, give the list itself."
+        )
     return text + problem.windows.collision(problem.options.fid_err_targ)
 
 
+def _on_losses(verdict: Verdict) -> str:
+    ends = verdict.found.problem.ends
+    if verdict.loss == math.inf:
+        return ""
+    goal = "fid_err_targ" if ends.figure == "fidelity" else "goal"
+    if verdict.loss and verdict.loss > ends.goal:
+        return (
+            "the losses alone rule out the goal, and this is the pulse that loses least. Give a "
+            f"{goal} that leaves room for them."
+        )
+    return f"the losses leave too little of the goal for the pulse itself. Give an easier {goal}."
+
+
 def _on_unasked_sites(problem: Problem, result: Result) -> str:
-    ends = problem.ends.nearest(1.0, 0.0)
+    ends = result._replay.ends.nearest(1.0, 0.0)
     assert isinstance(ends, GateEnds)
     traced = ends.with_environment(problem.task.unasked)
     replay = replace(result._replay, options=traced.options, known_ends=traced)
@@ -47,7 +98,9 @@ def is_outgrown(result: Result) -> bool:
     return any(step._record.get("is_outgrown") for step in result.steps)
 
 
-def _diagnosis(problem: Problem, result: Result) -> str:
+def _diagnosis(verdict: Verdict) -> str:
+    problem = verdict.found.problem
+    result = verdict.result
     if is_outgrown(result):
         return (
             f"the state's entanglement outgrows max_bond={problem.options.max_bond}. Give a larger "
@@ -55,9 +108,9 @@ def _diagnosis(problem: Problem, result: Result) -> str:
         )
     extension = result._extension
     if extension and extension.is_required and extension.why_skipped:
-        return f"it must hold on more levels too, and that check failed: {extension.why_skipped}"
-    if not problem.has_its_mean(result._pulse):
-        return "the mean amplitude is under the channel's min_avg_amp. Give a shorter evo_time."
+        return "give extra_levels=0 if the sites truly have no more levels."
+    if Requirement.MEMBERS not in verdict.shortfalls and verdict.found.has_converged:
+        return _remedies(problem)
     if not (steps := result.steps):
         return f"no step improved on the start. {_remedies(problem)}"
     step = next((s for s in steps if not s.converged), max(steps, key=lambda s: s.cost))
@@ -86,8 +139,6 @@ def _beyond_the_steps(problem: Problem, result: Result) -> str:
     listed = " or ".join([*remedies, "a larger fid_err_targ"])
     doubt = f" +- {result.fidelity_uncertainty:.1e}" if result.fidelity_uncertainty else ""
     error = f"{result._error:.2e}{doubt}"
-    if (extension := result._extension) and extension.is_required:
-        error += f", and {extension.error + extension.uncertainty:.2e} at most on more levels"
     return f"every step met its own goal, but the whole pulse has the error {error}. Give {listed}."
 
 
@@ -106,7 +157,8 @@ def _remedies(problem: Problem) -> str:
         "a far longer evo_time": is_free and not most,
         "wider bounds": np.isfinite(timing.reach).any() and not problem.model.device.pulser,
         "a higher bandwidth": options.bandwidth,
-        "extra_levels=0, which drops the goal on more levels": problem.extra_levels.count,
+        "extra_levels=0 if the sites truly have no more levels": problem.extra_levels.is_required,
+        "a narrower range": problem.span.is_a_range,
         "a richer shape or another start": options.shape,
         "a smaller dt": is_free and not timing.lines,
         "strategy='grape'": plan.strategy != "grape"

@@ -15,6 +15,7 @@ from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.workers import Workers
 from .descent import Descent
+from .memory import offer
 
 Found = list[Solution]
 #: Earlier windows' pulses, by their kind.
@@ -96,8 +97,10 @@ class Attempts:
         slots: int,
         patience: float,
         like: Solution | None,
-        guess: np.ndarray | None,
+        guess: np.ndarray | Solution | None,
     ) -> Descent:
+        if isinstance(guess, Solution):
+            return self.descent(goal, slots, patience, guess)
         if goal.drive.shape:
             start = (
                 replace(like, amps=goal.resized(like.amps, slots)) if like else np.zeros((slots, 0))
@@ -235,4 +238,6 @@ class Attempts:
         for group, tried in zip(jobs, results):
             self.spent += sum(job.work * (5 + len(one.history)) for job, one in zip(group, tried))
             self.costs += [one.cost for one in tried]
+            for job, one in zip(group, tried):
+                offer(self.workers.monitor, job.problem.sites, one, job.problem.objective.most)
         return [min(tried, key=lambda one: one.cost) for tried in results]

@@ -26,7 +26,8 @@ def _weight(dim: int, window: Window) -> float:
 class Budget:
     """It holds the stages too, which change if one is widened."""
 
-    def __init__(self, problem: Problem, tightening: float = 1.0) -> None:
+    def __init__(self, problem: Problem) -> None:
+        tightening = problem.share
         self._problem = problem
         policy = problem.policy
         goal = problem.ends.goal

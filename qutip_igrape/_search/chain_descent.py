@@ -29,6 +29,7 @@ from .._qtrl.slopes import SlopeOptimizer
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.monitor import Monitor, Progress, Stopped
+from .memory import offer
 
 _FIRST_BOND = 8
 #: The pace and the middle of the passages that are tried. A long chain must linger where its gap
@@ -176,6 +177,8 @@ class ChainDescent:
             self._history.append(error := self._error(costs[-1]))
             iteration = len(self._history)
             now = Progress(0, 1, goal.window.sites, "cost", iteration, error, goal.wanted, 0)
+            if self._monitor.wants_draft:
+                offer(self._monitor, goal.all_sites, self._so_far(0.0), goal.most)
             if self._monitor.report(now):
                 raise Stopped
             if self._has_stalled(costs):
@@ -274,12 +277,17 @@ class ChainDescent:
         began = self._monitor.elapsed
         with suppress(Stopped):
             self._search()
+        found = self._so_far(self._monitor.elapsed - began)
+        offer(self._monitor, self._goal.all_sites, found, self._goal.most)
+        return found
+
+    def _so_far(self, seconds: float) -> Solution:
         history = np.array(self._history or [math.inf])
         cost = float(history[-1])
         record = {
             "num_iter": len(history) - 1,
             "num_fid_func_calls": self._calls,
-            "wall_time": self._monitor.elapsed - began,
+            "wall_time": seconds,
             "initial_fid_err": float(history[0]),
             "fid_err": cost,
             "fidelity": 1 - cost,

@@ -22,6 +22,7 @@ from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
 from .._runtime.monitor import Monitor, Progress, Stopped
 from .._runtime.user_function import UserFunctionError
+from .memory import offer
 
 
 @dataclass(frozen=True, eq=False)
@@ -314,6 +315,8 @@ class _Run:
                 self._objective.wanted,
                 0,
             )
+            if self._monitor.wants_draft:
+                offer(self._monitor, self._problem.sites, self.solution(), self._objective.most)
             if reason := self._monitor.report(Progress(*now)):
                 self._halted = True
                 raise Halt(reason)

@@ -4,18 +4,18 @@ from dataclasses import replace
 from functools import partial
 
 from .._model.pulse import Piece, Pulse
+from .._problem.crosstalk import compensated
 from .._problem.goal import Goal
 from .._problem.legs import Progression
 from .._problem.problem import Problem
-from .._results.result import Result
 from .._results.step import Solution, Step
 from .._runtime.log import log
+from .assembled import Assembled
 from .solver import Solver
-from .verify import as_sent, verify
 
 
-def igrape(problem: Problem, solver: Solver) -> Result:
-    """Plan the cuts, disentangle each, reverse and join, verify."""
+def igrape(problem: Problem, solver: Solver) -> Assembled:
+    """Disentangle each planned cut, then reverse the pulses and join them."""
     budget = solver.budget
     pulse = Pulse(problem.dt, 0, ())
     steps = list[Step]()
@@ -52,9 +52,20 @@ def igrape(problem: Problem, solver: Solver) -> Result:
         part = Pulse(problem.dt, clock, tuple(sorted(pieces, key=lambda piece: piece.start)))
         pulse = (part.reversed() if leg.backwards else part).then(pulse)
         steps = [*(replace(s, start=s.start + clock) for s in steps), *_played(own_steps, clock)]
-    # The steps' costs only estimate the error, so propagate the whole pulse exactly.
-    last = found[0] if problem.is_one_step and found else None
-    return verify(problem, solver, as_sent(problem, pulse), steps, budget.slots, last)
+    whole = found[0] if problem.is_one_step and found else None
+    sent = _as_sent(problem, pulse)
+    return Assembled(problem, solver.seed, sent, tuple(steps), tuple(budget.slots), whole)
+
+
+def _as_sent(problem: Problem, pulse: Pulse) -> Pulse:
+    """Steps are designed with no crosstalk, so the lines must cancel it."""
+    lines = problem.timing.lines
+    model = problem.model
+    if problem.is_one_step or not (lines and lines._has_crosstalk):
+        return pulse
+    limits = problem.limits(range(len(model.controls)))
+    exact_ends = bool(problem.timing.ramp or problem.timing.margin)
+    return compensated(pulse, model, lines, limits, exact_ends)
 
 
 def _played(steps: list[Step], slots: int) -> list[Step]:

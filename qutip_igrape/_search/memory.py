@@ -1,11 +1,18 @@
 """What a run remembers of its work. A checkpoint is the kind that outlives the process."""
 
+import math
 import secrets
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from .._model.terms import Sites
 from .._problem.goal import Goal, Pace
 from .._problem.problem import Problem
 from .._results.step import Solution
+from .._runtime.drafts import Drafts
+from .._runtime.monitor import Monitor
 
 #: What a sweep has learnt of durations: each pace's over its estimate, and those that were late.
 Notes = tuple[dict[Pace, float], list[Pace]]
@@ -13,6 +20,13 @@ Notes = tuple[dict[Pace, float], list[Pace]]
 
 def seed_of(problem: Problem) -> int:
     return secrets.randbits(63) if problem.options.seed is None else problem.options.seed
+
+
+def offer(monitor: Monitor, sites: Sites, found: Solution, most: float) -> None:
+    """As a draft of the window on these sites. Of two that meet the goal, the shorter is kept."""
+    if (drafts := monitor.drafts) and math.isfinite(found.cost):
+        rank = (max(found.cost / most, 1.0), len(found.amps))
+        drafts.offer(sites, rank, replace(found, final=np.zeros(0)))
 
 
 class Memory:
@@ -27,6 +41,10 @@ class Memory:
     def for_retry(self, name: str) -> "Memory":
         """For a further attempt, whose stages are not those of the first."""
         return Memory(self.seed)
+
+    def drafts(self, problem: Problem, goals: Sequence[Goal]) -> Drafts | None:
+        """Where the unfinished stage of these goals is kept."""
+        return None
 
     def recall(self, problem: Problem, goals: Sequence[Goal]) -> list[Solution] | None:
         """The finished stage of these goals."""

@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._problem.windows import Durations
 from .._results.step import Solution
 from .._runtime.log import log
-from .._runtime.monitor import Monitor, Stopped
+from .._runtime.monitor import OUT_OF_TIME, Monitor, Stopped
 from .._runtime.workers import Workers
 from .attempts import Attempts, Found, Hints, keep_hint, slots_of
 from .budget import Budget
@@ -23,21 +23,20 @@ from .memory import Memory
 
 
 class Solver:
-    def __init__(
-        self, problem: Problem, workers: Workers, memory: Memory, tightening: float = 1.0
-    ) -> None:
+    def __init__(self, problem: Problem, workers: Workers, memory: Memory) -> None:
         self._problem = problem
         self._workers = workers
         self._memory = memory
         self._policy = problem.policy
         self.seed = memory.seed
-        self.budget = Budget(problem, tightening)
+        self.budget = Budget(problem)
         self._recalled = False
         self._is_sweep = problem.windows.is_sweep
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
         self._stretch: dict[Pace, float] = {}
         self._late: set[Pace] = set()
         self._hints: Hints = {}
+        self._drafts: list[Solution | None] | None = None  # of the stage at hand
 
     @property
     def cores(self) -> int:
@@ -70,6 +69,7 @@ class Solver:
                 self._stretch = dict(notes[0])
                 self._late = set(notes[1])
             return saved
+        self._drafts = self._open_drafts(goals)
         if slots := self.budget.fixed_slots():
             found = self._at_fixed_duration(goals, slots)
         else:
@@ -77,7 +77,27 @@ class Solver:
             if pulse_can_spare_it and all(goal.is_met_already() for goal in goals):
                 return []
             found = self._at_free_duration(goals)
+        self._close_drafts()
         return found if all(math.isfinite(one.cost) for one in found) else []
+
+    def _open_drafts(self, goals: Sequence[Goal]) -> list[Solution | None] | None:
+        """Have this stage's work saved as it goes. Returns what an earlier run left of it."""
+        drafts = self._workers.monitor.drafts = self._memory.drafts(self._problem, goals)
+        earlier = [drafts.best(goal.all_sites) if drafts else None for goal in goals]
+        return earlier if any(earlier) else None
+
+    def _close_drafts(self) -> None:
+        """A job that is run again and again under a time limit must get on each time."""
+        monitor = self._workers.monitor
+        if monitor.drafts and monitor.stop_reason == OUT_OF_TIME:
+            monitor.drafts.save()
+        monitor.drafts = None
+
+    def _drafts_in(self, goals: Sequence[Goal], slots: int) -> list[Solution | None] | None:
+        if not self._drafts:
+            return None
+        pairs = zip(goals, self._drafts)
+        return [one and replace(one, amps=goal.resized(one.amps, slots)) for goal, one in pairs]
 
     def close(self, goals: Sequence[Goal], found: Found, clock: int) -> int:
         """End a stage with these solutions, and return the clock after it."""
@@ -99,17 +119,19 @@ class Solver:
         budget.slots.append(max(*stops, clock) - clock if found else idle)
         return clock + budget.slots[-1]
 
-    def polish(self, goal: Goal, pulse: Pulse) -> Solution:
-        attempts = self._attempts([goal], 2)
+    def polish(self, goal: Goal, pulse: Pulse, stages: int) -> Solution:
+        """Of a pulse that so many stages made."""
+        attempts = Attempts(self._workers, [goal], (self.seed, stages, 2), (stages, stages))
         policy = self._policy
         if (found := self._memory.recall(self._problem, [goal])) is None:
-            descent = attempts.descent(
-                goal, pulse.num_tslots, policy.patience, pulse.amps(goal.drive.sent)
-            )
+            (draft,) = self._open_drafts([goal]) or [None]
+            start = draft or pulse.amps(goal.drive.sent)
+            descent = attempts.descent(goal, pulse.num_tslots, policy.patience, start)
             if descent.work <= policy.cheap_work:  # it has the last word
                 descent = replace(descent, refinable=math.inf)
             found = attempts.dispatch([[descent]])
             found = attempts.regularised(found) if goal.objective.has_losses else found
+            self._close_drafts()
             if not self.stopped:
                 self._memory.keep(self._problem, [goal], found)
         return found[0]
@@ -135,18 +157,21 @@ class Solver:
         policy = self._policy
         attempts = replace(self._attempts(goals), is_fixed=True)
         if problem.options.max_bond:
-            (guess,) = self._guesses(goals, 0, slots) or [None]
+            (draft,) = self._drafts or [None]
+            (guess,) = [draft.amps] if draft else self._guesses(goals, 0, slots) or [None]
             monitor = Monitor(parent=self._workers.monitor, cores=self.cores)
             return [ChainDescent(goals[0], slots, guess, self.seed, monitor).solution()]
         found = None
-        if not problem.guess and (frugal := self.budget.frugal_slots()):
+        if not (problem.guess or self._drafts) and (frugal := self.budget.frugal_slots()):
             log.info(
                 "duration: first %d of %d slots, since this stage is the costly one", frugal, slots
             )
             found = attempts.run(frugal, None, 1, policy.usual.patience)
         if found is None or (attempts.excess(found) > 1 and not self.stopped):
             starts = len(policy.start_sizes) if self.budget.error > 0 else 1
-            guesses = self._guesses(goals, goals[0].slots.start, slots)
+            guesses = self._drafts_in(goals, slots) or self._guesses(
+                goals, goals[0].slots.start, slots
+            )
             found = self._persisted(
                 attempts, attempts.run(slots, None, starts, policy.patience, guesses), 0
             )
@@ -180,7 +205,12 @@ class Solver:
         found = None
         if problem.windows.durations is Durations.BY_WINDOW:
             return self._each_on_its_own(attempts)
-        if len(earlier) == attempts.stage[1] and earlier[index] > goals[0].drive.overhead:
+        if self._drafts:
+            slots = attempts.allowed(max(len(one.amps) for one in self._drafts if one))
+            found = attempts.run(
+                slots, None, 1, self._policy.patience, self._drafts_in(goals, slots)
+            )
+        elif len(earlier) == attempts.stage[1] and earlier[index] > goals[0].drive.overhead:
             leg_start = (
                 0 if goals[0].drive.sign < 0 else len(problem.plan.legs[0].stages) % len(earlier)
             )
@@ -204,7 +234,9 @@ class Solver:
         for number, goal in enumerate(attempts.goals):
             step = earlier.get(goal.window.name)
             start = None
-            if step and step.controls == goal.drive.sent:
+            if self._drafts and (draft := self._drafts[number]):
+                start = draft.amps
+            elif step and step.controls == goal.drive.sent:
                 start = np.pad(step.amps, ((0, goal.drive.pad), (0, 0)))[:: goal.drive.sign]
             jobs.append(
                 [

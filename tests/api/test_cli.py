@@ -86,7 +86,7 @@ def test_mistakes_get_one_line(arguments, message, capsys):
 def test_a_lattice_from_a_file_of_edges():
     Path("edges.txt").write_text("# a star\n0 1\n1,2\n1\t3\n")
     command = "--lattice edges.txt --levels 2 --target graph --relaxation --evo-time 60 --out out"
-    assert main([*command.split(), "--seed", "0"]) == 0
+    assert main([*command.split(), "--seed", "0"]) == 1  # the losses alone pass the goal
     target = ig.targets.graph_state([(0, 1), (1, 2), (1, 3)])
     result = truthful(ig.load_result("out/result.igrape"), target)
     assert result.evo_time == pytest.approx(60)

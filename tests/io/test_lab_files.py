@@ -17,8 +17,7 @@ OWN = [CONTENT["hamiltonian"]["vars"][f"wq{qubit}"] * 1e9 / (2 * np.pi) for qubi
 def bell():
     chip = ig.devices.read_ibm_backend(CONTENT, qubits=[2, 1])
     options = {"basis": "bare", "free_phases": True, "extra_levels": 0, "seed": 0}
-    with pytest.warns(match="cut-off"):
-        return ig.optimize_state_igrape(chip, qutip.ghz_state(2), **options)
+    return ig.optimize_state_igrape(chip, qutip.ghz_state(2), **options)
 
 
 @pytest.mark.parametrize("carriers", [None, "sites", [5.2e9, 4.9e9]])

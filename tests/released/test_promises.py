@@ -33,6 +33,11 @@ def steps_of(result):
     ]
 
 
+def is_as_good_as_then(result):
+    """Steps that had no extra levels or smoothness may miss today's goal, and then say why."""
+    return result.goal_achieved or "steps are from an older release" in result.termination_reason
+
+
 def dense(state):
     return state if isinstance(state, qutip.Qobj) else qutip.Qobj(state.to_dense())
 
@@ -67,7 +72,7 @@ def test_a_released_checkpoint_keeps_its_steps(name, tmp_path):
     call, seen = make(), []
     result = ig.optimize_state_igrape(**call, checkpoint=path, callback=seen.append)
     truthful(result, dense(call["target"]), call.get("initial"))
-    assert result.goal_achieved or name == "restarted"  # whose slots are too few
+    assert is_as_good_as_then(result) or name == "restarted"  # whose slots are too few
     assert min(now.stage for now in seen) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
@@ -79,7 +84,6 @@ def test_a_released_checkpoint_keeps_its_steps(name, tmp_path):
     assert np.array_equal(again.final_amps, result.final_amps)
 
 
-@pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize("name", cases2.RESULTS)
 def test_a_result_of_format_2_opens_whole(name, tmp_path):
     ig.load_result(DATA / f"format2-{name}.igrape").save(tmp_path / "again")
@@ -103,7 +107,7 @@ def test_a_result_of_format_2_opens_whole(name, tmp_path):
             del options["subsystem"]
         assert options.items() <= result.options.items()
         assert facts["steps"] == steps_of(result)
-    assert cases2.solve(call, init_amps=result).goal_achieved
+    assert reference.meets_the_goal_but_for_losses(cases2.solve(call, init_amps=result))
 
 
 @pytest.mark.parametrize("name", cases2.CHECKPOINTS)
@@ -113,7 +117,7 @@ def test_a_checkpoint_of_format_2_keeps_its_steps(name, tmp_path):
     saved = [amps for key, amps in PULSES2.items() if key.startswith(f"checkpoint {name} ")]
     seen = []
     result = cases2.solve(make(), checkpoint=path, callback=seen.append)
-    assert result.goal_achieved
+    assert reference.meets_the_goal_but_for_losses(result)
     assert min((now.stage for now in seen), default=None) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
@@ -136,19 +140,27 @@ def test_a_result_of_format_3_opens_whole(name, tmp_path):
         assert result.termination_reason in str(result)
 
 
-@pytest.mark.parametrize("name", cases3.CHECKPOINTS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("electronics", "chip")))
+        for name in cases3.CHECKPOINTS
+    ],
+)
 def test_a_checkpoint_of_format_3_keeps_its_steps(name, tmp_path):
     (make, stopped), path = cases3.CHECKPOINTS[name], tmp_path / "checkpoint"
     shutil.copy(DATA / f"format3-{name}.checkpoint", path)
     saved = [amps for key, amps in PULSES3.items() if key.startswith(f"checkpoint {name} ")]
     seen = []
     result = cases3.solve(make(), checkpoint=path, callback=seen.append)
-    assert saved and result.goal_achieved
-    assert min((now.stage for now in seen), default=None) == stopped
+    assert saved and is_as_good_as_then(result)
+    stages = [now.stage for now in seen if now.stage < now.num_stages]  # all but a polish
+    assert min(stages, default=None) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_kept_when_the_last_bits_of_its_taps_differ(tmp_path):
     """As they do on another CPU. Lines that really differ are refused, and the file is kept."""
     keywords = cases3.CHECKPOINTS["electronics"][0]()

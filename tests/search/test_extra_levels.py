@@ -60,7 +60,8 @@ def test_spins_and_atoms_are_no_oscillators(controls):
     system = ig.ControlSystem(0 * controls[0], controls, (), -1, 1)
     target = qutip.basis(system.dims[0], 1)
     result = ig.optimize_state_igrape(system, target, evo_time=3, max_wall_time=0.3)
-    assert result.extended_fidelity is None and "More levels" not in str(result)
+    assert result.extended_fidelity is None
+    assert ("More levels  not checked" in str(result)) == (system.dims[0] > 2)
     with pytest.raises(ValueError, match="extra_levels is 1, but the system has no oscillator"):
         ig.optimize_state_igrape(system, target, extra_levels=1)
 
@@ -71,11 +72,10 @@ def test_extra_levels_that_cannot_be_had(extra, message):
         ig.optimize_state_igrape(lattice(line(2)), qutip.ghz_state(2), extra_levels=extra)
 
 
-def test_with_no_extra_levels_the_check_warns():
-    with pytest.warns(match="relies on the cut-off.*extra_levels="):
-        result = ig.optimize_state_igrape(
-            lattice(line(2)), qutip.ghz_state(2), extra_levels=0, fid_err_targ=1e-4, seed=0
-        )
+def test_true_qutrits_are_only_checked_on_more_levels():
+    result = ig.optimize_state_igrape(
+        lattice(line(2)), qutip.ghz_state(2), extra_levels=0, fid_err_targ=1e-4, seed=0
+    )
     levels = 3 + result._extension.extra_levels
     true = on(lattice(line(2), levels), result, ig.targets.ghz(2, levels=levels))
     assert result.goal_achieved and true < 0.999
@@ -116,15 +116,28 @@ def test_a_gate_for_an_ensemble_under_the_master_equation():
     assert result.extended_fidelity == pytest.approx(larger.fidelity, abs=1e-6)
 
 
-def test_in_a_fixed_duration_the_goal_comes_first():
-    transmon = ig.devices.transmon_chain(1, 3, "resonant", max_drive=0.5)
-    with pytest.warns(match="relies on the cut-off.*longer duration"):
-        result = ig.optimize_state_igrape(transmon, qutip.basis(3, 2), evo_time=1.0, seed=0)
-    assert result.goal_achieved and result.extended_fidelity < 0.9
-    strict = ig.optimize_state_igrape(
-        transmon, qutip.basis(3, 2), evo_time=1.0, extra_levels=2, seed=0
-    )
-    assert not strict.goal_achieved and "more levels" in strict.termination_reason
+def test_a_short_duration_does_not_waive_the_levels():
+    def transmon(levels):
+        return ig.devices.transmon_chain(1, levels, "resonant", max_drive=0.5)
+
+    result = ig.optimize_state_igrape(transmon(3), qutip.basis(3, 2), evo_time=1.0, seed=0)
+    assert not result.goal_achieved and "more levels" in result.termination_reason
+    true = on(transmon(12), result, qutip.basis(12, 2))
+    assert result.extended_fidelity == pytest.approx(true, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("levels", "photons", "evo_time"), [(4, 3, 30), (3, 2, None), (6, 2, None)]
+)
+def test_an_oscillator_of_ones_own_holds_unasked(levels, photons, evo_time):
+    def kerr(levels):
+        a = qutip.destroy(levels)
+        drives = [a + a.dag(), 1j * (a - a.dag())]
+        return ig.ControlSystem(-0.1 * a.dag() ** 2 * a**2, drives, (), -0.3, 0.3)
+
+    target = qutip.basis(levels, photons)
+    result = ig.optimize_state_igrape(kerr(levels), target, evo_time=evo_time, seed=0)
+    assert result.goal_achieved and on(kerr(20), result, qutip.basis(20, photons)) > 0.9965
 
 
 @pytest.mark.slow

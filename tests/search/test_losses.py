@@ -49,9 +49,10 @@ def test_collapse_operators_lower_the_loss(options):
 
 
 def test_penalised_top_levels_make_the_cut_off_harmless():
-    with pytest.warns(UserWarning, match="relies on the cut-off"):
-        solved(**problems.fock(3, 8))
-    result = solved(**problems.fock(3, 10), penalties=problems.top_levels(10), evo_time=600)
+    assert solved(**problems.fock(3, 8), extra_levels=0).extended_fidelity < 0.99
+    result = solved(
+        **problems.fock(3, 10), penalties=problems.top_levels(10), evo_time=600, extra_levels=0
+    )
     roomy = problems.fock(3, 25)
     system, ground = roomy["system"], qutip.basis([25, 2], [0, 0])
     final = reference.play(system.drift, system.controls, result.final_amps, result.dt, ground)

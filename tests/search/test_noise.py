@@ -111,7 +111,7 @@ def test_flicker_against_draws_of_the_spectrum():
         hamiltonians = (x * X + y * Y).full() / 2 + np.multiply.outer(z, Z.full()) / 2
         unitaries = expm(-0.25j * result.dt * hamiltonians) @ unitaries
     true = np.mean(abs(np.trace(X.full() @ unitaries, axis1=1, axis2=2)) ** 2) / 4
-    assert result.goal_achieved and result.noisy_fidelity > 0.997
+    assert reference.meets_the_goal_but_for_losses(result) and result.noisy_fidelity > 0.997
     assert 1 - result.noisy_fidelity == pytest.approx(1 - true, rel=0.15)
 
 

@@ -5,10 +5,12 @@ import sqlite3
 import subprocess
 import sys
 import threading
+import warnings
 from contextlib import closing
 
 import numpy as np
 import pytest
+import qutip
 
 import qutip_igrape as ig
 from systems import chain, ghz, solved, truthful
@@ -20,6 +22,14 @@ def six(**options):
     return ig.optimize_state_igrape(
         chain(6), ghz(6), **({"num_tslots": SLOTS, "seed": 0} | options)
     )
+
+
+@pytest.fixture(autouse=True)
+def usual_interrupts():
+    """Under nohup, or in the background of a shell, SIGINT starts out ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def raise_interrupt():
@@ -127,3 +137,60 @@ def test_a_hosts_own_handler_runs_and_loses_nothing():
     finally:
         signal.signal(signal.SIGINT, before)
     assert (truthful(result, ghz(6)).termination_reason, seen) == ("Interrupted", [1])
+
+
+def spin_five(**options):
+    """One step of some forty iterations."""
+    jx, jy, jz = qutip.jmat(5)
+    system = ig.ControlSystem(jz**2, [jx, jy], (), -3, 3)
+    call = {"evo_time": 3, "num_tslots": 60, "fid_err_targ": 1e-8, "seed": 0}
+    return ig.optimize_state_igrape(system, qutip.rand_ket(11, seed=1), **(call | options))
+
+
+class Killed(BaseException):
+    """Nothing in a run catches it."""
+
+
+@pytest.mark.parametrize("options", [{}, {"evo_time": None, "num_tslots": None}], ids=str)
+def test_a_long_step_is_checkpointed_as_it_goes(options, tmp_path, monkeypatch):
+    def kill(now):
+        if now.phase == "cost" and now.cost < 1e-3:
+            raise Killed
+
+    monkeypatch.setattr("qutip_igrape._runtime.drafts._INTERVAL", 0.0)
+    with pytest.raises(Killed):
+        spin_five(checkpoint=tmp_path / "run", callback=kill, **options)
+    resumed = spin_five(checkpoint=tmp_path / "run", callback=lambda now: True, **options)
+    assert truthful(resumed, resumed.target).fidelity > 0.99
+    assert spin_five(checkpoint=tmp_path / "run", **options).goal_achieved
+
+
+def test_an_error_in_the_callback_carries_the_pulse():
+    def log(now):
+        if now.phase == "cost" and now.cost < 1e-3:
+            raise OSError("the disk is full")
+
+    with pytest.raises(OSError, match="the disk is full") as caught:
+        spin_five(callback=log)
+    kept = caught.value.result
+    assert truthful(kept, kept.target).fidelity > 0.99
+    assert np.array_equal(caught.value.amps, kept.final_amps)
+
+
+@pytest.mark.parametrize("fault", ["deleted", "read"])
+def test_a_checkpoint_that_fails_does_not_cost_the_result(fault, tmp_path):
+    path, readers = tmp_path / "run", []
+
+    def disturb(now):
+        if fault == "deleted":
+            path.unlink(missing_ok=True)
+        elif not readers:
+            readers.append(sqlite3.connect(path, check_same_thread=False))
+            readers[0].execute("BEGIN")
+            readers[0].execute("SELECT number FROM journal").fetchall()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert solved(chain(2), ghz(2), checkpoint=path, callback=disturb).goal_achieved
+    for reader in readers:
+        reader.close()

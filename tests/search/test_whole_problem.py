@@ -137,13 +137,6 @@ def test_a_master_equation_with_no_losses_says_so():
         state(qubit(), ONE, master_equation=True, evo_time=4)
 
 
-def test_a_dip_between_the_members_is_told():
-    with pytest.warns(match="between them its fidelity falls"):
-        plus = qutip.Qobj([1, 1]).unit()
-        result = state(qubit(0 * Z), plus, freq_offsets=[-0.1, 0, 0.1], evo_time=20, seed=0)
-    assert "offset" in ig.plotting.robustness(result).axes[0].get_xlabel()
-
-
 def test_a_liouvillian_that_is_physical_on_blocks_only():
     jx, jy, jz = piqs.jspin(4)
     drift, start = piqs.Dicke(4, jz * jz, dephasing=0.05).liouvillian(), piqs.dicke(4, 2, 2)

@@ -72,21 +72,14 @@ def test_a_sweep_says_why_not(words):
 
 def test_a_split_that_falls_short_falls_back_to_grape(monkeypatch, caplog):
     """Its steps are let off with far too large an error."""
-    monkeypatch.setattr(Problem, "policy", Policy(joint_dim=1, budget_used=30))
+    lax = Policy(joint_dim=1, budget_used=30)
+    monkeypatch.setattr(
+        Problem, "policy", property(lambda self: Policy() if self.choices.strategy else lax)
+    )
     with caplog.at_level(logging.INFO, "qutip_igrape"):
-        monkeypatch.setattr(Problem, "fallback", with_usual_policy(Problem.fallback))
         result = solved(chain(4), ghz(4), polish=False)
     assert (result.strategy, result.strategy_reason) == ("grape", "bisect was tried and fell short")
-    assert "fallback: grape, since bisect fell short" in caplog.messages
-
-
-def with_usual_policy(fallback):
-    def patched(problem):
-        whole = fallback(problem)
-        whole.policy = Policy()
-        return whole
-
-    return patched
+    assert "fallback: grape, since on the system as given" in caplog.text
 
 
 def test_linear_drives_make_no_cat_of_a_spin():
