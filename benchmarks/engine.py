@@ -47,7 +47,7 @@ def evaluation(optimizer: Any, bound: float) -> Callable[[], Any]:
 
 
 def _on_chain(n: int, slots: int, stock: bool = False) -> Callable[[], Any]:
-    system = ig.devices.transmon_chain(n)
+    system = ig.devices.transmon_chain(n, levels=2)
     rest = ig.targets.dicke(n, 0), ig.targets.ghz(n), slots, slots * 0.05
     if not stock:
         return evaluation(ig.create_pulse_optimizer(system, *rest), np.pi)
@@ -62,7 +62,7 @@ def _kernel_rates(n: int = 12) -> np.ndarray:
     from qutip_igrape._engine.exact import ExactPropagator
     from qutip_igrape._model import terms
 
-    model, rng = ig.devices.transmon_chain(n)._model, np.random.default_rng(0)
+    model, rng = ig.devices.transmon_chain(n, levels=2)._model, np.random.default_rng(0)
     engine = ExactPropagator(model.dims, terms.add([model.drift, *model.couplers]), model.controls)
     engine.propagate(rng.normal(size=2**n), rng.normal(size=(1, 2 * n)), np.array([0.05]))
     recur, matrix = kernels.recur, rng.normal(size=(1000, 1000))
@@ -83,7 +83,7 @@ def _kernel_rates(n: int = 12) -> np.ndarray:
 def _startup() -> tuple[float, ...]:
     bell = (
         "import qutip_igrape as ig\n"
-        "result = ig.optimize_state_igrape(ig.devices.transmon_chain(2), ig.targets.ghz(2))\n"
+        "result = ig.optimize_state_igrape(ig.devices.transmon_chain(2, levels=2), ig.targets.ghz(2))\n"
         "assert result.goal_achieved"
     )
     with tempfile.TemporaryDirectory() as cache:

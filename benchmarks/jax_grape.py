@@ -28,7 +28,7 @@ class JaxGrape:
     """Building it compiles; calling it is what the benchmark times."""
 
     def __init__(self, n: int, slots: int) -> None:
-        system, self._target = ig.devices.transmon_chain(n), ig.targets.ghz(n)
+        system, self._target = ig.devices.transmon_chain(n, levels=2), ig.targets.ghz(n)
         self._drift, self._controls = sum(system.couplers, system.drift), system.controls
         self._initial, self._bound = ig.targets.dicke(n, 0), float(system.amp_ubound[0])
         self._shape = slots // HELD_SLOTS, n, 2

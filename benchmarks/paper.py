@@ -54,7 +54,7 @@ def chain(quick: bool) -> Rows:
     yield _heading("bisect", "qubits")
     sizes, times = range(2, 7 if quick else 13, 2), []
     for n in sizes:
-        system, seeds = ig.devices.transmon_chain(n), 3 if n > 6 else 7
+        system, seeds = ig.devices.transmon_chain(n, levels=2), 3 if n > 6 else 7
         aids = _AIDS[: 1 if n > 10 else None]  # a plain run there takes many minutes
         runs = _contest(system, _ghz(n), "bisect", CHAIN_SLOTS[n], seeds, aids)
         times.append([median(own) for own in runs[:2]])
@@ -68,7 +68,7 @@ def chain(quick: bool) -> Rows:
 def molecules(quick: bool) -> Rows:
     yield _heading("freeze", "spins", "slots")
     for n, (name, slots) in MOLECULES.items():
-        system = ig.devices.nmr_sample(name)
+        system = ig.devices.nmr_sample(name, coupling="weak")
         for given in (slots, sum(slots))[: 1 + (n > 3)]:
             runs = _contest(system, _ghz(n), "freeze", given, 2 if quick else 7)
             yield [n, " + ".join(map(str, np.ravel(given))), *_cells(runs)]
@@ -80,10 +80,15 @@ def molecules(quick: bool) -> Rows:
 def circuits(quick: bool) -> Rows:
     yield _heading("bisect` or `freeze", "register", "depth", "entropy (bits)")
     name, slots = MOLECULES[5]
-    chain_of_8 = ig.devices.transmon_chain(8), "bisect", CHAIN_SLOTS[8]
+    chain_of_8 = ig.devices.transmon_chain(8, levels=2), "bisect", CHAIN_SLOTS[8]
     for title, (system, split, given), side, depths in (
         ("8 qubits", chain_of_8, [0, 1, 2, 3], (1, 4, 8, 12)),
-        ("5 spins", (ig.devices.nmr_sample(name), "freeze", slots), [0, 1, 2], (1, 5, 9)),
+        (
+            "5 spins",
+            (ig.devices.nmr_sample(name, coupling="weak"), "freeze", slots),
+            [0, 1, 2],
+            (1, 5, 9),
+        ),
     ):
         for depth in depths[: 1 if quick else None]:
             target = partial(ig.targets.random_circuit, len(system.dims), depth)
@@ -95,7 +100,7 @@ def circuits(quick: bool) -> Rows:
 def experiment(quick: bool) -> Rows:
     yield ["pulse", "closed system", "lowest over RF scales", "simulated with T1 and T2"]
     name, slots = MOLECULES[4]
-    system, target = ig.devices.nmr_sample(name), ig.targets.ghz(4)
+    system, target = ig.devices.nmr_sample(name, coupling="weak"), ig.targets.ghz(4)
     scan = np.linspace(0.95, 1.05, 11)
     for kind, scales in (("plain", None), ("robust", [0.95, 1, 1.05])):
         run = partial(ours, system, target, num_tslots=slots, amp_scales=scales)

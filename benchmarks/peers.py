@@ -24,7 +24,10 @@ def jax(quick: bool) -> Rows:
 
     yield ["qubits", "JAX (s)", "`grape` (s)", "gain", "`bisect` (s)", "gain", "`auto` (s)", "gain"]
     for n, seeds in ((4, 3),) if quick else ((4, 31), (6, 21), (8, 5)):
-        run, slots = partial(ours, ig.devices.transmon_chain(n), ig.targets.ghz(n)), CHAIN_SLOTS[n]
+        run, slots = (
+            partial(ours, ig.devices.transmon_chain(n, levels=2), ig.targets.ghz(n)),
+            CHAIN_SLOTS[n],
+        )
         peer, *own = in_turns(
             seeds,
             JaxGrape(n, sum(slots)),
@@ -38,7 +41,11 @@ def jax(quick: bool) -> Rows:
 def stock(quick: bool) -> Rows:
     yield ["problem", "slots", "stock qtrl (s)", "ours (s)", "gain"]
     for n, seeds in ((2, 2),) if quick else ((2, 5), (4, 5)):
-        system, target, slots = ig.devices.transmon_chain(n), ig.targets.ghz(n), sum(CHAIN_SLOTS[n])
+        system, target, slots = (
+            ig.devices.transmon_chain(n, levels=2),
+            ig.targets.ghz(n),
+            sum(CHAIN_SLOTS[n]),
+        )
         theirs, own = in_turns(
             seeds,
             from_best_start(system, (ig.targets.dicke(n, 0), target), slots, slots * 0.05),

@@ -24,4 +24,4 @@ MOLECULES = {
 
 
 def twelve_spins() -> ig.ControlSystem:
-    return ig.devices.read_spin_table(Path(__file__).with_name("twelve-spins.csv"))
+    return ig.devices.read_spin_table(Path(__file__).with_name("twelve-spins.csv"), coupling="weak")

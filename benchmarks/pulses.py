@@ -27,7 +27,7 @@ def _kept(runs: list[Run], c_ops: Any = None) -> str:
 
 def durations(quick: bool) -> Rows:
     yield ["GHZ on", "default", "time (s)", '`"shortest"`', "time (s)"]
-    sample, chain = ig.devices.nmr_sample, ig.devices.transmon_chain
+    sample, chain = ig.devices.nmr_sample, partial(ig.devices.transmon_chain, levels=2)
     for name, system, scale in (
         ("2 transmons, ns", problems.transmons(2), 1),
         ("3 transmons, ns", problems.transmons(3), 1),

@@ -41,7 +41,7 @@ def _on_ising_chain(seed: int) -> Run:
 
 
 def _on_chain(n: int, state: str, seed: int) -> Run:
-    system = ig.devices.transmon_chain(n)
+    system = ig.devices.transmon_chain(n, levels=2)
     if state == "bisect":
         return ours(system, ig.targets.ghz(n), num_tslots=CHAIN_SLOTS[n], seed=seed)
     if state == "ghz":

@@ -72,7 +72,10 @@ def warm_up() -> None:
         ig.devices.read_ibm_backend(chips.configuration([(0, 1)])), ig.targets.ghz(2), seed=0
     )
     for n, strategy in ((3, "bisect"), (6, "sweep"), (8, "grape")):
-        system, target = ig.devices.transmon_chain(n), ig.targets.ghz(n, mps=strategy == "sweep")
+        system, target = (
+            ig.devices.transmon_chain(n, levels=2),
+            ig.targets.ghz(n, mps=strategy == "sweep"),
+        )
         ig.optimize_state_igrape(system, target, strategy=strategy, num_tslots=1000, seed=0)
 
 

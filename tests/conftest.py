@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def chain_result():
     return ig.optimize_state_igrape(
-        ig.devices.transmon_chain(3), ig.targets.ghz(3), strategy="bisect", seed=0
+        ig.devices.transmon_chain(3, levels=2), ig.targets.ghz(3), strategy="bisect", seed=0
     )
 
 

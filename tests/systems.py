@@ -8,7 +8,12 @@ import reference
 
 X, Y, Z = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
 EXCHANGE = (qutip.tensor(X, X) + qutip.tensor(Y, Y)) / 2
-chain, ghz = ig.devices.transmon_chain, ig.targets.ghz
+ghz = ig.targets.ghz
+
+
+def chain(n, levels=2, *arguments, **keywords):
+    """The paper's, which has two levels."""
+    return ig.devices.transmon_chain(n, levels, *arguments, **keywords)
 
 
 def line(n):

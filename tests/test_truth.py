@@ -12,9 +12,9 @@ from qutip import basis, tensor
 
 import qutip_igrape as ig
 import reference
+from systems import chain
 
 X, Y, Z, ONE, N = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.qeye(2), qutip.num(2)
-chain = ig.devices.transmon_chain
 
 
 def state(*arguments, **keywords):

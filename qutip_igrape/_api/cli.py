@@ -55,9 +55,9 @@ def _parser() -> argparse.ArgumentParser:
         description="Design a pulse that makes a state or a gate, and write it to a folder as a\n"
         "saved result, CSV, OpenPulse, Bruker shapes (for NMR) and pictures.",
         epilog="examples:\n"
-        "  qutip-igrape --chain 4 --target ghz --out ghz4\n"
+        "  qutip-igrape --chain 4 --levels 2 --target ghz --out ghz4\n"
         "  qutip-igrape --lattice edges.txt --target graph --relaxation --out cluster\n"
-        "  qutip-igrape --chain 2 --levels 3 --gate cnot --evo-time shortest --out cnot\n"
+        "  qutip-igrape --chain 2 --gate cnot --evo-time shortest --out cnot\n"
         "  qutip-igrape --ibm conf_kolkata.json --qubits 0 1 2 4 --target ghz --out chip\n"
         "  qutip-igrape --spin-table molecule.csv --target state.npy --out pulse\n\n"
         "exit status: 0 if the goal is met, 1 if it is missed, 2 for a mistake in the input",
@@ -89,12 +89,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--qubits", type=int, nargs="+", metavar="Q", help="the qubits that become the sites")
 
     add = parser.add_argument_group("for --chain, --lattice and --ibm").add_argument
-    add("--levels", type=int, help="levels of each transmon (default 2; lattice 3)")
+    add("--levels", type=int, help="levels of each transmon (default 3)")
     add("--frame", choices=("common", "resonant"), help="for a chain (default common)")
     add(
         "--coupling",
         type=_number_or_word,
-        help="g / 2 pi in GHz (default 0.1; lattice 0.02). For NMR: weak or full",
+        help="g / 2 pi in GHz (default 0.1; lattice 0.02). For NMR: full (the default) or weak",
     )
     add(
         "--max-drive",
@@ -106,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("for --sample and --spin-table").add_argument
     add("--channels", choices=("isotope", "spin"), help="what an x/y pair drives (default isotope)")
-    add("--max-rf", type=float, metavar="HZ", help="bound on each quadrature (default 10000)")
+    add("--max-rf", type=float, metavar="HZ", help="bound on the field's magnitude (default 10000)")
     add("--spectrometer-mhz", type=float, metavar="F", help="proton frequency, for a table in ppm")
 
     add = parser.add_argument_group("optimisation").add_argument
@@ -140,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--master-equation", action="store_const", const=True, help="the goal is under --relaxation"
     )
-    add("--extra-levels", type=int, metavar="K", help="default: as many as transmons need")
+    add("--extra-levels", type=int, metavar="K", help="default: as many as prove needed")
     add("--sample-time", type=float, metavar="T", help="the generator's clock, in ns or s")
     add("--cutoff", type=float, metavar="F", help="of Gaussian lines after it, in GHz or Hz")
     add("--checkpoint", metavar="FILE", help="lets the same command go on after a kill")

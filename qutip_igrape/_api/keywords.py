@@ -2,7 +2,6 @@
 
 import inspect
 import textwrap
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -370,16 +369,18 @@ def _with_device_losses(model: Model, options: Options, c_ops: object) -> Option
     """Each member has its own T1 and T2. They are meant by a master equation with no others."""
     device = model.device
     systems = (model, *options.ensemble)
-    if options.master_equation and c_ops is None and not any(own.jumps for own in systems):
-        if not (device.t1 or device.t2):
-            warnings.warn("master_equation has no losses to follow. Give c_ops.", stacklevel=6)
-            return options
+    if options.master_equation and c_ops is None and not any(system.jumps for system in systems):
+        if not device.has_losses:
+            raise ValueError(
+                "master_equation has no losses to follow. Give c_ops, or leave it out."
+            )
         options = replace(options, c_ops=relaxation(model))
     elif not isinstance(c_ops, str):
         return options
     members = []
     for member in options.ensemble:
-        is_own = (member.device.t1, member.device.t2) != (device.t1, device.t2)
+        own = member.device
+        is_own = own.unknown_losses or (own.t1, own.t2) != (device.t1, device.t2)
         members.append(replace(member, c_ops=relaxation(member)) if is_own else member)
     return replace(options, ensemble=tuple(members))
 

@@ -194,7 +194,12 @@ class Designer:
         # A control that goes only one way gets the size of its wave.
         amps = np.where(model.lower == model.rest, abs(amps), amps)
         amps = np.where(model.upper == model.rest, -abs(amps), amps)
-        return np.clip(model.rest + _AMPLITUDE * self._reach * amps, model.lower, model.upper)
+        amps *= _AMPLITUDE * self._reach
+        missing = model.device.least_mean / _AMPLITUDE - amps[:, 0].mean()
+        if model.device.least_mean and missing > 0:
+            plateau = _ramps(length, max(length / 4, 1))
+            amps[margin : slots - margin, 0] += missing * slots * plateau / plateau.sum()
+        return np.clip(model.rest + amps, model.lower, model.upper)
 
     def _held(
         self, channels: Sequence[Channel], slots: int, turn: int, rng: np.random.Generator

@@ -65,7 +65,8 @@ class Drive:
     ) -> Waveform:
         """With runs of at most `hold` slots, which end at each of the `changes` too."""
         if self.shape:
-            return Shaped(Basis(tuple(range(slots + 1)), slots), self.limits, self.dt, self.shape)
+            each = Basis(tuple(range(slots + 1)), slots)
+            return Shaped(each, self.limits, self.dt, self.shape, self.margin)
         first = self.played(slots).start + self.margin
         count = slots - self.overhead
         if self.ramp:

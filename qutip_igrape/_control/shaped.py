@@ -23,11 +23,15 @@ class Shaped:
     limits: Limits
     dt: float
     shape: Shape
+    margin: int = 0  # slots at each end that the device needs empty
 
     def _at(self, parameters: np.ndarray) -> np.ndarray:
         times = self.dt * (np.arange(self.basis.slots) + 0.5)
         rest = self.limits.rest
-        return self.shape._sampled(times, parameters, len(rest)) - rest
+        amps = self.shape._sampled(times, parameters, len(rest)) - rest
+        amps[: self.margin] = 0
+        amps[len(amps) - self.margin :] = 0
+        return amps
 
     def _slope(self, parameters: np.ndarray, index: int, step: float) -> np.ndarray:
         ends = np.array([parameters, parameters])

@@ -53,7 +53,9 @@ class Limits:
         """The largest share of any limit that these amplitudes take."""
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = np.where(amps == 0, 0, abs(amps / np.where(amps > 0, self.upper, self.lower)))
-        sizes = [np.hypot(amps[:, x], amps[:, y]).max() / limit for x, y, limit in self.pairs]
+        sizes = [
+            np.hypot(amps[:, x], amps[:, y]).max(initial=0) / limit for x, y, limit in self.pairs
+        ]
         return float(max([shares.max(initial=0), *sizes]))
 
     @cached_property

@@ -28,7 +28,11 @@ def _member(name: str, system: object, model: Model) -> Model:
             f"{name} is {system!r}, but system is {ControlSystem._of(model)!r}. Give each the same "
             "sites, and as many controls and couplers."
         )
-    if (own.lower > model.lower).any() or (own.upper < model.upper).any():
+    is_within = all(
+        any(mine[:2] == pair[:2] and mine[2] <= pair[2] for mine in model.device.max_magnitude)
+        for pair in own.device.max_magnitude
+    )
+    if (own.lower > model.lower).any() or (own.upper < model.upper).any() or not is_within:
         raise ValueError(
             f"{name} has tighter bounds than system, but all play one pulse. Give the tightest "
             "bounds to system."
@@ -49,6 +53,7 @@ def _member(name: str, system: object, model: Model) -> Model:
         )
     device = replace(model.device, t1=own.device.t1 or model.device.t1)
     device = replace(device, t2=own.device.t2 or model.device.t2)
+    device = replace(device, unknown_losses=own.device.unknown_losses)
     drift = _terms.add([own.drift, *_frame_shifts(own, model)])
     return replace(
         own, drift=drift, lower=model.lower, upper=model.upper, device=device, c_ops=None

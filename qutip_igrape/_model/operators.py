@@ -216,6 +216,11 @@ def relaxation(model: Model) -> tuple[Terms, ...]:
 def relaxation_by_name(model: Model) -> dict[str, Terms]:
     device = model.device
     c_ops = {}
+    if device.unknown_losses:
+        raise ValueError(
+            f"the device's losses are not all known: {device.unknown_losses}. Give c_ops as a list "
+            "of collapse operators."
+        )
     if not device.t1 and not device.t2:
         raise ValueError(
             "c_ops must list collapse operators, because this system has no T1 or T2. Give them, "

@@ -78,9 +78,17 @@ class Options:
         weights = np.ones(count) if isinstance(self.weights, str) else np.array(self.weights)
         return weights / weights.sum()
 
+    def pairs(self, model: Model) -> tuple[Pair, ...]:
+        """The bounds on magnitudes: the user's and the device's, whichever is lower."""
+        limits: dict[tuple[int, int], float] = {}
+        for x, y, limit in (*model.device.max_magnitude, *self.max_magnitude):
+            pair = (y, x) if (y, x) in limits else (x, y)
+            limits[pair] = min(limit, limits.get(pair, limit))
+        return tuple((x, y, limit) for (x, y), limit in limits.items())
+
     def max_amps(self, model: Model) -> np.ndarray:
         """How far each control can move from its rest."""
         reach = np.maximum(model.upper - model.rest, model.rest - model.lower)
-        for x, y, limit in self.max_magnitude:
+        for x, y, limit in self.pairs(model):
             reach[[x, y]] = np.minimum(reach[[x, y]], limit)
         return reach

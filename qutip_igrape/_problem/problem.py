@@ -365,8 +365,7 @@ class Problem:
             self.broken_rule(pulse),
         )
         return not any(refusals) and all(
-            self.limits(piece.controls).use(piece.amps) <= 1 + 1e-12
-            and set(piece.couplers) <= set(couplers)
+            set(piece.couplers) <= set(couplers)
             and (
                 self.sites == self.model.sites == self.ends.driven
                 or set(piece.controls) <= set(controls)
@@ -375,10 +374,12 @@ class Problem:
         )
 
     def broken_rule(self, pulse: Pulse) -> str | None:
-        """A rule of the device that a pulse within its bounds may still break."""
+        """A rule of the device that a pulse from elsewhere, or a shape, may break."""
         least = self.model.device.least_mean
         if least and 0 < pulse.amps([0]).mean() < least:
             return "the mean amplitude is under the channel's min_avg_amp. Give a shorter evo_time."
+        if any(self.limits(piece.controls).use(piece.amps) > 1 + 1e-9 for piece in pulse.pieces):
+            return "the pulse passes a bound on its amplitudes."
         if self.timing.needs_smoothness and not self._is_smooth(pulse):
             return "the pulse jumps from sample to sample, which a generator would distort."
         return None
@@ -397,7 +398,7 @@ class Problem:
         chosen = list(controls)
         pairs = tuple(
             (chosen.index(x), chosen.index(y), share * limit)
-            for x, y, limit in self.options.max_magnitude
+            for x, y, limit in self.options.pairs(model)
             if x in chosen and y in chosen
         )
         reach = self.timing.reach[chosen]

@@ -62,7 +62,7 @@ def create_pulse_optimizer(
     dynamics.fid_computer = FidCompTarget(dynamics, model.sites)
 
     wanted = float(checks.reals("fid_err_targ", fid_err_targ))
-    optimizer: Any = PlainOptimizer(dynamics, wanted, model.control_norms)
+    optimizer: Any = PlainOptimizer(dynamics, wanted, model)
     optimizer.stats = dynamics.stats = Stats()
     optimizer.pulse_generator = generator = PulseGenRandom(dynamics)
     if model.lower.max() <= model.upper.min():  # one range serves every control

@@ -12,6 +12,7 @@ from .._control.waveforms import Basis, Held, Limits
 from .._engine import costs
 from .._model.convert import read_state
 from .._model.ensemble import Trajectory
+from .._model.model import Model
 from .dynamics import DynamicsMatrixFree
 from .fidcomp import FidCompPartialOverlap
 from .optimizer import BestPointOptimizer
@@ -93,9 +94,10 @@ class FidCompTarget(FidCompPartialOverlap):
 
 
 class PlainOptimizer(BestPointOptimizer):
-    def __init__(self, dynamics: PlainDynamics, fid_err_targ: float, norms: np.ndarray) -> None:
+    def __init__(self, dynamics: PlainDynamics, fid_err_targ: float, model: Model) -> None:
         super().__init__(dynamics, fid_err_targ)
-        self._norms = norms
+        self._norms = model.control_norms
+        self._pairs = model.device.max_magnitude
 
     def run_optimization(self, term_conds: TerminationConditions | None = None) -> OptimResult:
         dynamics = self.dynamics
@@ -117,7 +119,7 @@ class PlainOptimizer(BestPointOptimizer):
         slots = dynamics.num_tslots
         bounds = (np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
         basis = Basis(tuple(range(slots + 1)), slots)
-        allowed = Limits(self._norms, *bounds, 0 * self._norms)
+        allowed = Limits(self._norms, *bounds, 0 * self._norms, self._pairs)
         self._waveform = Held(basis, allowed, dynamics.evo_time / slots)
         self.variables = self._waveform.fit(dynamics.ctrl_amps)
         self.limits = self._waveform.bounds()

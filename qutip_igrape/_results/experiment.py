@@ -145,8 +145,7 @@ def simulate(
     general: list[Any] = []
     if c_ops is None:
         is_open = result._replay.ends.is_open
-        has_times = model.device.t1 or model.device.t2
-        needs_none = model.jumps or ((is_open or noises) and not has_times)
+        needs_none = model.jumps or ((is_open or noises) and not model.device.has_losses)
         local = result._options.c_ops or (() if needs_none else relaxation(model))
     else:
         if checks.is_sequence(c_ops) and any(map(_is_general, c_ops)):

@@ -147,6 +147,10 @@ class Losses:
 
     def _jump_names(self) -> list[str]:
         device = self.result._model.device
-        own = relaxation_by_name(self.result._model) if device.t1 or device.t2 else {}
+        own = (
+            relaxation_by_name(self.result._model)
+            if device.has_losses and not device.unknown_losses
+            else {}
+        )
         is_device = len(own) == len(self.c_ops) and all(map(are_equal, own.values(), self.c_ops))
         return list(own) if is_device else [f"c_ops[{k}]" for k in range(len(self.c_ops))]

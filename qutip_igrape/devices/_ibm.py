@@ -4,7 +4,6 @@ import itertools
 import json
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +28,7 @@ _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "\u03bcs": 1e3, "\u00b5s": 1e3, 
 #: No sample lasts under this many ns, and no qubit turns faster in rad/ns: so those are in seconds.
 _MIN_DT = 1e-4
 _MAX_FREQUENCY = 1e6
+_MAX_DRIVE = 0.05  # in GHz
 
 
 @checks.spelling
@@ -37,7 +37,7 @@ def read_ibm_backend(
     properties: files.PathLike | Mapping[str, object] | None = None,
     qubits: Sequence[int] | None = None,
     levels: int = 3,
-    max_drive: float = 0.05,
+    max_drive: float | None = None,
 ) -> ControlSystem:
     """A chip's published model, in the rotating-wave approximation. Time is in ns.
 
@@ -54,11 +54,14 @@ def read_ibm_backend(
         The qubits that become the sites, in this order. By default all.
     levels : int
         Levels of each transmon.
-    max_drive : float
-        Bound on each quadrature / 2 pi, in GHz.
+    max_drive : float, optional
+        Bound on each quadrature / 2 pi, in GHz. By default it is 0.05, and no pulse passes a
+        line's full scale, which is the file's ``omegad``.
     """
     levels = checks.integer("levels", levels, 2)
-    bound = checks.positive("max_drive", max_drive)
+    bound = (
+        2 * np.pi * (_MAX_DRIVE if max_drive is None else checks.positive("max_drive", max_drive))
+    )
     chip = _Chip(_content("configuration", configuration), needs_anharmonicity=levels > 2)
     chosen = checks.sites("qubits", range(chip.count) if qubits is None else qubits, chip.count)
     memory.fits(
@@ -70,6 +73,7 @@ def read_ibm_backend(
     a = qutip.destroy(levels)
     number = qutip.num(levels)
     carrier = float(np.mean(frequencies))
+    _require_reach(chip, chosen, np.subtract(frequencies, carrier))
     exchange = qutip.tensor(a.dag(), a) + qutip.tensor(a, a.dag())
     drift: list[Term] = [
         (
@@ -82,11 +86,13 @@ def read_ibm_backend(
     drift += [(value * exchange, (site_of[p], site_of[q])) for (p, q), value in couplings.items()]
     quadratures = (a + a.dag()) / 2, 1j * (a.dag() - a) / 2
     controls = [(quadrature, site) for site in site_of.values() for quadrature in quadratures]
-    bounds = -2 * np.pi * bound, 2 * np.pi * bound
-    system = ControlSystem.from_terms([levels] * len(chosen), drift, controls, (), *bounds)
+    scales = [abs(chip.value(f"omegad{qubit}")) if max_drive is None else 0 for qubit in chosen]
+    bounds = np.repeat([min(bound, scale or bound) for scale in scales], 2)
+    system = ControlSystem.from_terms([levels] * len(chosen), drift, controls, (), -bounds, bounds)
     t1, t2 = (
         ((), ()) if properties is None else _times(_content("properties", properties), chip, chosen)
     )
+    lacking = [qubit for qubit, *own in zip(chosen, t1, t2) if math.inf in own]
     names = tuple(f"q{qubit}" for qubit in chosen)
     device = Device(
         dt=chip.dt,
@@ -100,8 +106,26 @@ def read_ibm_backend(
         electronics=Electronics(chip.dt, granularity=chip.constraint("granularity")),
         basis="dressed",
         slot_range=(chip.constraint("min_length"), None),
+        max_magnitude=tuple(
+            (2 * site, 2 * site + 1, scale)
+            for site, scale in enumerate(scales)
+            if 0 < scale < 2**0.5 * bound
+        ),
+        unknown_losses=f"properties lacks T1 or T2 of qubits {lacking}" if lacking else "",
     )
     return ControlSystem._of(system._model, device)
+
+
+def _require_reach(chip: "_Chip", chosen: Sequence[int], detunings: np.ndarray) -> None:
+    """All lines share one frame, and samples hold no frequency past half of their rate."""
+    site = int(np.argmax(abs(detunings)))
+    away = 1e3 * abs(detunings[site]) / (2 * np.pi)
+    if away > (reach := 500 / chip.dt):
+        raise ValueError(
+            f"qubit {chosen[site]} is {away:.0f} MHz from the frame at the qubits' mean frequency, "
+            f"but samples on this chip's clock of {chip.dt:g} ns reach only {reach:.0f} MHz. "
+            "Choose qubits with nearer frequencies."
+        )
 
 
 def _content(name: str, given: object) -> Mapping[str, Any]:
@@ -213,10 +237,10 @@ class _Chip:
             )
             raise ValueError(f"configuration does not publish {listed}. {remedy}.")
         if absent:
-            warnings.warn(
-                f"configuration does not publish {', '.join(absent)}. The other couplings join "
-                "these qubits, so it is left out of the model, though the chip has it.",
-                stacklevel=4,
+            raise ValueError(
+                f"configuration does not publish {', '.join(absent)}, though the chip has that "
+                "coupling. Leave out one qubit of each such pair, or put a measured value into "
+                "hamiltonian.vars."
             )
         return known
 
@@ -224,7 +248,7 @@ class _Chip:
 def _times(
     content: Mapping[str, Any], chip: _Chip, chosen: Sequence[int]
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """T1 and T2 in ns."""
+    """T1 and T2 in ns; infinite where the file has none."""
     listed = content["qubits"]
     if (
         not isinstance(listed, list)
@@ -245,16 +269,6 @@ def _times(
                     f"{checks.brief(entry.get('unit'))}. It must be a time in s, ms, us or ns."
                 )
             times[row, site] = value * _NANOSECONDS[entry["unit"]]
-    for fault, mask in (
-        ("lacks T1 or T2, so that loss is left out", np.isinf(times).any(axis=0)),
-        (
-            "has T2 above 2 T1, which is taken as 2 T1",
-            np.isfinite(times[1]) & (times[1] > 2 * times[0]),
-        ),
-    ):
-        if mask.any():
-            warnings.warn(
-                f"for qubits {np.compress(mask, chosen).tolist()}, properties {fault}.",
-                stacklevel=4,
-            )
-    return tuple(times[0].tolist()), tuple(np.minimum(times[1], 2 * times[0]).tolist())
+    # A measured T2 can pass 2 T1, which no relaxation gives. The lower of the two is the safer.
+    times[1] = np.where(np.isfinite(times[1]), np.minimum(times[1], 2 * times[0]), math.inf)
+    return tuple(times[0].tolist()), tuple(times[1].tolist())

@@ -42,6 +42,17 @@ _NAMES = {"proton": "H", "hydrogen": "H", "carbon": "C", "nitrogen": "N", "fluor
 _NAMES |= {"silicon": "Si", "phosphorus": "P", "platinum": "Pt", "cadmium": "Cd", "helium": "He"}
 
 
+def spin_of(name: str) -> str:
+    """Of an isotope such as 2H, H-2, D or Na. A name that is none of those stands for spin 1/2."""
+    name = re.sub(r"^([A-Za-z]+)-(\d+)$", r"\2\1", {"D": "2H"}.get(name, name))
+    name = re.sub(r"[A-Za-z]+$", lambda letters: letters[0].title(), name)
+    of_element = [spin for isotope, spin in SPIN.items() if isotope.lstrip("0123456789") == name]
+    is_quadrupolar = (
+        of_element and "1/2" not in of_element and len(name) > 1 and name[0] not in "HCF"
+    )
+    return SPIN.get(name, of_element[0] if is_quadrupolar else "1/2")
+
+
 def _spin_half(element: str) -> list[str]:
     return [name for name in SPIN if name.lstrip("0123456789") == element and SPIN[name] == "1/2"]
 

@@ -1,6 +1,5 @@
 """Coupled spins 1/2, each isotope in its own rotating frame."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,10 +10,7 @@ from .._model.model import Device
 from .._model.operators import Term
 from .._model.system import ControlSystem
 from .._runtime import checks
-from ._isotopes import SPIN
-
-#: Past this ratio of J to the distance between like spins, weak coupling is plainly poor.
-_STRONG = 0.1
+from ._isotopes import spin_of
 
 
 @checks.spelling
@@ -29,9 +25,11 @@ def nmr_system(
     channels: str = "isotope",
     max_rf: float = 10e3,
     dt: float = 5e-6,
-    coupling: str = "weak",
+    coupling: str = "full",
 ) -> ControlSystem:
-    """``H = sum(pi nu_i Z_i) + sum(pi/2 J_ij Z_i Z_j)``. Time is in s, amplitudes in Hz.
+    """A molecule in a liquid, with time in s and amplitudes in Hz.
+
+    ``H = sum(pi nu_i Z_i) + sum(pi/2 J_ij Z_i Z_j)``, plus the flip-flop terms of like spins.
 
     Each isotope's carrier lies midway between its outermost shifts. Channel k has the controls
     ``pi X`` and ``pi Y`` on its spins, numbered 2k and 2k + 1, in order of first appearance.
@@ -51,21 +49,24 @@ def nmr_system(
     channels : {"isotope", "spin"}
         One x/y pair for each isotope, as on a spectrometer, or for each spin, as in the paper.
     max_rf : float
-        Bound on each quadrature, in Hz.
+        Bound on the magnitude ``hypot(x, y)`` of each channel's field, in Hz.
     dt : float
         The default slot length, in s.
-    coupling : {"weak", "full"}
-        "full" adds ``pi/2 J_ij (X_i X_j + Y_i Y_j)`` between spins of one isotope.
+    coupling : {"full", "weak"}
+        "full" has the flip-flop terms ``pi/2 J_ij (X_i X_j + Y_i Y_j)`` between spins of one
+        isotope. "weak" leaves them out, as the paper does.
     """
     offsets = checks.reals("shifts", shifts)
     if offsets.ndim != 1 or not len(offsets):
         raise ValueError(f"shifts must list one number for each spin, but got {shifts!r}.")
     count = len(offsets)
     isotopes = _names("isotopes", isotopes, count)
-    for isotope in (name for name in isotopes if SPIN.get(name, "1/2") != "1/2"):
-        warnings.warn(
-            f"isotopes: {isotope} has spin {SPIN[isotope]}, but is taken as 1/2.", stacklevel=3
-        )
+    for isotope in isotopes:
+        if (nuclear_spin := spin_of(isotope)) != "1/2":
+            raise ValueError(
+                f"isotopes: {isotope} has spin {nuclear_spin}, and this system holds spin 1/2 only. "
+                "Leave it out, or build the system with ControlSystem.from_terms."
+            )
     numbered = [f"{isotope}-{spin}" for spin, isotope in enumerate(isotopes)]
     labels = _names("labels", numbered if labels is None else labels, count)
     if len(set(labels)) < count:
@@ -83,25 +84,13 @@ def nmr_system(
     quadratures = (np.pi * qutip.sigmax(), np.pi * qutip.sigmay())
     drift: list[Term] = [(np.pi * (offsets[i] - carrier[isotopes[i]]) * z, i) for i in range(count)]
     strengths = _coupling_matrix(couplings, count)
-    strong = []
     full = checks.choice("coupling", coupling, ("weak", "full")) == "full"
     ising = z & z
     isotropic = ising + (qutip.sigmax() & qutip.sigmax()) + (qutip.sigmay() & qutip.sigmay())
     for i, j in zip(*np.nonzero(np.triu(strengths))):
         j_hz = strengths[i, j]
-        distance = abs(offsets[i] - offsets[j])
         like = isotopes[i] == isotopes[j]
         drift.append((np.pi / 2 * j_hz * (isotropic if like and full else ising), (i, j)))
-        if like and not full and abs(j_hz) > _STRONG * distance:
-            strong.append(
-                f"{labels[i]} and {labels[j]} are {distance:.4g} Hz apart with J = {j_hz:g} Hz"
-            )
-    if strong:
-        warnings.warn(
-            f"weak coupling does not hold: {'; '.join(strong[:3])}. The pulse will do worse than "
-            'reported; use coupling="full" (--coupling full).',
-            stacklevel=3,
-        )
     controls = [[(q, spin) for spin in spins] for spins in driven.values() for q in quadratures]
     system = ControlSystem.from_terms([2] * count, drift, controls, (), -max_rf, max_rf)
     device = Device(
@@ -114,6 +103,7 @@ def nmr_system(
         carriers=tuple(float(carrier[isotopes[spins[0]]]) for spins in driven.values()),
         t1=_times("t1", t1, count),
         t2=_times("t2", t2, count),
+        max_magnitude=tuple((2 * k, 2 * k + 1, max_rf) for k in range(len(driven))),
     )
     return ControlSystem._of(system._model, device)
 

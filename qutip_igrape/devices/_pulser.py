@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,7 @@ from .._model.system import ControlSystem
 from .._runtime import checks
 
 if TYPE_CHECKING:
-    from pulser import Register
+    from pulser import NoiseModel, Register
     from pulser import Sequence as PulserSequence
     from pulser.channels.base_channel import Channel
     from pulser.devices import Device as PulserDevice
@@ -70,8 +69,8 @@ def from_pulser(
     controls = [
         [(operator, site) for site in range(count)] for operator in (qutip.sigmax() / 2, -number)
     ]
-    detuning = channel.max_abs_detuning or np.inf
-    bounds = [0, -detuning], [channel.max_amp or np.inf, detuning]
+    detuning = _limit(channel.max_abs_detuning)
+    bounds = [0, -detuning], [_limit(channel.max_amp), detuning]
     channels = [channel]
     if detuning_map is not None:
         modulator, weights, lowest = _configured(empty, detuning_map, channel)
@@ -87,7 +86,10 @@ def from_pulser(
     longest = min(
         *(own.max_duration or math.inf for own in channels), whole - tail if whole else math.inf
     )
-    t1, t2 = _lifetimes(device, count)
+    # Its name in Pulser has changed.
+    noise = getattr(device, "noise_model", None) or vars(device).get("default_noise_model")
+    t1, t2 = _lifetimes(noise, count)
+    others = sorted(set(noise.noise_types if noise else ()) - {"relaxation", "dephasing"})
     known = Device(
         dt=clock / 1e3,
         time_unit="us",
@@ -103,9 +105,15 @@ def from_pulser(
         least_mean=float(channel.min_avg_amp),
         t1=t1,
         t2=t2,
+        unknown_losses=f"its noise model has {', '.join(others)}" if others else "",
         pulser=(empty.to_abstract_repr(skip_validation=True), name),
     )
     return ControlSystem._of(system._model, known)
+
+
+def _limit(value: float | None) -> float:
+    """Its size. Only None means that there is none."""
+    return math.inf if value is None else abs(value)
 
 
 def _configured(
@@ -136,8 +144,8 @@ def _configured(
     if not any(weights):
         raise ValueError("detuning_map has no weight on any atom. Define it on this register.")
     lowest = max(
-        (modulator.bottom_detuning or -np.inf) / max(detuning_map.weights),
-        (modulator.total_bottom_detuning or -np.inf) / sum(detuning_map.weights),
+        -_limit(modulator.bottom_detuning) / max(detuning_map.weights),
+        -_limit(modulator.total_bottom_detuning) / sum(detuning_map.weights),
     )
     return modulator, weights, float(lowest) * (1 - 1e-6)  # Pulser rounds before it compares
 
@@ -168,18 +176,12 @@ def _modulation(channels: Sequence["Channel"]) -> tuple[np.ndarray, int, int]:
     return np.column_stack([lasers, lasers, spots]), margin, tail
 
 
-def _lifetimes(device: "PulserDevice", count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """T1 and T2 of each atom, from the device's noise model."""
-    # Its name in Pulser has changed.
-    noise = getattr(device, "noise_model", None) or vars(device).get("default_noise_model")
+def _lifetimes(
+    noise: "NoiseModel | None", count: int
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """T1 and T2 of each atom."""
     if noise is None:
         return (), ()
-    if others := sorted(set(noise.noise_types) - {"relaxation", "dephasing"}):
-        warnings.warn(
-            f"device's noise model has {', '.join(others)}, which c_ops='device' leaves out. It "
-            "takes the relaxation and the dephasing.",
-            stacklevel=4,
-        )
     rates = (noise.relaxation_rate, noise.relaxation_rate / 2 + noise.dephasing_rate)
     if not any(rates):
         return (), ()

@@ -58,7 +58,7 @@ SAMPLES: dict[str, dict[str, Any]] = {
 
 @checks.spelling
 def nmr_sample(
-    name: str, *, channels: str = "isotope", max_rf: float = 10e3, coupling: str = "weak"
+    name: str, *, channels: str = "isotope", max_rf: float = 10e3, coupling: str = "full"
 ) -> ControlSystem:
     """One of the paper's molecules; the keywords are those of `nmr_system`.
 

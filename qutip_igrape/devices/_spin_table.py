@@ -27,7 +27,7 @@ def read_spin_table(
     channels: str = "isotope",
     max_rf: float = 10e3,
     dt: float = 5e-6,
-    coupling: str = "weak",
+    coupling: str = "full",
     spectrometer_mhz: float | None = None,
 ) -> ControlSystem:
     """The system in a spin table; the manual's page on formats has the rules.

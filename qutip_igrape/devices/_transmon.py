@@ -18,7 +18,7 @@ _T2_US = (7.9, 1.5, 6.3, 2.4, 4.9, 2.7, 6.8, 2.3, 5.1, 3.5, 5.9, 3.0)
 
 @checks.spelling
 def transmon_chain(
-    n: int, levels: int = 2, frame: str = "common", coupling: float = 0.1, max_drive: float = 0.5
+    n: int, levels: int = 3, frame: str = "common", coupling: float = 0.1, max_drive: float = 0.5
 ) -> ControlSystem:
     """The paper's chain; past 12 sites its table repeats. Time is in ns, amplitudes in rad/ns.
 
@@ -31,7 +31,8 @@ def transmon_chain(
     n : int
         Number of transmons.
     levels : int
-        Levels of each. The anharmonicities matter from 3 on.
+        Levels of each. The paper has 2, which makes ideal qubits: a pulse for those fails on
+        transmons.
     frame : {"common", "resonant"}
         One frame that rotates at the mean frequency, or qubits tuned into resonance with it.
     coupling : float

@@ -30,7 +30,7 @@ def test_crotonic_acid_from_a_table_to_shapes():
 
 def test_a_state_file_and_no_overwriting(capsys):
     np.save("state.npy", [1, 0, 0, 1])
-    command = "--chain 2 --target state.npy --out a/b --quiet --seed 0".split()
+    command = "--chain 2 --levels 2 --target state.npy --out a/b --quiet --seed 0".split()
     assert main(command) == 0
     assert "warning: target has norm" in capsys.readouterr().err
     truthful(ig.load_result("a/b/result.igrape"), ghz(2))
@@ -49,12 +49,12 @@ def test_a_closed_pipe_loses_nothing(monkeypatch):
             raise BrokenPipeError
 
     monkeypatch.setattr("sys.stdout", Closed())
-    main("--chain 2 --target ghz --out out --quiet --seed 0".split())
+    main("--chain 2 --levels 2 --target ghz --out out --quiet --seed 0".split())
     truthful(ig.load_result("out/result.igrape"), ghz(2))
 
 
 def test_a_missed_goal_exits_with_1():
-    assert main("--chain 2 --target ghz --num-tslots 5 5 --out out".split()) == 1
+    assert main("--chain 2 --levels 2 --target ghz --num-tslots 5 5 --out out".split()) == 1
     assert not ig.load_result("out/result.igrape").goal_achieved
 
 
@@ -63,15 +63,15 @@ def test_a_missed_goal_exits_with_1():
     [
         ("--sample water --target ghz", "Choose from"),
         ("--spin-table missing.csv --target ghz", "missing.csv"),
-        ("--chain 2 --gate cnto", "cnot"),
+        ("--chain 2 --levels 2 --gate cnto", "cnot"),
         ("--lattice state.npy --target ghz", "state.npy"),
-        ("--chain 0 --target ghz", "--chain"),
-        ("--chain 2 --target gzh", "is no file"),
-        ("--chain 2 --target dicke:5", "k <= n"),
-        ("--chain 2 --target pickled.npy", "not a whole .npy file"),
-        ("--chain 3 --target state.npy", "needs 8 entries"),
-        ("--chain 2 --target ghz --max-rf 5", "--max-rf is not for"),
-        ("--chain 2 --target ghz --out state.npy/x", "is a file"),
+        ("--chain 0 --levels 2 --target ghz", "--chain"),
+        ("--chain 2 --levels 2 --target gzh", "is no file"),
+        ("--chain 2 --levels 2 --target dicke:5", "k <= n"),
+        ("--chain 2 --levels 2 --target pickled.npy", "not a whole .npy file"),
+        ("--chain 3 --levels 2 --target state.npy", "needs 8 entries"),
+        ("--chain 2 --levels 2 --target ghz --max-rf 5", "--max-rf is not for"),
+        ("--chain 2 --levels 2 --target ghz --out state.npy/x", "is a file"),
     ],
 )
 def test_mistakes_get_one_line(arguments, message, capsys):
@@ -96,7 +96,7 @@ def test_a_lattice_from_a_file_of_edges():
 @pytest.mark.parametrize("gate", ["cnot", "gate.npy"])
 def test_a_gate(gate):
     np.save("gate.npy", cnot().full())
-    assert main(f"--chain 2 --gate {gate} --out out --seed 0".split()) == 0
+    assert main(f"--chain 2 --levels 2 --gate {gate} --out out --seed 0".split()) == 0
     result = ig.load_result("out/result.igrape")
     reference.agrees(result, reference.gate_fidelity(result, reference.pairs_of(cnot(), [2, 2])))
 
@@ -111,7 +111,10 @@ def test_a_gate(gate):
     ],
 )
 def test_flags_reach_the_search(flags, options, tmp_path):
-    assert main([*f"--chain 2 --seed 0 --quiet {flags}".split(), "--out", str(tmp_path)]) == 0
+    assert (
+        main([*f"--chain 2 --levels 2 --seed 0 --quiet {flags}".split(), "--out", str(tmp_path)])
+        == 0
+    )
     result = ig.load_result(tmp_path / "result.igrape")
     assert options.items() <= result.options.items()
     assert (result.seen.time[-1] > result.evo_time + 0.1) == ("--cutoff" in flags)

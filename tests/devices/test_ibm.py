@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import qutip
 
 import chips
 import qutip_igrape as ig
@@ -38,11 +39,28 @@ def test_an_old_file_in_seconds():
     assert (device.dt, device.electronics.granularity) == (pytest.approx(chips.DT), 1)
 
 
-def test_what_is_left_out_or_corrected_is_a_warning():
-    with pytest.warns(UserWarning, match="jq0q3"):
+def test_a_coupling_that_is_not_published_is_refused():
+    with pytest.raises(ValueError, match="jq0q3, though the chip has"):
         read(changed(jq0q3=0))
-    with pytest.warns(UserWarning, match="T2 above 2 T1"):
-        assert read(changed(), chips.properties(4, 10, 30))._model.device.t2 == (2e4,) * 4
+
+
+def test_lifetimes_that_cannot_be_are_lowered_and_missing_ones_refused():
+    assert read(changed(), chips.properties(4, 10, 30))._model.device.t2 == (2e4,) * 4
+    properties = chips.properties(4, 100, 80)
+    properties["qubits"][1] = []
+    with pytest.raises(ValueError, match=r"lacks T1 or T2 of qubits \[1\]"):
+        ig.optimize_state_igrape(read(changed(), properties), ig.targets.ghz(4), c_ops="device")
+
+
+def test_no_sample_passes_a_lines_full_scale():
+    weak = read(changed(omegad0=0.1), qubits=[0])
+    result = ig.optimize_state_igrape(weak, qutip.basis(2, 1), seed=0)
+    assert result.goal_achieved and 0.08 < np.hypot(*result.final_amps.T).max() <= 0.1 + 1e-12
+
+
+def test_a_clock_that_cannot_reach_the_qubits_is_refused():
+    with pytest.raises(ValueError, match="clock of 40 ns reach only"):
+        read(changed() | {"dt": 40.0})
 
 
 @pytest.mark.parametrize(

@@ -134,14 +134,22 @@ def test_any_number_with_a_power(tmp_path, digits, power, error):
     )
 
 
-@pytest.mark.filterwarnings("error")
-def test_strong_coupling_is_warned_of():
+def test_like_spins_keep_their_flip_flop_terms():
     protons = [0, 45], {(0, 1): 12}, ["1H", "1H"]
-    with pytest.warns(UserWarning, match="45 Hz apart with J = 12"):
-        ig.devices.nmr_system(*protons)
-    full = ig.devices.nmr_system(*protons, coupling="full")
-    assert (full.drift * (X & X)).tr() == pytest.approx(4 * np.pi / 2 * 12)
-    ig.devices.nmr_sample("crotonic-acid")
+    assert (ig.devices.nmr_system(*protons).drift * (X & X)).tr() == pytest.approx(2 * np.pi * 12)
+    assert (ig.devices.nmr_system(*protons, coupling="weak").drift * (X & X)).tr() == 0
+
+
+@pytest.mark.parametrize("isotope", ["2H", "D", "H-2", "14N", "23Na", "Li"])
+def test_a_spin_above_a_half_is_refused(isotope):
+    with pytest.raises(ValueError, match=f"{isotope} has spin"):
+        ig.devices.nmr_system([0, 0], {(0, 1): 32}, ["13C", isotope])
+
+
+def test_max_rf_bounds_the_magnitude():
+    system = ig.devices.nmr_system([-4000, 4000], {(0, 1): 70}, ["13C", "13C"], max_rf=5e3)
+    result = ig.optimize_gate(system, (qutip.gates.sqrtnot(), [0]), evo_time=3e-4, seed=0)
+    assert np.hypot(*result.final_amps.T).max() == pytest.approx(5e3)
 
 
 def test_the_spectrum_of_a_strongly_coupled_pair():

@@ -54,7 +54,8 @@ def test_a_released_result_opens_whole(name, tmp_path):
         assert result.fidelity_at() == pytest.approx(result.fidelity, abs=1e-10)
         assert list(result.member_fidelities.values()) == facts["members"]
         assert eval(facts["options"]).items() <= result.options.items()
-        assert vars(result._model.device) == vars(call["system"]._model.device)
+        then = vars(call["system"]._model.device) | {"max_magnitude": ()}
+        assert vars(result._model.device) == then
         assert facts["steps"] == steps_of(result)
         assert ig.optimize_state_igrape(**call, init_amps=result).goal_achieved
 
