@@ -73,7 +73,7 @@ def graph_state(
 
     With ``network=True`` it is a quimb tensor network, with the open indices k0, k1, ...
     """
-    bonds, count = checks.edges("edges", edges)
+    bonds, count = checks.edges("edges", edges, may_skip=checks.is_sequence(levels))
     own: list[list[tuple[int, int]]] = [[] for _ in range(count)]
     for bond in bonds:
         for site in bond:

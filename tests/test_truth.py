@@ -108,7 +108,7 @@ def test_ppm_in_the_labels(tmp_path):
 
 
 def test_field_given_and_no_unit_named(tmp_path):
-    with pytest.warns(UserWarning, match="ppm|spectrometer_mhz"):
+    with pytest.raises(ValueError, match="gives no shift in ppm"):
         table(tmp_path, ",C1,C2\nC1,21.5,\nC2,0.1,171.2\n", spectrometer_mhz=500)
 
 
@@ -122,9 +122,26 @@ def test_spins_that_are_only_numbered(tmp_path):
     assert abs(system.drift[1, 1] - system.drift[2, 2]) == pytest.approx(2 * np.pi * 500, rel=1e-3)
 
 
-def test_number_as_a_coefficient():
-    with pytest.warns(UserWarning, match="control"):  # QuTiP reads it as a constant term
-        state([[Z, 0.7], [X, lambda t: 0.3]], basis(2, 1), evo_time=5)
+def test_a_number_as_a_coefficient_is_drift():
+    result = state([[Z, 0.7], [X, lambda t: 0.3]], basis(2, 1), evo_time=5)
+    assert result.system.drift == 0.7 * Z and result.system.controls == [X]
+
+
+def test_an_uneven_pair_must_be_named():
+    system = ig.ControlSystem.from_terms([2, 2], [], [(X, 0), (Y, 0), (X, 1), (0.9 * Y, 1)])
+    with pytest.raises(ValueError, match="Name all the pairs"):
+        state(system, basis([2, 2], [1, 1]), max_magnitude=1)
+
+
+def test_there_is_no_shortest_pulse_without_bounds():
+    with pytest.raises(ValueError, match="needs bounds"):
+        state(ig.ControlSystem(Z, [X]), basis(2, 1), evo_time="shortest")
+
+
+def test_a_power_law_needs_a_geometric_grid():
+    grid = np.linspace(1e-9, 0.1, 1000)
+    with pytest.raises(ValueError, match="geomspace"):
+        state(bounded(Z, [X]), basis(2, 1), noise=[ig.Deviation(Z, spectrum=(grid, 1e-6 / grid))])
 
 
 def test_controls_that_qutip_merged():
@@ -246,5 +263,5 @@ def test_sparse_couplings():
 
 
 def test_sites_that_no_edge_names():
-    with pytest.warns(UserWarning, match="site"):
+    with pytest.raises(ValueError, match="with no edge"):
         ig.devices.transmon_lattice([(10, 11), (11, 12), (12, 13), (13, 10)])

@@ -8,7 +8,7 @@ from qutip.settings import available_cpu_count
 
 from .._calibration.fit import Fit
 from .._calibration.fitting import Fitting, checked_readings
-from .._calibration.instrument import VirtualInstrument, checked_pulses
+from .._calibration.instrument import NEEDS_DT, VirtualInstrument, checked_pulses
 from .._calibration.patch import Setup
 from .._calibration.record import Record
 from .._calibration.rounds import Instrument, Rounds, require_shots_fit
@@ -25,12 +25,14 @@ from .._runtime.workers import one_blas_thread
 _LONGER = 2.0
 
 
-def _clock(model: Model, dt: float | None) -> float:
+def _clock(model: Model, dt: float | None) -> float | None:
+    """The user's or the device's, if either gives one."""
     if dt is None:
-        return clock_of(model)
+        return model.device.dt
+    dt = checks.positive("dt", dt)
     if model.device.electronics and not np.isclose(dt, model.device.dt or dt, 1e-9, 0):
         raise ValueError(f"dt is {dt}, but the device's clock is {model.device.dt}. Leave dt out.")
-    return checks.positive("dt", dt)
+    return dt
 
 
 def _setup(system: ControlSystem, deviations: Sequence[Deviation], dt: float | None) -> Setup:
@@ -43,7 +45,7 @@ def _setup(system: ControlSystem, deviations: Sequence[Deviation], dt: float | N
     for noise in noises:
         if noise.spectrum is not None:
             raise ValueError(f"{noise.name} fluctuates, so it has no one value. Give it a sigma.")
-    return Setup(model, noises, _clock(model, dt))
+    return Setup(model, noises, _clock(model, dt) or clock_of(model))
 
 
 @checks.spelling
@@ -64,9 +66,11 @@ def fit_deviations(
     readings : list of arrays
         For each pulse, [shot, site]: 0 for level 0, and 1 for any other.
     dt : float, optional
-        The slots' length, for a system with no clock of its own.
+        The slots' length. It is needed if the system has no clock of its own.
     """
     setup = _setup(system, deviations, dt)
+    if _clock(setup.model, dt) is None:
+        raise ValueError(NEEDS_DT)
     sent = checked_pulses("pulses", pulses, setup)
     read = checked_readings("readings", readings, len(sent), len(setup.model.dims), None)
     fitting = Fitting(setup, available_cpu_count())
@@ -76,7 +80,7 @@ def fit_deviations(
     with one_blas_thread():
         for lot in np.unique(lots):
             fitting.take_in(np.flatnonzero(lots == lot).tolist())
-        return fitting.fit(stacklevel=3)
+        return fitting.fit()
 
 
 @checks.spelling
@@ -109,7 +113,8 @@ def calibrate(
     progress_bar : bool or str
         As for `optimize_state_igrape`.
     dt : float, optional
-        The slots' length, for a system with no clock of its own. By default, ``fit.dt``.
+        The slots' length, for a system with no clock of its own. Without it we choose one, and
+        `measure` must then read it from ``pulses.dt``.
     """
     setup = _setup(system, deviations, dt)
     if not callable(measure):
@@ -120,7 +125,8 @@ def calibrate(
     require_shots_fit(setup, shots)  # before any file is made
     record = Record(checkpoint, setup, dt, shots, seed)
     setup = Setup(setup.model, setup.noises, record.dt)
-    rounds = Rounds(setup, measure, shots, available_cpu_count())
+    knows_clock = _clock(setup.model, dt) is not None
+    rounds = Rounds(setup, measure, shots, available_cpu_count(), knows_clock)
     with one_blas_thread():
         return rounds.fit(record, Display(kind, "round"))
 
@@ -140,6 +146,8 @@ def virtual_instrument(
     readout : array, optional
         The chance of a wrong reading: one number; those from level 0 and from level 1; a matrix
         [reading, level] whose columns add up to 1; or a pair or a matrix for each site.
+    dt : float, optional
+        The slots' length, for a system with no clock of its own. `calibrate` brings its own.
     """
     model = model_of(system)
     count = len(model.dims)
@@ -152,5 +160,4 @@ def virtual_instrument(
             f"each of the {count} sites."
         )
     seed = None if seed is None else checks.integer("seed", seed, 0)
-    setup = Setup(model, (), _clock(model, dt))
-    return VirtualInstrument(setup, np.broadcast_to(errors, (count, 2)), seed)
+    return VirtualInstrument(model, _clock(model, dt), np.broadcast_to(errors, (count, 2)), seed)

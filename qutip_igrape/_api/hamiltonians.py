@@ -1,6 +1,5 @@
 """QuTiP's time-dependent Hamiltonians as systems: each coefficient is a control's first guess."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -60,12 +59,9 @@ def read_system(
                 )
             if not getattr(operator, "issuper", False):
                 require_operator(name, operator)
-            if is_pair and isinstance(part[1], Number):
-                warnings.warn(
-                    f"{name} has a number as its coefficient, and is taken as a control that "
-                    "starts there. If it is a constant term, as QuTiP reads it, multiply it out.",
-                    stacklevel=6,
-                )
+            if is_pair and isinstance(part[1], Number):  # a constant term, as QuTiP reads it
+                operator = part[1] * operator
+                is_pair = False
             if (earlier := constant or controls) and _dims(operator) != _dims(earlier[0]):
                 raise ValueError(
                     f"{name} has dims {operator.dims[0]}, but the terms before it have "
@@ -133,8 +129,8 @@ def _dims(operator: qutip.Qobj) -> object:
 
 
 def _waveform(name: str, given: object) -> Callable[[np.ndarray], np.ndarray]:
-    if checks.is_sequence(given) or isinstance(given, int | float | complex):
-        samples = _real(name, np.atleast_1d(given))
+    if checks.is_sequence(given):
+        samples = _real(name, np.asarray(given))
         if samples.ndim != 1 or not samples.size:
             raise ValueError(f"{name} must be one row of samples, but has shape {samples.shape}.")
         return partial(_spread, samples)

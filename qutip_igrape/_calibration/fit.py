@@ -25,11 +25,29 @@ class Fit:
     readings: list[np.ndarray]  #: for each pulse, [shot, site]
     dt: float  #: the length of their slots
     reduced_chi_squared: float  #: near 1 if the model explains the data
-    readout: np.ndarray  #: [site, level]: the chances of misreading a 0 and a 1
+    _readout: np.ndarray
     _model: Model
     _noises: tuple[Noise, ...]
     _values: np.ndarray  # in standard deviations of the priors
     _covariance: np.ndarray
+    _misfit: str = ""  # why it is no calibration, if it is none
+    _rivals: tuple[np.ndarray, ...] = ()  # other values, in the same units
+    _recalled: int = 0  # the probes whose readings came from a checkpoint
+
+    def _require_sound(self, name: str) -> None:
+        if self._misfit:
+            raise ValueError(f"this fit has no {name}, since {self._misfit}")
+
+    @property
+    def readout(self) -> np.ndarray:
+        """[site, level]: the chances of misreading a 0 and a 1."""
+        self._require_sound("readout errors")
+        return self._readout
+
+    @property
+    def alternatives(self) -> list[dict[str, float]]:
+        """Other values that explain the readings about as well. The `errors` cover them."""
+        return [self._by_name(values) for values in self._rivals]
 
     @property
     def _sigmas(self) -> np.ndarray:
@@ -50,7 +68,8 @@ class Fit:
 
     @property
     def system(self) -> ControlSystem:
-        """The best model, ready for the optimiser."""
+        """The best model, ready for the optimiser. A fit that fails to explain its data has none."""
+        self._require_sound("system")
         model = deviated(self._model, self._noises, self._sigmas * self._values)
         return ControlSystem._of(model, replace(model.device, probe_dt=clock_of(self._model)))
 
@@ -61,6 +80,7 @@ class Fit:
         Their sigmas are the `errors`, less any joint shift that no reading can see, such as a
         common phase of all lines.
         """
+        self._require_sound("remaining uncertainties")
         variances, directions = np.linalg.eigh(self._covariance)
         unseen = (directions**2)[:, variances > _UNSEEN].sum(axis=1)
         is_shared = unseen < 0.9
@@ -84,10 +104,20 @@ class Fit:
         rows = [["deviation", "value", "error", "prior"]]
         for (name, value), sigma in zip(self.values.items(), self._sigmas):
             rows.append([name, f"{value:.4g}", f"{errors[name]:.2g}", f"{sigma:.2g}"])
-        return (
+        heading = (
             f"A fit to {shots} shots of {len(self.pulses)} probes, with a reduced chi-squared of "
-            f"{self.reduced_chi_squared:.3g}\n\n{text_table(rows)}"
+            f"{self.reduced_chi_squared:.3g}."
         )
+        notes = [heading]
+        if self._recalled:
+            notes.append(
+                f"{self._recalled} probes were not measured now, but read from a checkpoint."
+            )
+        if self._rivals:
+            notes.append("Other values fit about as well: see its alternatives.")
+        if self._misfit:
+            notes.append(f"It is no calibration, since {self._misfit}")
+        return "\n".join([*notes, "", text_table(rows)])
 
 
 _RECORDS = RECORDS | {"Fit": Fit}

@@ -1,6 +1,5 @@
 """From pulses and their readings to a fit."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ from .._runtime.tables import site_ranges
 from .fit import Fit
 from .likelihood import Counts, Likelihood, Misfit, Posterior, prior_of
 from .patch import Setup
-from .rivals import highest_peak
+from .rivals import peaks
 
 #: The probes of a patch are simulated in lots of so many, which may run side by side.
 _LOT = 8
@@ -29,7 +28,7 @@ def checked_readings(
     readings = []
     for index, own in enumerate(given):
         try:
-            array = np.asarray(own)
+            array = np.ma.asarray(own)
         except ValueError:
             raise ValueError(
                 f"{name}, entry {index}, has rows of unequal length. It must be [shot, site]."
@@ -39,12 +38,17 @@ def checked_readings(
                 f"{name}, entry {index}, has shape {array.shape}. It must be [shot, site], with "
                 f"{shots or 'some'} shots and {sites} sites."
             )
-        if array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
+        kept = array.data[~np.ma.getmaskarray(array).any(axis=1)]  # as after post-selection
+        if not len(kept):
+            raise ValueError(
+                f"{name}, entry {index}, has no shot that is not masked. Leave it out."
+            )
+        if kept.dtype.kind not in "biuf" or not np.isin(kept, (0, 1)).all():
             raise ValueError(
                 f"{name}, entry {index}, holds values other than 0 and 1. Give 0 for level 0, and "
                 "1 for any other."
             )
-        readings.append(array.astype(np.int8))
+        readings.append(kept.astype(np.int8))
     return readings
 
 
@@ -56,6 +60,7 @@ class Fitting:
         self.pulses: list[np.ndarray] = []
         self.readings: list[np.ndarray] = []
         self.known: Posterior = prior_of(setup)
+        self.rivals: list[Posterior] = []  # other peaks, which the data do not rule out yet
         self._cores = cores
         self._data: list[Counts] = []
 
@@ -82,7 +87,7 @@ class Fitting:
                 data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
         whole = Likelihood(setup, self._data + data, prior_of(setup), self._cores)
         newest = Likelihood(setup, data, self.known, self._cores)
-        self.known = highest_peak(whole, newest, len(values))
+        self.known, *self.rivals = peaks(whole, newest, len(values), self.rivals)
         self._data += data
 
     def unjudged_fit(self) -> Fit:
@@ -100,10 +105,10 @@ class Fitting:
             tuple(setup.noises),
             parameters[:count],
             np.linalg.inv(self.known.information)[:count, :count],
+            "an error ended it before it was judged. Give its pulses and readings to fit_deviations.",
         )
 
-    def fit(self, stacklevel: int) -> Fit:
-        """`stacklevel` leads from the caller to the user's own line."""
+    def fit(self) -> Fit:
         fit = self.unjudged_fit()
         if not self._data:
             return fit
@@ -113,14 +118,22 @@ class Fitting:
         misfit = likelihood.misfit(self.known)
         information = self.known.information
         if misfit.is_poor:
-            warnings.warn(self._where_it_fails(misfit), stacklevel=stacklevel + 1)
             # The data count for less by that factor, and the priors for as much as before.
             prior = likelihood.prior.information
             information = prior + (information - prior) / misfit.reduced
         bends = likelihood.bends(self.known)[:, :count]
         bent = 3 * bends.T @ bends  # the mean of t^4 is 3
         covariance = np.linalg.inv(information)[:count, :count] + bent
-        return replace(fit, reduced_chi_squared=misfit.reduced, _covariance=covariance)
+        rivals = tuple(rival.parameters[:count] for rival in self.rivals)
+        for away in (rival - fit._values for rival in rivals):
+            covariance = covariance + np.outer(away, away)
+        return replace(
+            fit,
+            reduced_chi_squared=misfit.reduced,
+            _covariance=covariance,
+            _misfit=self._where_it_fails(misfit) if misfit.is_poor else "",
+            _rivals=rivals,
+        )
 
     def _where_it_fails(self, misfit: Misfit) -> str:
         rows = [(own, k) for own in self._data for k in range(len(own.probes))]
@@ -137,5 +150,5 @@ class Fitting:
             f"{probe}, which lasts {len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
             f"{site_ranges(own.patch.driven)}: the readings of site {sites[np.argmax(by_site)]} "
             f"are off by {max(by_site):.2g}. Add the deviations that are missing there, or widen "
-            "their sigmas."
+            "their sigmas. If the signal decays, put that loss into the drift, as a Liouvillian."
         )

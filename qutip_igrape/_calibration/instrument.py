@@ -1,15 +1,37 @@
 """A simulated instrument."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._runtime import checks
+from .._model.model import Model
+from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from .patch import Setup
 
 #: For one site in one shot, with the copies that checking and counting take.
 BYTES_PER_READING = 32
+
+
+NEEDS_DT = (
+    "dt is needed: the system has no clock of its own, and arrays do not say how long a slot is. "
+    "Give dt."
+)
+
+
+class Probes(list[np.ndarray]):
+    """The pulses of one round. They know their clock, and whether anyone has asked for it."""
+
+    def __init__(self, pulses: Iterable[np.ndarray], dt: float) -> None:
+        super().__init__(pulses)
+        self._dt = dt
+        self.is_clock_read = False
+
+    @property
+    def dt(self) -> float:
+        self.is_clock_read = True
+        return self._dt
 
 
 def checked_pulses(name: str, given: object, setup: Setup) -> list[np.ndarray]:
@@ -31,20 +53,37 @@ def checked_pulses(name: str, given: object, setup: Setup) -> list[np.ndarray]:
 class VirtualInstrument:
     """`errors` is [site, level]: the chances of misreading a 0 and a 1."""
 
-    def __init__(self, setup: Setup, errors: np.ndarray, seed: int | None) -> None:
-        self._setup = setup
+    def __init__(
+        self, model: Model, dt: float | None, errors: np.ndarray, seed: int | None
+    ) -> None:
+        self._model = model
+        self._dt = dt
         self._errors = errors
         self._rng = np.random.default_rng(seed)
+        self._setups: dict[float, Setup] = {}
 
     def __call__(self, pulses: Sequence[np.ndarray], shots: int) -> list[np.ndarray]:
         shots = checks.integer("shots", shots)
+        setup = self._setup_for(pulses.dt if isinstance(pulses, Probes) else self._dt)
+        sent = checked_pulses("pulses", pulses, setup)
+        needed = BYTES_PER_READING * shots * len(sent) * len(setup.model.dims)
+        memory.fits(f"shots={shots}", needed, "Give fewer.")
         with one_blas_thread():
-            return [
-                self._read(amps, shots) for amps in checked_pulses("pulses", pulses, self._setup)
-            ]
+            return [self._read(setup, amps, shots) for amps in sent]
 
-    def _read(self, amps: np.ndarray, shots: int) -> np.ndarray:
-        setup = self._setup
+    def _setup_for(self, dt: float | None) -> Setup:
+        if dt is None:
+            raise ValueError(f"{NEEDS_DT[:-1]} to virtual_instrument.")
+        if self._dt and not math.isclose(dt, self._dt):
+            raise ValueError(
+                f"the instrument's clock is {self._dt:g}, but the probes have slots of {dt:g}. Give "
+                "calibrate and virtual_instrument the same dt."
+            )
+        if dt not in self._setups:
+            self._setups[dt] = Setup(self._model, (), dt)
+        return self._setups[dt]
+
+    def _read(self, setup: Setup, amps: np.ndarray, shots: int) -> np.ndarray:
         levels = np.zeros((shots, len(setup.model.dims)), int)
         for driven in setup.driven_by(amps):
             patch = setup.converged_patch(driven, [amps], np.zeros(0))

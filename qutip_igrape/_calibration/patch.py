@@ -36,6 +36,16 @@ _FEWER_SITES = (
 )
 
 
+def _tied_by(
+    noises: Sequence[Noise], model: Model, aimed_at: Sequence[frozenset[int]]
+) -> Iterator[Sites]:
+    """By a coupling that the model lacks, or by a line that leaks onto another site."""
+    for noise in noises:
+        for owner, terms in noise.parts.items():
+            line = aimed_at[owner] if 0 <= owner < len(model.controls) else frozenset()
+            yield from (tuple(sorted(line.union(sites))) for sites in terms)
+
+
 class Setup:
     """A system and its deviations. Couplers are on while a probe plays."""
 
@@ -52,6 +62,8 @@ class Setup:
         self.edges = sorted({sites for sites in joining if len(sites) > 1})
         #: For each control, its sites, without those onto which it only leaks.
         self.aimed_at = unmixed(model).control_index.supports
+        #: The same, and the sites that only a deviation ties together.
+        self._ties = sorted({*self.edges, *_tied_by(noises, model, self.aimed_at)})
         self._patches: dict[tuple[Sites, int], Patch] = {}
 
     def arriving(self, amps: np.ndarray) -> Pulse:
@@ -87,7 +99,7 @@ class Setup:
         return [control for control, own in enumerate(self.aimed_at) if own <= set(sites)]
 
     def neighbours(self, sites: Sequence[int]) -> Sites:
-        near = {site for edge in self.edges if not set(edge).isdisjoint(sites) for site in edge}
+        near = {site for edge in self._ties if not set(edge).isdisjoint(sites) for site in edge}
         return tuple(sorted(near.difference(sites)))
 
     def driven_by(self, amps: np.ndarray) -> list[Sites]:

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from .._runtime import memory
 from .._runtime.display import Display
 from .fit import Fit
 from .fitting import Fitting, checked_readings
-from .instrument import BYTES_PER_READING
+from .instrument import BYTES_PER_READING, Probes
 from .patch import Setup
 from .probes import ROUND_SHARES, Designer
 from .record import Record
@@ -41,7 +42,10 @@ def require_shots_fit(setup: Setup, shots: int) -> None:
 
 
 class Rounds:
-    def __init__(self, setup: Setup, measure: Instrument, shots: int, cores: int) -> None:
+    def __init__(
+        self, setup: Setup, measure: Instrument, shots: int, cores: int, knows_clock: bool
+    ) -> None:
+        self._knows_clock = knows_clock  # whether the instrument does, without asking
         self._measure = measure
         self._shots = shots
         self._fitting = Fitting(setup, cores)
@@ -55,7 +59,8 @@ class Rounds:
         try:
             try:
                 self._measure_all(record, display)
-                return fitting.fit(_USER)
+                recalled = sum(len(probes) for probes, _ in record.earlier)
+                return replace(fitting.fit(), _recalled=recalled)
             except (KeyboardInterrupt, _InstrumentFailed) as error:
                 if not fitting.pulses:
                     raise
@@ -65,7 +70,7 @@ class Rounds:
                     "with any more that you measure.",
                     stacklevel=_USER,
                 )
-                return fitting.fit(_USER)
+                return fitting.fit()
         except BaseException as error:
             vars(error)["fit"] = fitting.unjudged_fit()
             if fitting.pulses:
@@ -95,8 +100,9 @@ class Rounds:
         shots = int(self._shots * ROUND_SHARES[number] / count)
         rng = np.random.default_rng([record.seed, number])
         probes = self._designer.round(number, self._per_group, shots, fitting.known, rng)
+        sent = Probes((amps.copy() for amps in probes), fitting.setup.dt)
         try:
-            given = self._measure([amps.copy() for amps in probes], shots)
+            given = self._measure(sent, shots)
         except Exception as error:  # the user's own code
             if not fitting.pulses:
                 raise
@@ -104,6 +110,12 @@ class Rounds:
         try:
             sites = len(fitting.setup.model.dims)
             readings = checked_readings("what measure returns", given, count, sites, shots)
+            self._knows_clock |= sent.is_clock_read
+            if not self._knows_clock:
+                raise ValueError(
+                    f"dt is needed: the probes have slots of {fitting.setup.dt:g}, and measure did "
+                    "not read that from pulses.dt. Give the instrument's clock as dt."
+                )
             fitting.add(probes, readings)
         except BaseException as error:
             vars(error).update(pulses=probes, readings=given)

@@ -101,7 +101,21 @@ def _read(name: str, deviation: Deviation, model: Model) -> Noise:
             raise ValueError(f"{name} is not Hermitian. Give op + op.dag(); a loss is a c_op.")
     spectrum = deviation.spectrum
     arrays = None if spectrum is None else (np.asarray(spectrum[0]), np.asarray(spectrum[1]))
+    if arrays:
+        _require_fine_grid(name, *arrays)
     return Noise(name if deviation.name is None else deviation.name, parts, deviation.sigma, arrays)
+
+
+def _require_fine_grid(name: str, frequencies: np.ndarray, density: np.ndarray) -> None:
+    """A straight line across decades of a power law, such as 1/f, has far too much area."""
+    is_wide = (frequencies[:-1] > 0) & (frequencies[1:] > 10 * frequencies[:-1])
+    is_steep = (density[1:] > 0) & (density[:-1] > 10 * density[1:])
+    for gap in np.flatnonzero(is_wide & is_steep):
+        raise ValueError(
+            f"the spectrum of {name} falls steeply from the frequency {frequencies[gap]:g} to "
+            f"{frequencies[gap + 1]:g}, with no point between, and is taken as a straight line "
+            "there. Give it on a grid from numpy.geomspace."
+        )
 
 
 def deviated(model: Model, noises: Sequence[Noise], values: Sequence[float] | np.ndarray) -> Model:

@@ -1,7 +1,6 @@
 """From what a user gives for an option to its checked form."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TypeVar
@@ -28,6 +27,12 @@ def require_consistent(model: Model, options: Options) -> None:
             f"amp_scales, freq_offsets and ensemble make {count} combinations, and the limit is "
             f"{_MAX_MEMBERS}. Take fewer values of each."
         )
+    if options.wants_shortest:
+        for control in np.flatnonzero(np.isinf(options.max_amps(model))):
+            raise ValueError(
+                f"evo_time='shortest' needs bounds, but control {control} has none, and a stronger "
+                "drive is always quicker. Give amp_lbound and amp_ubound, or max_magnitude."
+            )
     lines = options.lines(model)
     needing_zero = {
         "max_magnitude": model.rest[[a for x, y, _ in options.max_magnitude for a in (x, y)]].any(),
@@ -123,7 +128,7 @@ def checked_pairs(name: str, given: object, model: Model) -> tuple[Pair, ...]:
                 f"{name} found no x/y pair among neighbouring controls. "
                 f"Name the pairs: {name}={{(0, 1): limit}}."
             )
-        _warn_of_lone_quadratures(name, model)
+        _refuse_lone_quadratures(name, model)
         given = dict.fromkeys(model.quadratures, given)
     for pair in given:
         if not checks.is_sequence(pair) or len(pair) != 2:
@@ -141,16 +146,15 @@ def checked_pairs(name: str, given: object, model: Model) -> tuple[Pair, ...]:
     return tuple((int(x), int(y), checks.positive(name, given[x, y])) for x, y in given)
 
 
-def _warn_of_lone_quadratures(name: str, model: Model) -> None:
+def _refuse_lone_quadratures(name: str, model: Model) -> None:
     paired = {control for pair in model.quadratures for control in pair}
     moving = [a for a, own in enumerate(model.controls) if a not in paired and not is_diagonal(own)]
     supports = model.control_index.supports
     for x, y in pairwise(moving):
         if supports[x] == supports[y]:
-            warnings.warn(
-                f"{name} leaves controls {x} and {y} free: they are no x/y pair of equal strength. "
-                f"To bound them too, name all the pairs: {name}={{({x}, {y}): limit, ...}}.",
-                stacklevel=2,
+            raise ValueError(
+                f"{name} cannot tell whether controls {x} and {y} are an x/y pair, since they are "
+                f"not of equal strength. Name all the pairs: {name}={{({x}, {y}): limit, ...}}."
             )
 
 

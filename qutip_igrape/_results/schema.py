@@ -32,8 +32,8 @@ _RECORDS = {
     "UserCost": "dims goal is_list origin scale knee",
     "MemberTargets": "targets places",
     "Noise": "name parts sigma spectrum",
-    "Fit": """pulses readings dt reduced_chi_squared readout model=_model noises=_noises
-        values=_values covariance=_covariance""",
+    "Fit": """pulses readings dt reduced_chi_squared readout=_readout model=_model noises=_noises
+        values=_values covariance=_covariance misfit=_misfit rivals=_rivals recalled=_recalled""",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites others",
@@ -82,6 +82,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },
     5: {
+        "Fit": {"misfit": "", "rivals": (), "recalled": 0},
         "Result": {"dip": None, "iterations": None},
         "Device": {"max_magnitude": (), "unknown_losses": ""},
     },

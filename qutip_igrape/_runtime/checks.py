@@ -4,7 +4,6 @@ import difflib
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import accumulate
 from numbers import Integral, Real
@@ -66,8 +65,12 @@ def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     )
 
 
-def edges(name: str, value: object, warns: bool = True) -> tuple[list[tuple[int, int]], int]:
-    """Distinct pairs, each with its lower site first; and the number of sites."""
+def edges(name: str, value: object, may_skip: bool = False) -> tuple[list[tuple[int, int]], int]:
+    """Distinct pairs, each with its lower site first; and the number of sites.
+
+    A site with no edge must be meant: as one of a graph's nodes, or because the caller `may_skip`.
+    """
+    nodes = getattr(value, "nodes", ())
     value = getattr(value, "edges", value)  # as a graph of NetworkX has
     listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
     if not listed or not all(is_sequence(pair) and len(pair) == 2 for pair in listed):
@@ -80,11 +83,11 @@ def edges(name: str, value: object, warns: bool = True) -> tuple[list[tuple[int,
             raise ValueError(f"{name} joins site {a} to itself; leave that pair out.")
     if (count := max(b for _, b in pairs) + 1) > 100 * len(pairs) + 1000:
         raise ValueError(f"{name} names site {count - 1}, but few others. Number them from 0.")
-    if warns and (unnamed := sorted(set(range(count)).difference(*pairs))):
-        warnings.warn(
-            f"{name} leaves sites {brief(unnamed)} with no edge, and they are taken to be there, "
-            "uncoupled. If they are not, number the sites from 0 with no gaps.",
-            stacklevel=4,
+    count = max([count, *(integer(f"each node of {name}", node, 0) + 1 for node in nodes)])
+    if not may_skip and (unnamed := sorted(set(range(count)).difference(nodes, *pairs))):
+        raise ValueError(
+            f"{name} leaves sites {brief(unnamed)} with no edge. Number the sites from 0 with no "
+            "gaps; if those sites are there, give a NetworkX graph that has them as nodes."
         )
     return list(dict.fromkeys((a, b) for a, b in pairs)), count
 

@@ -206,7 +206,7 @@ class _Chip:
             named[first, second] = value or known
         mapped = self._content.get("coupling_map")
         listed = (
-            checks.edges("configuration's coupling_map", mapped, warns=False)[0] if mapped else []
+            checks.edges("configuration's coupling_map", mapped, may_skip=True)[0] if mapped else []
         )
         return dict.fromkeys(listed, 0.0) | named
 

@@ -1,7 +1,6 @@
 """Spin tables as papers print them. What is not understood is refused, with its line."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -49,10 +48,10 @@ def read_spin_table(
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
     if spectrometer_mhz is not None and not reader.has_ppm:
-        warnings.warn(
-            f"spectrometer_mhz is not used, since {path} gives no shift in ppm. If its shifts are "
-            "in ppm, say so in its corner cell or in a line such as '# shifts in ppm'.",
-            stacklevel=3,
+        raise ValueError(
+            f"spectrometer_mhz is given, but {path} gives no shift in ppm. If its shifts are in "
+            "ppm, say so in its corner cell or in a line such as '# shifts in ppm'. If they are in "
+            "Hz, leave spectrometer_mhz out."
         )
     return nmr_system(**arguments, channels=channels, max_rf=max_rf, dt=dt, coupling=coupling)
 

@@ -90,10 +90,13 @@ def test_an_unseen_phase_widens_the_error_of_the_gain():
     assert abs(fit.values["gain"] - TRUTH["gain"]) < 2 * fit.errors["gain"]
 
 
-def test_a_model_that_lacks_a_deviation_is_told_where_it_fails():
-    with pytest.warns(UserWarning, match="does not explain the readings.*site 0") as caught:
-        assert calibrated(deviations=UNKNOWN[:1]).reduced_chi_squared > 2
-    assert caught[0].filename == __file__
+@pytest.mark.parametrize("name", ["system", "readout", "remaining"])
+def test_a_fit_that_lacks_a_deviation_is_no_calibration(name, tmp_path):
+    calibrated(deviations=UNKNOWN[:1]).save(tmp_path / "fit")
+    fit = ig.load_fit(tmp_path / "fit")
+    assert fit.reduced_chi_squared > 2 and "no calibration" in str(fit)
+    with pytest.raises(ValueError, match=r"does not explain the readings.*site 0"):
+        getattr(fit, name)
 
 
 @pytest.mark.parametrize("error", [OSError("cable"), KeyboardInterrupt()])

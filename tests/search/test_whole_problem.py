@@ -133,7 +133,7 @@ def test_a_gate_in_another_form():
 
 
 def test_a_master_equation_with_no_losses_says_so():
-    with pytest.warns(match="no losses"):
+    with pytest.raises(ValueError, match="no losses"):
         state(qubit(), ONE, master_equation=True, evo_time=4)
 
 
