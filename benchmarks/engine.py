@@ -83,8 +83,8 @@ def _kernel_rates(n: int = 12) -> np.ndarray:
 def _startup() -> tuple[float, ...]:
     bell = (
         "import qutip_igrape as ig\n"
-        "result = ig.optimize_state_igrape(ig.devices.transmon_chain(2, levels=2), ig.targets.ghz(2))\n"
-        "assert result.goal_achieved"
+        "result = ig.optimize_state_igrape(ig.devices.transmon_chain(2, levels=2), "
+        "ig.targets.ghz(2))\nassert result.goal_achieved"
     )
     with tempfile.TemporaryDirectory() as cache:
 

@@ -66,7 +66,7 @@ BELL = """
 import tempfile
 {}
 import qutip_igrape as ig
-assert ig.optimize_state_igrape(ig.devices.transmon_chain(2, levels=2), ig.targets.ghz(2)).goal_achieved
+assert ig.optimize_state_igrape(ig.devices.transmon_chain(2, 2), ig.targets.ghz(2)).goal_achieved
 """
 # Numba tests each cache folder by making a temporary file in it; permissions would not stop root.
 READ_ONLY = "def refuse(*_, **__): raise PermissionError\ntempfile.TemporaryFile = refuse"

@@ -68,7 +68,8 @@ class Fit:
 
     @property
     def system(self) -> ControlSystem:
-        """The best model, ready for the optimiser. A fit that fails to explain its data has none."""
+        """The best model, ready for the optimiser. A fit that fails to explain its data has
+        none."""
         self._require_sound("system")
         model = deviated(self._model, self._noises, self._sigmas * self._values)
         return ControlSystem._of(model, replace(model.device, probe_dt=clock_of(self._model)))
@@ -95,7 +96,7 @@ class Fit:
         A system's functions keep only their values on the probes.
         """
         model = Setup(self._model, self._noises, self.dt).recorded_model(self.pulses)
-        with files.replacing(files.as_path("path", path)) as stream:
+        with files.replacing(files.as_path("path", path), "fit") as stream:
             archive.write(stream, "fit", replace(self, _model=model), _RECORDS)
 
     def __repr__(self) -> str:

@@ -105,7 +105,8 @@ class Fitting:
             tuple(setup.noises),
             parameters[:count],
             np.linalg.inv(self.known.information)[:count, :count],
-            "an error ended it before it was judged. Give its pulses and readings to fit_deviations.",
+            "an error ended it before it was judged. Give its pulses and readings to "
+            "fit_deviations.",
         )
 
     def fit(self) -> Fit:

@@ -76,8 +76,8 @@ class VirtualInstrument:
             raise ValueError(f"{NEEDS_DT[:-1]} to virtual_instrument.")
         if self._dt and not math.isclose(dt, self._dt):
             raise ValueError(
-                f"the instrument's clock is {self._dt:g}, but the probes have slots of {dt:g}. Give "
-                "calibrate and virtual_instrument the same dt."
+                f"the instrument's clock is {self._dt:g}, but the probes have slots of {dt:g}. "
+                "Give calibrate and virtual_instrument the same dt."
             )
         if dt not in self._setups:
             self._setups[dt] = Setup(self._model, (), dt)

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from .._model.states import Density
+from .._runtime.files import CHECKPOINT_MARK
 from . import archive
 from .step import Solution
 
-_APPLICATION_ID = int.from_bytes(b"iGRP")
+_APPLICATION_ID = int.from_bytes(CHECKPOINT_MARK)
 _CLASSES = {"Outcome": Solution, "Density": Density}
 #: How long a write waits for someone who is reading the file.
 _LOCK_SECONDS = 1.0

@@ -291,7 +291,7 @@ class Result:
             model = model.with_functions(functions)
             members = tuple(member.with_functions(functions) for member in options.ensemble)
             options = replace(options, ensemble=members)
-        with files.replacing(path) as stream:
+        with files.replacing(path, "result") as stream:
             archive.write(stream, "result", replace(self, _model=model, _options=options), RECORDS)
 
     def __str__(self) -> str:

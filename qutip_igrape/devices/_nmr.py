@@ -64,8 +64,8 @@ def nmr_system(
     for isotope in isotopes:
         if (nuclear_spin := spin_of(isotope)) != "1/2":
             raise ValueError(
-                f"isotopes: {isotope} has spin {nuclear_spin}, and this system holds spin 1/2 only. "
-                "Leave it out, or build the system with ControlSystem.from_terms."
+                f"isotopes: {isotope} has spin {nuclear_spin}, and this system holds spin 1/2 "
+                "only. Leave it out, or build the system with ControlSystem.from_terms."
             )
     numbered = [f"{isotope}-{spin}" for spin, isotope in enumerate(isotopes)]
     labels = _names("labels", numbered if labels is None else labels, count)

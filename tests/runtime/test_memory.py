@@ -29,7 +29,7 @@ LIMITED = """
 import resource, qutip_igrape as ig
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, -1))
-ig.optimize_state_igrape(ig.devices.transmon_chain(21, levels=2), ig.targets.ghz(21), strategy="grape")
+ig.optimize_state_igrape(ig.devices.transmon_chain(21, 2), ig.targets.ghz(21), strategy="grape")
 """
 
 

@@ -76,7 +76,7 @@ def test_progress_shows_the_cost(kind, capsys):
 KILLED = """
 import os, signal, sys, qutip_igrape as ig
 kill = lambda now: now.stage == 2 and os.kill(os.getpid(), signal.SIGKILL)
-ig.optimize_state_igrape(ig.devices.transmon_chain(8, levels=2), ig.targets.w(8), strategy=sys.argv[1],
+ig.optimize_state_igrape(ig.devices.transmon_chain(8, 2), ig.targets.w(8), strategy=sys.argv[1],
                          seed=3, checkpoint=sys.argv[2], callback=kill)
 """
 
