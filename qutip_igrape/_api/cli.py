@@ -5,7 +5,7 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from .._runtime.tables import text_table
 from .._strategies import PLANNERS
 from .._version import __version__
 from ..devices._samples import SAMPLES
+from ..io._bruker_write import earlier_shapes
 from .names import GATES, STATES, named_gate, named_state, read_edges
 from .optimize import optimize_gate, optimize_state_igrape
 
@@ -229,11 +230,24 @@ def _write(result: Result, folder: Path) -> None:
     for name, draw in _PICTURES.items():
         (figure := draw(result)).savefig(folder / name, dpi=130)
         pyplot.close(figure)
-    if result._model.device.isotopes:
-        io.write_bruker(result, folder / "bruker")
-        print(f"\n{(folder / 'bruker' / 'settings.txt').read_text()}", end="")
     io.write_csv(result, folder / "pulse.csv")
-    io.write_openpulse(result, folder / "pulse.qasm")
+    # What is left of an earlier run would pass for a part of this one. Only --force gets here.
+    bruker = folder / "bruker"
+    for path in (*earlier_shapes(bruker), folder / "pulse.qasm"):
+        path.unlink(missing_ok=True)
+    if result._model.device.isotopes and _exported(io.write_bruker, result, bruker):
+        print(f"\n{(bruker / 'settings.txt').read_text('utf-8')}", end="")
+    _exported(io.write_openpulse, result, folder / "pulse.qasm")
+
+
+def _exported(write: Callable[[Result, Path], object], result: Result, path: Path) -> bool:
+    """A format that cannot hold this pulse must not cost the others."""
+    try:
+        write(result, path)
+    except (ValueError, FileExistsError) as refusal:
+        print(f"qutip-igrape: {path.name} is not written: {refusal}", file=sys.stderr)
+        return False
+    return True
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,10 +1,12 @@
 """The figures of an assembled pulse, by the check that suits it."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from .._model import terms as _terms
+from .._model.dressing import DressedEnergies
 from .._model.ensemble import Ensemble
 from .._model.model import Model
 from .chain_check import ChainCheck
@@ -58,6 +60,21 @@ class Replay(Played):
         """With these `phases`, or else with the best of those that are free."""
         phases = phases if self.ends.free else np.zeros(len(self.model.dims))
         return self.checker.check(members, phases, hint, cores)
+
+    def idle_phases(self) -> np.ndarray:
+        """With free phases, those that undo the drift of each site that a gate leaves out."""
+        model = self.model
+        phases = np.zeros(len(model.dims))
+        if not (self.options.free_phases and self.ends.batch):
+            return phases
+        energies = DressedEnergies(model, self.options.fid_err_targ)
+        for site in set(model.sites).difference(self.ends.sites):
+            levels = energies[site,][:2]
+            for pair in (key for key in model.couplings_on([site]) if len(key) == 2):
+                levels = levels + energies[pair][:2, :2].mean(axis=1 - pair.index(site))
+            angle = (levels[0] - levels[1]) * self.seen.dt * self.seen.num_tslots
+            phases[site] = math.remainder(angle, 2 * np.pi)
+        return phases
 
     def value(self, model: Model | None = None, phases: np.ndarray | None = None) -> float:
         """The fidelity, or the goal's other figure: on our own model, or on a perturbed one."""

@@ -186,7 +186,7 @@ def _result(found: Assembled, replay: Replay, members: _OnMembers) -> Result:
         steps=list(found.steps),
         fidelity_uncertainty=members.uncertainty,
         parameters=found.whole.parameters if found.whole else None,
-        _phases=members.phases if ends.free else None,
+        _phases=members.phases + replay.idle_phases() if ends.free else None,
         _error=members.error,
         _model=problem.model,
         _initial=problem.initial,

@@ -1,16 +1,30 @@
 """The pulse as Bruker shapes (JCAMP-DX "Shape Data")."""
 
+import re
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from .._model.channels import channels_of, nutation_factors, seconds_per_unit
+from .._model.channels import Channel, channels_of, nutation_factors, seconds_per_unit
+from .._model.model import components
 from .._results.result import Result, result_of
 from .._runtime import checks, files
 from .._runtime.tables import text_table
+from .._runtime.workers import one_blas_thread
 from ..devices._isotopes import RATIO
 from ._names import comment, identifiers
+from ._phases import keeps, pulse_of, shared_phases
+from ._ports import amps_of
+
+_ORIGIN = "##ORIGIN= qutip-igrape"
+_SETTINGS = "settings.txt"
+#: All of a settings.txt that we wrote, and to which nobody has added.
+_OUR_SETTINGS = re.compile(
+    r"shape +channel .*\n(\S+\.shape .*\n)+\nPlay .*\na 90 .*\nof the .*atan2\(y, x\)\.\n"
+    r"(The gyromagnetic .*\nadjusted .*manual\.\n)?"
+)
 
 
 def write_bruker(
@@ -23,7 +37,8 @@ def write_bruker(
     """Write ``<channel>.shape`` for each x/y pair, and return their paths.
 
     No standard record holds the duration, the peak field or the carrier. They go into comments in
-    each shape, and into ``settings.txt`` for the operator.
+    each shape, and into ``settings.txt`` for the operator. Free phases go into the shapes' own
+    phases. Of the files in the folder, only those of an earlier export are replaced.
 
     Parameters
     ----------
@@ -50,10 +65,12 @@ def write_bruker(
             f"result's controls {list(channel.controls)} are not Ix and Iy of spins, equally "
             "strong on each, so no Bruker shape plays them. Use write_openpulse or write_csv."
         )
-    paths = []
+    fields = _fields(result, channels, [own for own in factors if own is not None])
+    paths = [folder / f"{name}.shape" for name in identifiers(channels)]
+    _claim(folder, paths)
     rows = [["shape", "channel", "duration (us)", "peak field (Hz)", "carrier (Hz)"]]
-    for name, channel, factor in zip(identifiers(channels), channels, factors):
-        field = result.final_amps[:, channel.controls] @ factor / seconds
+    for path, channel, nutation in zip(paths, channels, fields):
+        field = nutation / seconds
         field = field.conj() if sign < 0 else field
         settings = {
             "duration_us": result.evo_time * seconds * 1e6,
@@ -62,12 +79,13 @@ def write_bruker(
             "phase_sign": sign,
         }
         text = _shape(comment(channel.name), field / (abs(field).max() or 1), settings)
-        paths.append(files.write_text(folder / f"{name}.shape", text, "ascii"))
+        files.write_text(path, text, "ascii")
         values = (f"{value:.10g}" for value in list(settings.values())[:3])
-        rows.append([paths[-1].name, comment(channel.name), *values])
+        name = channel.name if channel.name.isprintable() else repr(channel.name)
+        rows.append([path.name, name, *values])
     minus = "-" if sign < 0 else ""
     notes = (
-        "Play all shapes at the same time. The peak field is the nutation frequency at 100%:\n"
+        "Play these shapes at the same time. The peak field is the nutation frequency at 100%:\n"
         "a 90 degree pulse at that power lasts 1 / (4 * peak field). The carrier is on the scale\n"
         f"of the chemical shifts that were given. The phase is {minus}atan2(y, x).\n"
     )
@@ -76,8 +94,63 @@ def write_bruker(
             f"The gyromagnetic ratio of {', '.join(negative)} is negative, and nothing here is\n"
             "adjusted for that: see Bruker shapes in the manual.\n"
         )
-    files.write_text(folder / "settings.txt", f"{text_table(rows)}\n\n{notes}")
+    files.write_text(folder / _SETTINGS, f"{text_table(rows)}\n\n{notes}")
     return paths
+
+
+def _fields(result: Result, channels: list[Channel], factors: list[np.ndarray]) -> list[np.ndarray]:
+    """Each channel's nutation field, with the free phases in it.
+
+    A shape cannot turn a frame. But a turn about z after the pulse is the same as the turned pulse,
+    if the initial state does not mind a turn before it.
+    """
+    model = result._model
+    amps = result.final_amps.copy()
+    fields = [amps[:, channel.controls] @ own for channel, own in zip(channels, factors)]
+    if not result.phases.any():
+        return fields
+    supports = [model.control_index.supports[channel.controls[0]] for channel in channels]
+    with one_blas_thread():
+        phases = shared_phases(result, components(model.sites, supports), "one shape")
+        fields = [own * np.exp(-1j * phases[min(sites)]) for own, sites in zip(fields, supports)]
+        for channel, field, own in zip(channels, fields, factors):
+            amps[:, channel.controls] = amps_of(field, own)
+        turned = replace(result._replay, pulse=pulse_of(result, amps))
+        if keeps(result, turned.value(None, 0 * phases)):
+            return fields
+    raise ValueError(
+        "result counts on free phases after the pulse, and a Bruker shape cannot hold these. "
+        "Design it without free_phases."
+    )
+
+
+def earlier_shapes(folder: Path) -> list[Path]:
+    """Those in this folder that we wrote."""
+
+    def is_ours(path: Path) -> bool:
+        with path.open("rb") as stream:
+            return _ORIGIN.encode() in stream.read(1024)
+
+    return [path for path in sorted(folder.glob("*.shape")) if path.is_file() and is_ours(path)]
+
+
+def _claim(folder: Path, paths: list[Path]) -> None:
+    """The user named only the folder, so nothing of theirs in it may be lost or mixed up."""
+    earlier = earlier_shapes(folder)
+    foreign = [path for path in paths if path.exists() and path not in earlier]
+    settings = folder / _SETTINGS
+    if settings.exists() and not _OUR_SETTINGS.fullmatch(settings.read_text("utf-8", "replace")):
+        foreign.append(settings)
+    if foreign:
+        raise FileExistsError(
+            f"{foreign[0]} exists, and is not as write_bruker left it. Move it, or give another "
+            "folder."
+        )
+    if stale := [path.name for path in earlier if path not in paths]:
+        raise FileExistsError(
+            f"{folder} holds {', '.join(stale)} from an earlier pulse, which this one would not "
+            "replace. Delete that, or give another folder."
+        )
 
 
 def _shape(name: str, field: np.ndarray, settings: dict[str, float]) -> str:

@@ -12,7 +12,11 @@ from .._runtime import files, memory
 
 
 def write_csv(result: Result, path: files.PathLike) -> Path:
-    """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1."""
+    """One row a slot: its start time, each control's amplitude, then each coupler's 0 or 1.
+
+    With free phases, each site has a further column. It holds the angle of a virtual Z rotation
+    ``exp(-1j * angle * n)`` after that slot, which is 0 in all rows but the last.
+    """
     path = files.as_path("path", path)
     model = result_of(result)._model
     cells = result.num_tslots * (1 + len(model.controls) + len(model.couplers))
@@ -30,7 +34,11 @@ def write_csv(result: Result, path: files.PathLike) -> Path:
     couplers = [f"coupler {index}" for index in range(len(model.couplers))]
     text = io.StringIO()
     names = [f"time{time_unit}", *(headings[control] for control in sorted(headings)), *couplers]
+    phases = np.zeros((result.num_tslots, 0))
+    if result._phases is not None:
+        names += [f"phase {name} (rad)" for name in model.device.site_names or model.sites]
+        phases = np.pad(result.phases[None], ((result.num_tslots - 1, 0), (0, 0)))
     csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(names)
-    table = np.column_stack([result.time[:-1], result.final_amps, result.coupler_amps])
+    table = np.column_stack([result.time[:-1], result.final_amps, result.coupler_amps, phases])
     np.savetxt(text, table, fmt="%.15g", delimiter=",")
     return files.write_text(path, text.getvalue())

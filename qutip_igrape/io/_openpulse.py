@@ -1,17 +1,19 @@
 """The pulse as an OpenQASM 3 program with an OpenPulse calibration."""
 
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._model.channels import seconds_per_unit
-from .._model.model import Model
+from .._model.model import Model, components
 from .._results.result import Result, result_of
 from .._runtime import checks, files, memory
 from .._runtime.workers import one_blas_thread
 from ._names import comment, identifiers
-from ._ports import Port, frame_shifts, one_for_each, played_quality, ports_of
+from ._phases import holds_when_repeated, shared_phases
+from ._ports import Port, frame_angle, in_turned_frames, one_for_each, played_quality, ports_of
 
 
 @checks.spelling
@@ -46,7 +48,8 @@ def write_openpulse(
     memory.fits("the OpenPulse program", 200 * count, "Write result.steps one by one instead.")
     waves = [port.samples(result.final_amps, result.dt) for port in ports]
     scales = _scales(ports, waves, full_scale)
-    shifts, phases = frame_shifts(result, ports)
+    with one_blas_thread():
+        phases = _playable_phases(result, ports)
 
     constants = [f"const duration sample_time = {result.dt * seconds * 1e9:.15g}ns;"]
     declarations = []
@@ -66,8 +69,17 @@ def write_openpulse(
         constants.append(f"const float full_scale_{names[index]} = {scales[index]!r};")
         note = f"{comment(port.channel.name)}: z drives {port.drives} on sites {list(port.sites)}"
         declare(name, note, port.carrier, map(_complex, waves[index] / scales[index]))
-        if shifts[index]:
-            turns.append(f"shift_phase({name}_frame, {shifts[index]!r});")
+        angle = frame_angle(port, phases) - port.detuning * result.evo_time
+        if shift := math.remainder(angle, 2 * np.pi):
+            turns.append(f"shift_phase({name}_frame, {shift!r});")
+    framed = {site for port in ports if port.transition for site in port.sites}
+    for site in sorted(set(np.flatnonzero(phases).tolist()) - framed):
+        declarations.append(
+            f"// Nothing drives site {site} here. Later pulses on it take this frame."
+        )
+        declarations.append(f"port site{site};")
+        declarations.append(f"frame site{site}_frame = newframe(site{site}, 0.0, 0);")
+        turns.append(f"shift_phase(site{site}_frame, {-float(phases[site])!r});")
     for index, ends in enumerate(model.coupler_index.supports):
         switches = map("{:.1f}".format, result.coupler_amps[:, index])
         declare(f"coupler{index}", f"1 is fully on, between sites {sorted(ends)}", 0.0, switches)
@@ -89,6 +101,18 @@ def write_openpulse(
         f"prepare_state {qubits};",
     ]
     return files.write_text(path, "\n".join(lines) + "\n")
+
+
+def _playable_phases(result: Result, ports: list[Port]) -> np.ndarray:
+    frames = components(result._model.sites, (port.sites for port in ports if port.transition))
+    phases = shared_phases(result, frames, "their one frame")
+    if not holds_when_repeated(result, phases, in_turned_frames(result, ports, phases)):
+        raise ValueError(
+            "result is a gate with free phases that works only in the frames in which it was "
+            "designed. After its own frame shifts, or any other virtual Z, it would fail. Design "
+            "it without free_phases, or take its samples and phases from write_csv."
+        )
+    return phases
 
 
 def _complex(sample: complex) -> str:
@@ -131,9 +155,7 @@ def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]
         heading.append(
             "That is through the lines of the result's electronics, once they ring down."
         )
-    for site in np.flatnonzero(phases != result.phases):
-        heading.append(
-            f"No frame can turn site {site} alone, so that leaves out its phase, "
-            f"exp(-1j * {result.phases[site]:.9g} * n)."
-        )
+    numbers = _qubit_numbers(result._model)
+    for site in np.flatnonzero(phases):
+        heading.append(f"Its frame shifts stand for rz({-phases[site]:.12g}) ${numbers[site]}.")
     return heading

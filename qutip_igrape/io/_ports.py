@@ -10,6 +10,7 @@ from .._model.model import Model, norm
 from .._model.pulse import Pulse
 from .._results.result import Result
 from .._runtime import checks
+from ._phases import pulse_of
 
 #: A carrier may be so many radians a sample from the model's frame.
 _MAX_TURN = np.pi / 2
@@ -51,8 +52,12 @@ class Port:
         times = dt / steps * (np.arange(len(samples))[:, None] + (_NODES + 1) / 2)
         halves = np.transpose([1 - 2 * _NODES, 1 + 2 * _NODES]) * _WEIGHTS[:, None] / 2
         wave = (samples[:, None] * np.exp(1j * self.detuning * times) @ halves).ravel()
-        shares = np.array([self.factors.real, self.factors.imag])
-        return np.linalg.solve(shares, [wave.real, wave.imag]).T
+        return amps_of(wave, self.factors)
+
+
+def amps_of(wave: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """[slot, control] of an x/y pair, from its ``amps @ factors``."""
+    return np.linalg.solve([factors.real, factors.imag], [wave.real, wave.imag]).T
 
 
 def ports_of(result: Result, carriers: object, seconds: float) -> list[Port]:
@@ -140,25 +145,24 @@ def _retuned(result: Result, port: Port, hertz: float, seconds: float) -> Port:
     return replace(port, carrier=hertz, detuning=detuning)
 
 
-def frame_shifts(result: Result, ports: list[Port]) -> tuple[list[float], np.ndarray]:
-    """For each port, the angle that makes its frame the target's. And the phases that these give.
+def frame_angle(port: Port, phases: np.ndarray) -> float:
+    """By which its frame turns, so that later pulses act as if the phases had been applied.
 
-    After ``exp(-1j * phase * n)``, a drive z acts as ``z * exp(-1j * phase)`` would before it. A
-    frame that serves several sites can give them only one phase.
+    After ``exp(-1j * phase * n)``, a drive z acts as ``z * exp(-1j * phase)`` would before it.
     """
-    phases = result.phases
-    drives = [port for port in ports if port.transition]
-    given = np.zeros(len(phases))
-    for port in drives:
-        given[list(port.sites)] = phases[list(port.sites)]
-    while unequal := [port for port in drives if np.ptp(given[list(port.sites)]) > 1e-6]:
-        given[list(unequal[0].sites)] = 0
-    shifts = []
+    lower, upper = port.transition or (0, 0)
+    return (upper - lower) * -float(phases[port.sites[0]]) if port.sites else 0.0
+
+
+def in_turned_frames(result: Result, ports: list[Port], phases: np.ndarray) -> np.ndarray:
+    """The amplitudes that the same samples make, once each frame has turned."""
+    amps = result.final_amps.copy()
     for port in ports:
-        lower, upper = port.transition or (0, 0)
-        angle = (lower - upper) * given[port.sites[0]] if port.sites else 0.0
-        shifts.append(math.remainder(angle - port.detuning * result.evo_time, 2 * np.pi))
-    return shifts, given
+        if len(port.channel.controls) == 2:
+            wave = amps[:, port.channel.controls] @ port.factors
+            turned = wave * np.exp(1j * frame_angle(port, phases))
+            amps[:, port.channel.controls] = amps_of(turned, port.factors)
+    return amps
 
 
 def played_quality(result: Result, ports: list[Port], phases: np.ndarray) -> float:
@@ -181,14 +185,4 @@ def _as_played(result: Result, ports: list[Port]) -> Pulse:
     for port in ports:
         if port.detuning:
             amps[:, port.channel.controls] = port.arriving(result.final_amps, result.dt, steps)
-    amps -= model.rest
-    pulse = result._pulse
-    controls = tuple(range(len(model.controls)))
-    if not result._replay.is_large:
-        switches = result.coupler_amps.repeat(parts, axis=0)
-        return Pulse.from_arrays(pulse.dt / parts, controls, amps, switches)
-    pieces = []
-    for piece in pulse.pieces:
-        own = amps[parts * piece.start : parts * piece.stop, piece.controls]
-        pieces.append(replace(piece, start=parts * piece.start, amps=own))
-    return Pulse(pulse.dt / parts, parts * pulse.num_tslots, tuple(pieces))
+    return pulse_of(result, amps, parts)

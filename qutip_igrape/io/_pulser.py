@@ -1,13 +1,17 @@
 """The pulse as a Pulser sequence."""
 
 import math
-import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .._model import terms as _terms
+from .._model.network import State, product_factors
 from .._results.result import Result, result_of
+from .._runtime.workers import one_blas_thread
+from ._phases import pulse_of, shared_phases
 
 if TYPE_CHECKING:
     from pulser import Sequence as PulserSequence
@@ -15,14 +19,18 @@ if TYPE_CHECKING:
 #: The fidelity that the atoms' interaction may change while nothing is sent.
 _NEGLIGIBLE = 1e-6
 #: Past so many radians in a nanosecond, a spline through the samples differs from holding them.
-_MAX_JUMP = 0.1
+_MAX_JUMP = 0.05
+#: The spline is then played in so many parts to a nanosecond, and may lose this share of the goal.
+_PARTS = 8
+_ALLOWED = 0.05
 
 
 def to_pulser(result: Result) -> "PulserSequence":
     """A `pulser.Sequence` with one pulse of the samples that are sent, for a `from_pulser` system.
 
     If the initial state or the target is not at rest under the interaction, the sequence waits at
-    that end for as long as the modulator rings, as our fidelity does.
+    that end for as long as the modulator rings, as our fidelity does. A free phase becomes
+    the phase of the pulse, or else a phase shift after it.
     """
     model = result_of(result)._model
     if not model.device.pulser:
@@ -39,16 +47,14 @@ def to_pulser(result: Result) -> "PulserSequence":
             f"result has samples of {1e3 * result.dt:g} ns, and the channel's clock is {clock} ns. "
             "Design it with the device's own electronics."
         )
-    if abs(result.phases).max() > 1e-3:
-        warnings.warn(
-            "result's fidelity counts free phases, which a sequence cannot turn. Readings of the "
-            "levels do not see them; for the state itself, design without free_phases.",
-            stacklevel=2,
-        )
+    with one_blas_thread():
+        phase = float(shared_phases(result, [model.sites], "a global channel")[0])
+    is_in_the_pulse = phase and _has_sharp_levels(result)
     samples = result.final_amps.repeat(repeats, axis=0)
     before, after = _waits(result, channel.rise_time, clock)
     if not channel.mod_bandwidth:
         samples = _at_edges(samples)
+        _require_as_held(result, samples, repeats)
     # A wait that is too short to be a delay becomes part of the pulse.
     least = max(own.min_duration for own in sequence.declared_channels.values())
     short = [wait if wait < least else 0 for wait in (before, after)]
@@ -57,12 +63,24 @@ def to_pulser(result: Result) -> "PulserSequence":
         if before > short[0]:
             sequence.delay(before, name)
         if name == "rydberg":
-            sequence.add(pulser.Pulse(rabi, detuning, phase=0), name, protocol="no-delay")
+            pulse = pulser.Pulse(rabi, detuning, phase=-phase if is_in_the_pulse else 0)
+            sequence.add(pulse, name, protocol="no-delay")
         else:
             sequence.add_dmm_detuning(mapped[0], name)
         if after > short[1]:
             sequence.delay(after, name)
+    if phase and not is_in_the_pulse:
+        sequence.phase_shift(phase, *sequence.get_register().qubit_ids, basis=channel.basis)
     return sequence
+
+
+def _has_sharp_levels(result: Result) -> bool:
+    """Is each atom in one level at the start? A turn before the pulse then does nothing."""
+    initial = result._initial
+    if not isinstance(initial, State) or result._replay.ends.batch:
+        return False
+    factors = product_factors(initial, len(result._model.dims))
+    return factors is not None and all(abs(own).max() > 1 - 1e-12 for own in factors)
 
 
 def _waits(result: Result, rise_time: int, clock: int) -> tuple[int, int]:
@@ -98,13 +116,24 @@ def _at_edges(samples: np.ndarray) -> np.ndarray:
     padded = np.pad(samples, ((2, 1), (0, 0)))
     near = padded[1:-2] + padded[2:-1]
     far = padded[:-3] + padded[3:]
-    jumps = abs(padded[2:-1] - padded[1:-2] - (padded[3:] - padded[:-3]) / 3)
-    if 1e-3 * max(jumps.max(), abs(samples[[0, -1]]).max()) > _MAX_JUMP:
-        warnings.warn(
-            "result jumps from one nanosecond to the next, and Pulser's emulator joins samples by "
-            "a spline, so it will find another fidelity. Give a bandwidth, or a longer evo_time.",
-            stacklevel=3,
-        )
     lowest = np.minimum(samples.min(axis=0), 0)
     highest = np.maximum(samples.max(axis=0), 0)
     return np.clip((7 * near - far) / 12, lowest, highest)
+
+
+def _require_as_held(result: Result, samples: np.ndarray, repeats: int) -> None:
+    """Where the samples jump, a spline through them is another pulse. It must be as good."""
+    padded = np.pad(samples, ((1, 1), (0, 0)))
+    if 1e-3 * abs(np.diff(padded, 2, axis=0)).max() <= _MAX_JUMP:
+        return
+    spline = CubicSpline(np.arange(len(samples) + 1), padded[1:])
+    amps = spline((np.arange(_PARTS * len(samples)) + 0.5) / _PARTS)
+    with one_blas_thread():
+        joined = replace(result._replay, pulse=pulse_of(result, amps, _PARTS * repeats))
+        value = joined.value(None, result.phases)
+    ends = result._replay.ends
+    if ends.error_of(value) > ends.error_of(result._value) + _ALLOWED * max(ends.goal, 1e-3):
+        raise ValueError(
+            "result jumps from one nanosecond to the next. Pulser joins samples by a spline, and "
+            f"would find the {ends.figure} {value:.6g}. Give a bandwidth, or a longer evo_time."
+        )

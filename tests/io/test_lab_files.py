@@ -47,12 +47,12 @@ def test_what_cannot_be_played_is_refused(bell, options, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_phase_that_no_frame_gives_is_not_counted(tmp_path):
+def test_phases_that_no_frame_gives_are_refused(tmp_path):
     both = [qutip.tensor(op, qutip.qeye(2)) + qutip.tensor(qutip.qeye(2), op) for op in (X, Y)]
     system = ig.ControlSystem(qutip.tensor(Z, qutip.qeye(2)), both, (), -1, 1, time_unit="ns")
     target = qutip.tensor(qutip.Qobj([1, 1]), qutip.Qobj([1, 1j])).unit()
     result = ig.optimize_state_igrape(system, target, free_phases=True, evo_time=1.5, seed=0)
-    path = ig.io.write_openpulse(result, tmp_path / "p")
-    assert "No frame can turn site 0 alone" in path.read_text()
-    final = qutip.sesolve(result.hamiltonian(), result.initial, result.time).final_state
-    assert Program(path).stated == pytest.approx(abs(target.overlap(final)) ** 2, abs=1e-3)
+    for write in (ig.io.write_openpulse, ig.io.write_bruker):
+        with pytest.raises(ValueError, match="only together"):
+            write(result, tmp_path / "p")
+    assert not list(tmp_path.iterdir())
