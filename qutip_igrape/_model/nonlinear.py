@@ -6,6 +6,7 @@ more generator, and the sum is exact.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from .terms import Terms
 #: From the amplitudes [time, control] to the values [time].
 Function = Callable[[np.ndarray], np.ndarray]
 _PROBES = 32
+_DECADES = 12
 _STEP = 1e-6  # of a control's range, for the derivative
 
 
@@ -74,17 +76,42 @@ class Nonlinear:
         return np.vstack([low, high, low + shares * (high - low)])
 
     def with_tangent(self) -> "Nonlinear":
+        """With no bounds, a term may set in only at large amplitudes, so those are probed too."""
         probes = self.probes()
+        slopes = self._secants(probes)
+        is_unbounded = np.isinf(self.upper - self.lower)
+        for _ in range(_DECADES if is_unbounded.any() else 0):
+            if slopes.all():
+                break
+            probes = np.where(is_unbounded, self.rest + 10 * (probes - self.rest), probes)
+            with suppress(UserFunctionError), np.errstate(all="ignore"):
+                slopes = np.where(slopes == 0, self._secants(probes, slopes == 0), slopes)
+        return replace(self, at_rest=float(self.values(self.rest[None])[0]), slopes=slopes)
+
+    def _secants(self, probes: np.ndarray, is_wanted: np.ndarray | None = None) -> np.ndarray:
         values = self.values(probes)
         slopes = np.zeros(len(self.lower))
-        for control, rest in enumerate(self.rest):
+        for control in range(len(slopes)) if is_wanted is None else np.flatnonzero(is_wanted):
             resting = probes.copy()
-            resting[:, control] = rest
+            resting[:, control] = rest = self.rest[control]
             changes = values - self.values(resting)
             best = np.argmax(abs(changes))
             if changes[best]:
                 slopes[control] = float(f"{changes[best] / (probes[best, control] - rest):.3g}")
-        return replace(self, at_rest=float(self.values(self.rest[None])[0]), slopes=slopes)
+        return slopes
+
+    def require_known(self, controls: Sequence[int], amps: np.ndarray) -> None:
+        """The probes may have missed a narrow feature, on which this pulse then lands."""
+        is_read = self.tangent[list(controls)] != 0
+        if is_read.all() or not len(amps):
+            return
+        true, assumed = (self.values(self._whole(controls, own)) for own in (amps, amps * is_read))
+        if not np.allclose(true, assumed, rtol=1e-12, atol=0):
+            raise UserFunctionError(
+                f"the function of {self.name} depends on one of the controls "
+                f"{np.compress(~is_read, controls).tolist()} in a range too narrow for us to have "
+                "seen. Give bounds that fit that range."
+            )
 
     def _whole(self, controls: Sequence[int], amps: np.ndarray) -> np.ndarray:
         whole = np.tile(self.rest, (len(amps), 1))

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 import qutip
-from qutip_qtrl.dynamics import Dynamics
+from qutip_qtrl.dynamics import Dynamics, DynamicsUnitary
 from qutip_qtrl.fidcomp import FidelityComputer
 
 from .._control.total import TotalCost
@@ -34,6 +34,16 @@ class FidCompKet(FidelityComputer):
             raise ValueError(f"{type(self).__name__} needs dynamics.initial to be a Qobj ket.")
         return initial.dims[0]
 
+    def _require_forwards_and_unitary(self) -> None:
+        name = type(self).__name__
+        if not isinstance(self.parent, DynamicsUnitary):
+            raise ValueError(f"{name} needs unitary dynamics. Give qtrl dyn_type='UNIT'.")
+        if self.parent.dyn_gen_phase != -1j:
+            raise ValueError(
+                f"{name} needs dyn_gen_phase = -1j on qtrl's own dynamics, whose propagators "
+                "ignore any other. To run time backwards, negate the Hamiltonians."
+            )
+
     def get_fid_err(self) -> float:
         if not self.fidelity_current:  # type: ignore[has-type]
             dynamics = self.parent
@@ -41,6 +51,7 @@ class FidCompKet(FidelityComputer):
             if isinstance(dynamics, DynamicsMatrixFree):
                 ket = dynamics.flow.finals[0]
             else:
+                self._require_forwards_and_unitary()
                 ket = _array(dynamics._get_full_evo()).reshape(self._site_dims())
             value, self._costate = self.cost(ket)
             self.fid_err = float(value)

@@ -16,6 +16,8 @@ from .._targets.choice import AnyEnds
 from .playback import with_couplers_as_controls
 from .replay import Replay
 
+#: Under a loss that varies, the solver takes so many steps at least, or it might miss a short one.
+_FEWEST_STEPS = 500
 _OPTIONS = {
     "method": "dop853",
     "atol": 1e-11,
@@ -67,8 +69,11 @@ def solved_by_qutip(
     block = model.block(sites, controls)
     amps = pulse.amps(controls)
     driven = [(lifted(terms), [Samples(pulse.dt, u)]) for terms, u in zip(block.controls, amps.T)]
+    options = dict(_OPTIONS)
+    if not all(qutip.QobjEvo(entry).isconstant for entry in general):
+        options["max_step"] = pulse.dt * min(pulse.num_tslots / _FEWEST_STEPS, 1)
     solver = qutip.MESolver(
-        as_qobjevo([(lifted(block.drift), []), *driven]), c_ops, options=_OPTIONS
+        as_qobjevo([(lifted(block.drift), []), *driven]), c_ops, options=options
     )
     solver.start(qutip.Qobj(start.reshape(ends.size, -1), dims=[space, space]), 0.0)
     # Stopping at every jump of the amplitudes keeps the solver from stepping over one.

@@ -76,6 +76,8 @@ def _with_remainders(piece: Piece, model: Model) -> Piece:
     is_control = np.less(piece.controls, len(model.controls))
     controls = np.compress(is_control, piece.controls).tolist()
     amps = piece.amps[:, is_control]
+    for part in model.nonlinear:
+        part.require_known(controls, amps)
     more = [part.remainder(controls, amps) for part in model.nonlinear_of(controls)]
     generators = (*piece.controls, *model.following(controls))
     if not more:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._control.objective import Objective
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
 from .._model.model import components
+from .._model.network import State
 from .._model.states import Density, product_ket
 from .._model.terms import Sites, Terms
 from .._targets.choice import AnyEnds
@@ -21,6 +23,8 @@ from .replay import Replay
 #: The largest dimension, times a gate's kets, whose master equation is solved; and for a gate.
 MAX_DIM = 256
 _MAX_GATE = 1536
+#: A level with less population than this is not part of a state.
+_FILLED = 1e-9
 _OTHER_WAY = "Use qutip.mcsolve on result.hamiltonian() instead."
 
 
@@ -82,6 +86,22 @@ class Relaxation:
                     "act on one. Give one for each site."
                 )
 
+    @cached_property
+    def _tops(self) -> dict[int, int]:
+        """For each site, the highest level that is no leakage: 1, or the highest that an end
+        has."""
+        replay = self._replay
+        model = replay.model
+        tops = dict.fromkeys(model.sites, 1)
+        for state in (replay.initial, replay.ends.nearest(1.0, 0.0).target):
+            if not isinstance(state, State | Density):
+                continue
+            for site in getattr(state, "sites", None) or model.sites:
+                if model.dims[site] > 2:
+                    is_filled = _populations(state, site) > _FILLED
+                    tops[site] = int(model.levels(site)[:, is_filled].max(initial=tops[site]))
+        return tops
+
     def final(self, start: np.ndarray | None = None) -> np.ndarray:
         members = Ensemble((self.ends.model,))
         return self._replay.finals(self.ends, members, self._c_ops, self._pause, start=start)[0]
@@ -103,7 +123,7 @@ class Relaxation:
         if self.is_whole:
             final = self.final() if final is None else final
             (read,) = ends.readout(final[None], phases[list(ends.free)])
-            inside = _inside(ends, read, ends.sites) * np.prod(
+            inside = _inside(ends, read, self._tops) * np.prod(
                 [*map(self._stays_inside, self._apart)]
             )
             state = Density(final, ends.sites)
@@ -112,12 +132,13 @@ class Relaxation:
             return Relaxed(1 - ends.cost(read)[0], leakage, state)
         if self._is_circuit:
             circuit = Circuit(*self._played, replay.networks[0], self._c_ops, pause=self._pause)
-            inside = circuit.density((), levels=2).real.item()
+            inside = circuit.density((), levels=1 + max(self._tops.values())).real.item()
             return Relaxed(
                 circuit.overlap(replay.networks[1]).fidelity(phases), max(1 - inside, 0.0)
             )
         run = EvolutionCheck(replay).evolved(model, COARSE, self._c_ops, self._pause)
-        inside = np.prod([run.state.density(site)[:2, :2].trace().real for site in model.sites])
+        kept = (run.state.density(site).diagonal()[: 1 + top] for site, top in self._tops.items())
+        inside = np.prod([populations.sum().real for populations in kept])
         return Relaxed(closed * self._kept(run.losses), max(1 - float(inside), 0.0), None, True)
 
     def _kept(self, losses: np.ndarray) -> float:
@@ -147,8 +168,7 @@ class Relaxation:
         def kept(c_ops: Sequence[Terms]) -> float:
             return Relaxation(replay, c_ops, self._pause).figures(phases, closed).fidelity
 
-        with_none = kept(()) if replay.ends.is_open else closed
-        return [with_none - kept([jump]) for jump in self._c_ops]
+        return [closed - kept([jump]) for jump in self._c_ops]
 
     def _stays_inside(self, sites: Sites) -> float:
         """The same for a group of sites that take no part."""
@@ -161,7 +181,7 @@ class Relaxation:
         start = Density.of(product_ket([self.ends.resting(site) for site in sites]), sites)
         ends = StateEnds(model, replace(replay.options, basis="bare"), start, start, True)
         return _inside(
-            ends, replay.finals(ends, Ensemble((model,)), self._c_ops, self._pause)[0], sites
+            ends, replay.finals(ends, Ensemble((model,)), self._c_ops, self._pause)[0], self._tops
         )
 
 
@@ -171,7 +191,14 @@ def _tell_each_other(pair: np.ndarray) -> bool:
     return is_filled.sum(axis=0).max() == is_filled.sum(axis=1).max() == 1
 
 
-def _inside(ends: AnyEnds, density: np.ndarray, sites: Sites) -> float:
-    """The probability that no site, or mode of one, is above level 1."""
+def _populations(state: State | Density, site: int) -> np.ndarray:
+    if isinstance(state, Density):
+        return abs(state.of_sites((site,)).diagonal())
+    return (abs(state.matrix((site,))) ** 2).sum(axis=1)
+
+
+def _inside(ends: AnyEnds, density: np.ndarray, tops: dict[int, int]) -> float:
+    """The probability that no site, or mode of one, is above its top level."""
     populations = density.reshape(ends.size, -1).diagonal().real.reshape(ends.shape)
-    return float(populations[np.ix_(*(ends.model.levels(s).max(axis=0) < 2 for s in sites))].sum())
+    kept = (ends.model.levels(site).max(axis=0) <= tops[site] for site in ends.sites)
+    return float(populations[np.ix_(*kept)].sum())

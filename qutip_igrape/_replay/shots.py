@@ -1,37 +1,37 @@
 """A pulse's mean error under Gaussian deviations, by playing it for many values of them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import polar
 
 from .._engine.parallel import side_by_side
 from .._model.ensemble import Ensemble
+from .._model.limits import require_block_fits
+from .._model.model import components
 from .._model.modulation import DRIFT
 from .._model.noise import Noise, deviated
 from .._model.pulse import Piece, Pulse
-from .._model.terms import Terms
+from .._model.terms import Sites, Terms, support
+from .._targets.choice import AnyEnds
 from . import extended
 from .network_checks import EvolutionCheck
 from .playback import noise_on_controls, with_couplers_as_controls
+from .quadrature import FEWEST_DRAWS, gaussian_mean
 from .relaxed import Relaxation
 from .replay import Replay
 from .windowed import WindowedSweep
 
-#: The draws where they are cheap, and at most; the least, where they are not; and the most work.
-_AMPLE = 192
-_FEWEST = 24
-_MAX_DRAWS = 96
+#: The most work for one mean.
 _WORK = 4e9
-#: Up to so many modes, the mean is a quadrature with so many nodes for each.
-_NODES = {1: 24, 2: 12}
 #: A fluctuating x is held for at most this many cycles of its highest frequency.
 _STEP_CYCLES = 0.125
 #: The share of its variance that may be left out with its faintest modes.
 _FAINT = 1e-7
+#: Past so many modes the noise is broad, and few of them are faint.
+_MAX_REDUCED = 500
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,18 @@ class Shots:
         )
         model = replace(model, device=replace(model.device, electronics=None))
         lone = {"amp_scales": (1.0,), "freq_offsets": (0.0,), "ensemble": (), "weights": None}
-        options = replace(replay.options, electronics=None, **lone)  # type: ignore[arg-type]
+        options = replace(replay.options, electronics=None, noise=tuple(noises), **lone)  # type: ignore[arg-type]
         target = replay.ends.nearest(1.0, 0.0).target
         self._replay = replace(
             replay, model=model, pulse=pulse, target=target, options=options, known_ends=None
         )
+        if bystanders := _reached(self._replay.ends, self._noises):
+            ends = replace(self._replay.ends, bystanders=bystanders)
+            remedy = (
+                "The noise ties that many to the pulse's own. Give only the deviations near it."
+            )
+            require_block_fits(model, ends.sites, kets=ends.batch or 1, remedy=remedy)
+            self._replay = replace(self._replay, known_ends=ends)
         self._work = extended.work_of(self._replay, model.dims)
 
     def _error(self, normals: np.ndarray, c_ops: Sequence[Terms] = ()) -> float:
@@ -114,42 +121,39 @@ class Shots:
         chosen = np.flatnonzero((owners == only) | (only is None))
         affordable = 0 if self._sweep else int(_WORK / self._work)
         if only is not None:  # the budget has many lines, which need not be so sharp
-            affordable = min(affordable // len(self._modes), _FEWEST)
-        points, weights, is_estimate = _design(len(chosen), affordable)
-        normals = np.zeros((len(points), len(owners)))
-        normals[:, chosen] = points
+            affordable = min(affordable // len(self._modes), FEWEST_DRAWS)
         cores = self._cores if self._work > _WORK / 1e3 else 1
-        errors = side_by_side([partial(self._error, row, c_ops) for row in normals], cores)
-        ends = self._replay.ends  # a user's cost is not linear in its error
-        return Mean(
-            ends.error_of(float(weights @ [*map(ends.value_of, errors)])),
-            is_estimate or bool(self._sweep),
-        )
+        ends = self._replay.ends
+
+        def values_at(points: np.ndarray) -> np.ndarray:
+            normals = np.zeros((len(points), len(owners)))
+            normals[:, chosen] = points
+            errors = side_by_side([partial(self._error, row, c_ops) for row in normals], cores)
+            return np.array(
+                [*map(ends.value_of, errors)]
+            )  # a user's cost is not linear in its error
+
+        value, doubt, is_estimate = gaussian_mean(values_at, len(chosen), affordable)
+        uncertainty = abs(ends.error_of(value + doubt) - ends.error_of(value))
+        return Mean(ends.error_of(value), is_estimate or bool(self._sweep), uncertainty)
 
     def undisturbed(self) -> float:
         return self._error(np.zeros(sum(modes.shape[1] for modes in self._modes)))
 
 
-def _design(modes: int, affordable: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Points [draw, mode] and weights for a mean over standard normal numbers; and if it is rough.
-
-    Random points are moved so that their mean and covariance are exact. Then so is the loss, to
-    second order.
-    """
-    if modes in _NODES and (modes == 1 or affordable >= _NODES[modes] ** modes):
-        count = max(min(_NODES[modes], affordable), 2)
-        nodes, shares = np.polynomial.hermite_e.hermegauss(count)
-        grid = np.indices((count,) * modes).reshape(modes, -1).T
-        weights = shares[grid].prod(axis=1)
-        return nodes[grid], weights / weights.sum(), count < _NODES[modes]
-    count = max(min(max(_AMPLE, 2 * modes), affordable), min(modes + 1, _MAX_DRAWS), _FEWEST)
-    points = np.random.default_rng(0).normal(size=(count, modes))
-    points -= points.mean(axis=0)
-    if count > modes:
-        points = polar(points)[0] * count**0.5
-    else:
-        points /= points.std(axis=0)
-    return points, np.full(count, 1 / count), count < max(_AMPLE, modes + 1)
+def _reached(ends: AnyEnds, noises: Sequence[Noise]) -> Sites:
+    """The sites that take no part, but that a deviation ties to those that do."""
+    model = ends.given
+    if ends.options.spectators is not None or ends.sites == model.sites:
+        return ()
+    links: list[Collection[int]] = [ends.sites, *model.idle]
+    for owner, terms in (part for noise in noises for part in noise.parts.items()):
+        if owner == DRIFT:
+            links += terms
+        elif (line := model.control_index.supports[owner]) <= set(ends.sites):
+            links.append(line | support(terms))
+    (tied,) = (group for group in components(model.sites, links) if ends.sites[0] in group)
+    return tuple(site for site in tied if site not in ends.sites)
 
 
 def _leading_modes(noise: Noise, pulse: Pulse) -> np.ndarray:
@@ -157,7 +161,10 @@ def _leading_modes(noise: Noise, pulse: Pulse) -> np.ndarray:
     if noise.spectrum is None:
         return np.array([[noise.sigma]])
     times = pulse.dt * (np.arange(pulse.num_tslots) + 0.5)
-    vectors, sizes, _ = np.linalg.svd(noise.modes(times, pulse.dt * len(times)), False)
+    modes = noise.modes(times, pulse.dt * len(times))
+    if min(modes.shape) > _MAX_REDUCED:
+        return modes
+    vectors, sizes, _ = np.linalg.svd(modes, False)
     left_out = np.cumsum(sizes[::-1] ** 2)[::-1]
     count = max((left_out > _FAINT * left_out[0]).sum(), 1)
     return vectors[:, :count] * sizes[:count]

@@ -38,11 +38,12 @@ class Experiment:
     state: qutip.Qobj | None  #: the final density matrix; None on a large register
     pure_part: qutip.Qobj | None  #: what became of the pure part of the initial state; the same
     fidelity: float  #: ``<target|pure_part|target>``; for a gate, its process fidelity
-    leakage: float  #: the probability that some site is above level 1
+    leakage: float  #: the chance of a level above 1 that neither end has; NaN if unknown
     _losses: Losses
     is_estimate: bool = False  #: whether the fidelity is from low orders, or from few draws
     expectation: float | None = None  #: for a result of `optimize_expectation`
     cost: float | None = None  #: for a result of `optimize_cost`
+    fidelity_uncertainty: float = 0.0  #: from the points at which the mean over noise was taken
 
     @property
     def _model(self) -> Model:
@@ -110,7 +111,10 @@ class Experiment:
         name = self._losses.result._replay.ends.figure
         figure = f"{name}={getattr(self, name):{'.6f' if name == 'fidelity' else '.6g'}}"
         caveat = ", an estimate" if self.is_estimate else ""
-        return f"Experiment({figure}, leakage={self.leakage:.2e}{caveat})"
+        doubt = self.fidelity_uncertainty
+        figure += f" +- {doubt:.1e}" if doubt > 5e-7 else ""
+        leakage = "" if math.isnan(self.leakage) else f", leakage={self.leakage:.2e}"
+        return f"Experiment({figure}{leakage}{caveat})"
 
 
 @checks.spelling
@@ -191,6 +195,9 @@ def _experiment(
     state: qutip.Qobj | None, pure: qutip.Qobj | None, leakage: float, mean: Mean, losses: Losses
 ) -> Experiment:
     report = losses.result._replay.ends.report(mean.error)
+    model = losses.result._model
+    if model.device.is_transmon and max(model.dims) == 2:
+        leakage = math.nan  # a transmon does leak, but this model has no level to show it
     return Experiment(
         state,
         pure,
@@ -200,6 +207,7 @@ def _experiment(
         mean.is_estimate,
         report.expectation,
         report.cost,
+        0.0 if math.isnan(report.fidelity) else mean.uncertainty,
     )
 
 

@@ -25,6 +25,7 @@ _MAX_JOINT = 16
 #: The error by windows may differ from the checked one by that itself, and by this.
 _NEAR = 0.01
 PULSE = "pulse"
+IN_THE_DRIFT = "losses in the drift"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,9 @@ class Losses:
     @cached_property
     def _shots(self) -> Shots:
         replay = self.result._replay
+        if replay.ends.is_open:  # each shot follows the master equation, under these c_ops
+            options = replace(replay.options, c_ops=tuple(self.c_ops))
+            replay = replace(replay, options=options, known_ends=None)
         noises = list(self.noises)
         if self._extra_levels and replay.ends.figure == "fidelity":
             given = replay.model.dims
@@ -113,37 +117,57 @@ class Losses:
         if not self.noises:
             return relaxed
         ends = self.result._replay.ends
+        if ends.is_open:
+            return self._noisy
         is_small = ends.size <= _MAX_JOINT and not self._extra_levels
         if self.c_ops and is_small:
             return self._shots.mean(c_ops=self.c_ops)
         noisy = self._noisy
         error = self.own_error + noisy.error - self._undisturbed
         if not self.c_ops:
-            return Mean(error, noisy.is_estimate)
+            return replace(noisy, error=error)
         if ends.figure != "fidelity":
             total = ends.value_of(relaxed.error) + ends.value_of(error) - self.result._value
-            return Mean(ends.error_of(total), True)
+            return Mean(ends.error_of(total), True, noisy.uncertainty)
         kept = (1 - relaxed.error) / (1 - ends.error_of(self.result._value))
-        return Mean(1 - kept * (1 - error), True)
+        return Mean(1 - kept * (1 - error), True, noisy.uncertainty)
 
     def budget(self) -> dict[str, float]:
         """Each line is for that cause alone, so they add up only while they are small."""
         result = self.result
         replay = result._replay
+        ends = replay.ends
+        in_the_drift = replay.model.jumps
         lines = {PULSE: self.own_error}
-        for index, noise in enumerate(self.noises):
-            lines[noise.name] = self._shots.mean(index).error - self._undisturbed
-        if self.c_ops:
-            closed = 1 - replay.ends.error_of(result._value)
+        if self.c_ops or ends.is_open:
+            # Each loss is switched on alone, so the drift must be without its own.
+            lossless = replace(replay.model, jumps=())
+            options = replace(replay.options, c_ops=(*replay.options.c_ops, *in_the_drift))
+            own_ends = replace(ends, given=lossless, options=options)
+            replay = replace(replay, model=lossless, known_ends=own_ends)
+            closed = 1 - ends.error_of(result._value)
+
+            def kept(c_ops: Sequence[Terms]) -> float:
+                return Relaxation(replay, c_ops, self.pause).figures(result.phases, closed).fidelity
+
+            if ends.is_open:
+                closed = kept(())
+                lines[PULSE] = 1 - closed
+            if in_the_drift:
+                lines[IN_THE_DRIFT] = closed - kept(in_the_drift)
             losses = Relaxation(replay, self.c_ops, self.pause).each_loss(result.phases, closed)
             lines |= dict(zip(self._jump_names(), losses))
-        ends = replay.ends
+        for index, noise in enumerate(self.noises):
+            name = f"deviation {noise.name}" if noise.name in lines else noise.name
+            lines[name] = self._shots.mean(index).error - self._undisturbed
         if ends.figure == "fidelity":
             return {name: float(loss) for name, loss in lines.items()}
         # In the value's own units. It has no ideal, and so no line for the pulse.
         own = lines.pop(PULSE)
         sign = math.copysign(1, ends.value_of(2 * own + 1) - ends.value_of(own))
-        return {name: sign * (ends.value_of(own + e) - result._value) for name, e in lines.items()}
+        return {
+            name: sign * (ends.value_of(own + e) - ends.value_of(own)) for name, e in lines.items()
+        }
 
     def _jump_names(self) -> list[str]:
         device = self.result._model.device

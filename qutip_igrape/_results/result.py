@@ -232,7 +232,8 @@ class Result:
     def hamiltonian(self) -> qutip.QobjEvo:
         """What the register sees, as a QobjEvo for `sesolve` and `mesolve` over ``seen.time``.
 
-        It leaves out the losses of a drift that came as a Liouvillian.
+        After that, the controls rest and the couplers are off. It leaves out the losses of a
+        drift that came as a Liouvillian.
         """
         system = self.system
         model = self._model
@@ -240,11 +241,13 @@ class Result:
         parts = system._parts(DRIFT, model.drift)
         operators = [*(system._parts(*pair) for pair in enumerate(model.controls))]
         operators += [[(coupler, [])] for coupler in system.couplers]
-        for own, values in zip(operators, np.hstack([seen.amps, seen.coupler_amps]).T):
+        at_rest = np.append(model.rest, np.zeros(len(model.couplers)))
+        rows = np.vstack([np.hstack([seen.amps, seen.coupler_amps]), at_rest])
+        for own, values in zip(operators, rows.T):
             steps = Samples(float(seen.time[1]), values)
             parts += [(operator, [steps, *functions]) for operator, functions in own]
         for column, part in enumerate(model.nonlinear, len(model.controls)):
-            steps = Samples(float(seen.time[1]), self._replay.seen.amps([column])[:, 0])
+            steps = Samples(float(seen.time[1]), np.append(self._replay.seen.amps([column]), 0))
             parts.append((system._full_space([part.terms])[0], [steps]))
         return as_qobjevo(parts)
 

@@ -22,6 +22,7 @@ from .._runtime.log import log
 from .._runtime.monitor import Monitor
 from .._runtime.user_function import UserFunctionError
 from .._runtime.workers import Workers
+from .._targets.cost import CostEnds
 from .assembled import Assembled
 
 #: With no goal, more levels may worsen the value by this share of its range.
@@ -126,6 +127,11 @@ def _judged(found: Assembled, cores: int, is_stopped: bool) -> Verdict:
     result = replace(
         _result(found, replay, members), _extension=extension, _dip=scan.dip if scan else None
     )
+    if isinstance(ends, CostEnds):  # its error holds a steep cost only up to rounding
+        (final,) = replay.finals(ends, Ensemble((ends.model,)))
+        result = replace(result, cost=(cost := ends.exact_value(final)))
+        if len(ends.members) == 1 and ends.target.goal is not None and cost > ends.target.goal:
+            shortfalls[Requirement.MEMBERS] = f"on the system as given the cost is {cost:.6g}."
     return Verdict(found, result, error, shortfalls, scan)
 
 

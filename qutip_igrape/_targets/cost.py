@@ -22,6 +22,8 @@ _MAX_NUMBERS = 20_000
 _SAMPLES = 6
 #: With a goal, the error follows the cost down to this share of its range above the goal.
 _KNEE_AT_GOAL = 1e-4
+#: Its scale is at most so many times the distance from the nearest sample to the goal.
+_MAX_STEEPNESS = 1e3
 _GRADIENT_TOLERANCE = 1e-3
 _FOR_TARGETS = "That is for a target. Write it into the cost, which sees all sites."
 
@@ -141,6 +143,10 @@ class CostEnds(Ends[UserCost]):
         given = called("cost", self.target.function, *self._qobjs(states))
         return float(real_values("cost", given, (), "one real number"))
 
+    def exact_value(self, final: np.ndarray) -> float:
+        (read,) = self.readout(final[None], np.zeros(0))
+        return self.value_at(self.states_of(read))
+
     def _slope_along(self, states: np.ndarray, direction: np.ndarray) -> float:
         step = _STEP * direction
         return (self.value_at(states + step) - self.value_at(states - step)) / (2 * _STEP)
@@ -214,6 +220,9 @@ class CostEnds(Ends[UserCost]):
         values = self.sampled_values().tolist()
         origin = min(values) if own.goal is None else own.goal
         spread = np.ptp([*values, origin]) or abs(origin) or 1.0
+        # A steep cost has a range in which all that happens near its goal would be rounding.
+        distances = abs(np.subtract(values, origin))
+        spread = min(spread, _MAX_STEEPNESS * distances[distances > 0].min(initial=np.inf))
         knee = 0.1 if own.goal is None else _KNEE_AT_GOAL
         # Rounded, since a checkpoint must know the problem on another CPU too.
         scale = float(f"{2 * spread:.2g}")

@@ -179,10 +179,16 @@ class Ends(ABC, Generic[Target]):
         if self.is_open or self.given.modulations or (lines and lines._has_crosstalk):
             return ()
         systems = (self.given, *self.options.ensemble)
+        noises = (terms for noise in self.options.noise for terms in noise.parts.values())
+        moving = (
+            key for terms in noises for key in terms if not _terms.is_diagonal({key: terms[key]})
+        )
+        stirred = {site for key in moving for site in key}
         return tuple(
             site
             for site in self.spectators
             if all(_terms.is_diagonal(model.idle_on([site])) for model in systems)
+            and site not in stirred
         )
 
     def prepared(self, model: Model) -> Model:
