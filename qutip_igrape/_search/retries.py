@@ -17,6 +17,7 @@ from .verdict import Requirement, Verdict
 _SHARE_ON_MORE_LEVELS = 0.8
 #: An oscillator of the user's own is first searched as it is, and then on at least so many levels.
 _FEWEST_LEVELS = 5
+_TRIES_AFTER_A_STALL = 3
 #: A pulse with a larger error on the truest model is no start for the next search.
 _FAR = 0.1
 #: If the check's own uncertainty is over this share of the goal, better steps cannot meet it.
@@ -70,13 +71,16 @@ def _on_more_levels(verdict: Verdict, tried: int) -> Problem | None:
     if not problem.is_one_step:
         seen += result._error
     is_cut_off = extension.error - extension.uncertainty > seen or not count
-    has_stalled = problem.ends.has_goal and not found.has_converged
-    if has_stalled:  # more levels then only make the best pulse truer
-        is_cut_off = extension.error > 2 * result._error and not count
+    if problem.ends.has_goal and not found.has_converged:
+        # The search must keep its top level empty, which may be what it stalled on.
+        is_cut_off = extension.error > 3 * result._error and tried < _TRIES_AFTER_A_STALL
+        is_cut_off = is_cut_off and not problem.model.device.is_transmon
     if not is_cut_off or problem.options.max_bond:
         return None
     levels = min(problem.model.dims[site] for site in problem.extra_levels.oscillators)
-    more = max(_FEWEST_LEVELS - levels, 2) if not count else max(count // 2, 1)
+    more = max(_FEWEST_LEVELS - levels, 2, count)
+    if problem.model.device.is_transmon:  # which starts with nearly enough
+        more = 1
     choices = _choices(verdict)
     share = min(choices.share, _SHARE_ON_MORE_LEVELS)
     return _again(verdict, replace(choices, more_levels=choices.more_levels + more, share=share))

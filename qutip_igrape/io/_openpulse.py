@@ -156,6 +156,6 @@ def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]
             "That is through the lines of the result's electronics, once they ring down."
         )
     numbers = _qubit_numbers(result._model)
-    for site in np.flatnonzero(phases):
+    for site in np.flatnonzero(phases).tolist():
         heading.append(f"Its frame shifts stand for rz({-phases[site]:.12g}) ${numbers[site]}.")
     return heading

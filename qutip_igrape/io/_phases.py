@@ -51,9 +51,7 @@ def _best_shared(result: Result, groups: list[list[int]], phases: np.ndarray) ->
     grouped = {site for sites in groups for site in sites}
     groups = [*groups, *([site] for site in ends.free if site not in grouped)]
     number_of = dict(zip(ends.free, ends.readout.numbers))
-    numbers = tuple(
-        sum((number_of.get(site, 0) for site in sites), np.zeros(1)) for sites in groups
-    )
+    numbers = tuple(np.asarray(sum(number_of.get(site, 0) for site in sites)) for sites in groups)
     objective = Objective(ends.cost, 0, 0, replace(ends.readout, numbers=numbers))
     finals = replay.finals(ends, Ensemble((ends.model,)))
     best = objective.best_phases(finals, np.array([phases[sites[0]] for sites in groups]))

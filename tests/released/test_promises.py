@@ -119,7 +119,8 @@ def test_a_checkpoint_of_format_2_keeps_its_steps(name, tmp_path):
     seen = []
     result = cases2.solve(make(), checkpoint=path, callback=seen.append)
     assert reference.meets_the_goal_but_for_losses(result)
-    assert min((now.stage for now in seen), default=None) == stopped
+    stages = [now.stage for now in seen if now.stage < now.num_stages]  # all but a polish
+    assert min(stages, default=None) == stopped
     for step, amps in zip(result.steps[: len(saved)], saved, strict=True):
         assert np.array_equal(step.amps, amps)
 

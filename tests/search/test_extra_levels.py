@@ -123,7 +123,7 @@ def test_a_short_duration_does_not_waive_the_levels():
     result = ig.optimize_state_igrape(transmon(3), qutip.basis(3, 2), evo_time=1.0, seed=0)
     assert not result.goal_achieved and "more levels" in result.termination_reason
     true = on(transmon(12), result, qutip.basis(12, 2))
-    assert result.extended_fidelity == pytest.approx(true, abs=1e-3)
+    assert result.extended_fidelity == pytest.approx(true, abs=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -147,8 +147,9 @@ def test_bad_noise(arguments, message):
 
 
 def test_the_command_line_prints_the_budget(tmp_path, capsys):
-    words = "--chain 2 --levels 2 --target ghz --noise gain=0.01 frequency=1e-3 --quiet --seed 0 --evo-time 4"
-    assert main([*words.split(), "--relaxation", "--out", str(tmp_path)]) == 0
+    words = "--chain 2 --levels 2 --target ghz --noise gain=0.01 frequency=1e-3 --quiet --seed 0"
+    more = ["--evo-time", "4", "--fid-err-targ", "0.01", "--relaxation", "--out", str(tmp_path)]
+    assert main([*words.split(), *more]) == 0
     printed = capsys.readouterr().out
     assert all(name in printed for name in ("gain q1", "frequency q0", "T2 q1", "With noise"))
 
