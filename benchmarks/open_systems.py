@@ -35,7 +35,8 @@ def _ours(problem: dict[str, Any], slots: int, tolerance: float) -> Callable[[np
 
 
 def _on_reset(slots: int = 60) -> np.ndarray:
-    """Ours is the mean of 40 iterations of a search, and theirs the cost and its gradient alone."""
+    """On the same slots. Ours is the mean of 40 iterations of a search, and theirs the cost and
+    its gradient alone."""
     problem = problems.reset()
     system, ground = problem["system"], qutip.fock_dm([3, 2], [0, 0])
     theirs = pulseoptim.create_pulse_optimizer(

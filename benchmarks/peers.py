@@ -14,8 +14,8 @@ from tests import problems, reference
 from .bloch_grape import bloch_grape
 from .machines import on_spins
 from .problems import CHAIN_SLOTS
-from .runs import Rows, Run, in_turns, ours, ratio, timed
-from .stock import from_best_start
+from .runs import Rows, Run, figures, in_turns, median, ours, ratio, timed
+from .stock import at_its_best
 
 
 def jax(quick: bool) -> Rows:
@@ -38,20 +38,32 @@ def jax(quick: bool) -> Rows:
         yield [n, timed(peer), *(cell for runs in own for cell in (timed(runs), ratio(peer, runs)))]
 
 
+def _with_iterations(runs: list[Run]) -> list[str]:
+    return [timed(runs), figures(median(runs, "iterations"))]
+
+
 def stock(quick: bool) -> Rows:
-    yield ["problem", "slots", "stock qtrl (s)", "ours (s)", "gain"]
-    for n, seeds in ((2, 2),) if quick else ((2, 5), (4, 5)):
-        system, target, slots = (
-            ig.devices.transmon_chain(n, levels=2),
-            ig.targets.ghz(n),
-            sum(CHAIN_SLOTS[n]),
+    ours_given = [
+        cell
+        for key in ("num_tslots", "evo_time")
+        for cell in (f"ours, given `{key}` (s)", "iterations", "gain")
+    ]
+    yield ["qubits", "pulse (ns)", "stock's slots", "stock qtrl (s)", "iterations", *ours_given]
+    for n, duration, counts in (
+        (4, 50, (8, 12, 16, 24, 32)),
+        (5, 60, (16, 24, 32, 48)),
+        (6, 70, (24, 32, 48)),
+    )[: 1 if quick else None]:
+        system, target = ig.devices.transmon_chain(n, levels=2), ig.targets.ghz(n)
+        slots, peer = at_its_best(system, (ig.targets.dicke(n, 0), target), duration, counts)
+        theirs, *own = in_turns(
+            5,
+            peer,
+            partial(ours, system, target, num_tslots=20 * duration),
+            partial(ours, system, target, evo_time=duration),
         )
-        theirs, own = in_turns(
-            seeds,
-            from_best_start(system, (ig.targets.dicke(n, 0), target), slots, slots * 0.05),
-            partial(ours, system, target, num_tslots=slots),
-        )
-        yield [f"GHZ, {n} qubits", slots, timed(theirs), timed(own), ratio(theirs, own)]
+        cells = [cell for runs in own for cell in (*_with_iterations(runs), ratio(theirs, runs))]
+        yield [n, duration, slots, *_with_iterations(theirs), *cells]
 
 
 def _gate_check(result: ig.Result, gate: Any) -> float:
@@ -68,19 +80,19 @@ def fourier(n: int) -> qutip.Qobj:
 
 
 def stock_gates(quick: bool) -> Rows:
-    yield ["gate", "pulse (ns)", "slots", "stock qtrl (s)", "ours (s)", "gain"]
-    for name, gate, duration, slots, seeds in (
-        ("Toffoli", gates.toffoli(), 60, 120, 5),
-        ("Fourier, 3 qubits", fourier(3), 60, 120, 5),
-        ("Fourier, 4 qubits", fourier(4), 150, 300, 3),
+    peers = ["stock's slots", "stock qtrl (s)", "iterations", "ours (s)", "iterations"]
+    yield ["gate", "pulse (ns)", *peers, "gain"]
+    for name, gate, duration, slots, counts in (
+        ("Toffoli", gates.toffoli(), 60, 120, (16, 24, 32, 48, 64)),
+        ("Fourier, 3 qubits", fourier(3), 60, 120, (16, 24, 32, 48, 64)),
+        ("Fourier, 4 qubits", fourier(4), 150, 300, (48, 64, 96, 128)),
     )[: 1 if quick else None]:
         system = problems.transmons(len(gate.dims[0]), 2)
-        theirs, own = in_turns(
-            seeds,
-            from_best_start(system, (qutip.qeye_like(gate), gate), slots, duration),
-            partial(our_gate, system, gate, num_tslots=slots, evo_time=duration),
-        )
-        yield [name, duration, slots, timed(theirs), timed(own), ratio(theirs, own)]
+        best, peer = at_its_best(system, (qutip.qeye_like(gate), gate), duration, counts)
+        own = partial(our_gate, system, gate, num_tslots=slots, evo_time=duration)
+        theirs, mine = in_turns(5, peer, own)
+        cells = [*_with_iterations(theirs), *_with_iterations(mine)]
+        yield [name, duration, best, *cells, ratio(theirs, mine)]
 
 
 def bloch(quick: bool) -> Rows:

@@ -31,6 +31,7 @@ class Run:
     fidelity: float = np.nan
     result: Any = None
     peak_megabytes: float = np.nan  # of the process so far, before the independent check
+    iterations: float = np.nan  # with those of every restart
 
 
 def folder(quick: bool) -> Path:
@@ -52,10 +53,13 @@ def ours(system: Any, target: Any, check: Check = reference.fidelity, **options:
     began = time.perf_counter()
     result = optimize(system, target, **options)
     seconds, peak = time.perf_counter() - began, peak_megabytes()
-    if success := result.goal_achieved and seconds < options["max_wall_time"]:
+    if (
+        success := reference.meets_the_goal_but_for_losses(result)
+        and seconds < options["max_wall_time"]
+    ):
         least = 1 - options.get("fid_err_targ", GOAL)
         reference.agrees(result, check(result, target), least)
-    return Run(seconds, success, result.evo_time, result.fidelity, result, peak)
+    return Run(seconds, success, result.evo_time, result.fidelity, result, peak, result.num_iter)
 
 
 def in_turns(seeds: int, *contenders: Callable[..., Run]) -> list[list[Run]]:

@@ -1,7 +1,8 @@
 """Stock qtrl GRAPE as it ships, with every coupler on."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from .runs import Run
 
 #: The sizes of its random start, as fractions of the bound.
 _FRACTIONS = (1.0, 0.3, 0.1)
+_TRIAL_SEEDS = (1000, 1001, 1002)
 _TIME_LIMIT = 1200
 
 
@@ -42,15 +44,31 @@ def stock(
         init_pulse_type="RND",
         pulse_scaling=fraction * bound,
     )
-    return Run(time.perf_counter() - began, result.goal_achieved)
+    return Run(time.perf_counter() - began, result.goal_achieved, iterations=result.num_iter)
 
 
-def from_best_start(*problem: Any) -> Callable[..., Run]:
-    """It tries each size of start on seed 0, and keeps the fastest for the other seeds."""
-    trials: dict[float, Run] = {}
-    for fraction in _FRACTIONS:
-        times = [run.seconds for run in trials.values() if run.success]
-        trials[fraction] = stock(*problem, fraction, 0, min(times, default=_TIME_LIMIT))
-    best = min(trials, key=lambda f: (not trials[f].success, trials[f].seconds))
-    run = partial(stock, *problem, best)
-    return lambda seed: run(seed) if seed else trials[best]
+def at_its_best(
+    system: Any, ends: tuple[Any, Any], duration: float, slot_counts: Sequence[int]
+) -> tuple[int, Callable[..., Run]]:
+    """The slots and then the size of start that are fastest on trial seeds, and its runs on
+    those."""
+    fastest = math.inf
+    best = (slot_counts[-1], _FRACTIONS[0])
+
+    def attempt(slots: int, fraction: float) -> None:
+        nonlocal best, fastest
+        total = 0.0
+        for seed in _TRIAL_SEEDS:
+            run = stock(
+                system, ends, slots, duration, fraction, seed, min(fastest - total, _TIME_LIMIT)
+            )
+            total += run.seconds
+            if not run.success or total >= fastest:
+                return
+        best, fastest = (slots, fraction), total
+
+    for slots in slot_counts:
+        attempt(slots, _FRACTIONS[0])
+    for fraction in _FRACTIONS[1:]:
+        attempt(best[0], fraction)
+    return best[0], partial(stock, system, ends, best[0], duration, best[1])

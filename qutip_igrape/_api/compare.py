@@ -1,8 +1,7 @@
 """`compare`: our strategies and stock qtrl on the user's own problem."""
 
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +9,15 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._model.operators import Operators
-from .._model.pulse import Pulse
-from .._model.states import Density
-from .._problem.scales import Scales
-from .._qtrl.stock import require_stock_fits, run_stock
 from .._results.result import Result
 from .._runtime import checks
 from .._runtime.monitor import INTERRUPTED
 from .._runtime.tables import html_table, text_table
-from .._runtime.workers import one_blas_thread
 from .._strategies import PLANNERS
 from ..plotting._axes import axes
 from .forms import GateLike, StateLike, SystemLike
 from .optimize import IGrapeOptimizer
+from .stock_peer import Run, best_stock_peer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +35,8 @@ class Contender:
     fidelities: tuple[float, ...] = ()  #: by exact propagation, for stock qtrl too
     successes: tuple[bool, ...] = ()  #: a run that hits the time limit has failed
     skipped: str = ""  #: why it was not run
+    iterations: tuple[int, ...] = ()  #: all of each run's, with those of every restart
+    num_tslots: int = 0  #: into which it cut the duration
 
     @property
     def good_times(self) -> list[float]:
@@ -52,24 +49,28 @@ class Comparison:
     """What `compare` finds; it prints as a table."""
 
     contenders: dict[str, Contender]
-    num_tslots: int  #: the same for all
+    num_tslots: int  #: of our strategies; with `dt`, it gives the duration of all
     dt: float
 
     def _rows(self) -> list[list[str]]:
-        rows = [["method", "succeeded", "median (s)", "range (s)", "lowest fidelity", "note"]]
+        rows = [["method", "succeeded", "median (s)", "range (s)", "lowest fidelity"]]
+        rows[0] += ["slots", "iterations", "note"]
         for entry in self.contenders.values():
             good = entry.good_times
-            cells = ["-"] * 4
+            cells = ["-"] * 6
             if good:
                 cells[1:3] = f"{np.median(good):.3g}", f"{min(good):.3g} to {max(good):.3g}"
             if entry.fidelities:
                 cells[0] = f"{len(good)}/{len(entry.successes)}"
                 cells[3] = f"{min(entry.fidelities):.5f}"
+                cells[4:] = str(entry.num_tslots), f"{np.median(entry.iterations):.0f}"
             rows.append([entry.name, *cells, entry.skipped and f"skipped: {entry.skipped}"])
         return rows
 
     def __str__(self) -> str:
-        return f"{self.num_tslots} slots of {self.dt:g} each, one core\n{text_table(self._rows())}"
+        return (
+            f"A duration of {self.num_tslots * self.dt:g}, on one core\n{text_table(self._rows())}"
+        )
 
     __repr__ = __str__
 
@@ -111,6 +112,9 @@ def compare(
 ) -> Comparison:
     """Time each method to the same goal, at the same duration and bounds, warm and on one core.
 
+    Stock qtrl first gets trials, which are not timed, to find the slots and the size of random start
+    on which it is fastest.
+
     Parameters
     ----------
     target : state or gate
@@ -119,7 +123,7 @@ def compare(
         Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
         or would not fit in memory, is skipped with the reason.
     num_tslots : int, optional
-        The total for every method. By default, twice the longest that any strategy finds for
+        The total for our strategies, and the most for stock qtrl. By default, twice the longest that any strategy finds for
         itself, since that one is too tight for other seeds.
     seeds : int
         Runs of each method.
@@ -171,23 +175,31 @@ def compare(
         if evo_time
         else total or (2 * max(durations) if durations else model_run.num_tslots)
     )
-    try:
-        _require_stock_takes(model_run, total)
-    except ValueError as error:
-        skipped[STOCK] = str(error).strip()
+    stock = None
+    if STOCK in names:
+        try:
+            stock = best_stock_peer(model_run, total, limit)
+        except ValueError as error:
+            skipped[STOCK] = str(error).strip()
+
+    def race(name: str, seed: int) -> Run:
+        if stock and name == STOCK:
+            return stock.run(seed, limit)
+        result = solve(name, total, seed)
+        return Run(result.wall_time, result.fidelity, result.num_iter)
 
     contenders = {}
     for name in names:
-        runs = []
-        for seed in range(0 if name in skipped else seeds):
-            if name == STOCK:
-                runs.append(_stock_run(model_run, total, seed, limit))
-            else:
-                result = solve(name, total, seed)
-                runs.append((result.wall_time, result.fidelity))
-        good = tuple(seconds < limit and 1 - found <= fid_err_targ for seconds, found in runs)
-        times, fidelities = zip(*runs) if runs else ((), ())
-        contenders[name] = Contender(name, times, fidelities, good, skipped.get(name, ""))
+        runs = [race(name, seed) for seed in range(0 if name in skipped else seeds)]
+        contenders[name] = Contender(
+            name,
+            tuple(run.seconds for run in runs),
+            tuple(run.fidelity for run in runs),
+            tuple(run.seconds < limit and 1 - run.fidelity <= fid_err_targ for run in runs),
+            skipped.get(name, ""),
+            tuple(run.iterations for run in runs),
+            stock.slots if stock and name == STOCK else total,
+        )
     return Comparison(contenders, total, model_run.dt)
 
 
@@ -199,54 +211,3 @@ def _is_gate(target: object) -> bool:
     return isinstance(target, list | tuple) and any(
         isinstance(x, qutip.Qobj | np.ndarray | list | tuple) for x in target
     )
-
-
-def _require_stock_takes(like: Result, slots: int) -> None:
-    model = like._model
-    ends = like._replay.ends
-    require_stock_fits(model, slots, ends.is_open)
-    lines = like._options.lines(model)
-    if ends.sites != model.sites:
-        raise ValueError("it cannot leave out the sites that take no part")
-    if ends.judged != model.sites:
-        raise ValueError("it needs a target for every site")
-    if model.nonlinear or not ends.has_one_goal:
-        raise ValueError("it needs linear controls and one target")
-    if model.modulations or (lines and lines._filters):
-        raise ValueError("it cannot follow an operator within a slot, or a line that filters")
-
-
-def _for_stock(like: Result) -> list[qutip.Qobj]:
-    """Both ends. A gate's kets are the columns of a matrix, and a density matrix is stacked."""
-    ends = like._replay.ends
-    levels = like._model.dim(like._model.sites)
-    target: StateLike = ends.target.tensor if isinstance(ends.target, Density) else ends.aim
-    states = (ends.start, ends.dressed(target, ends.aim is None))
-    kets = ends.batch or 1
-    if not ends.is_open:
-        return [qutip.Qobj(state.reshape(levels, -1) * kets**0.5) for state in states]
-    mixed = (s if s.size > ends.size else Density.of(s, ends.sites).tensor for s in states)
-    stacked = (state.reshape(levels, kets, levels, kets).transpose(2, 0, 3, 1) for state in mixed)
-    return [qutip.Qobj(state.reshape(levels**2, -1) * kets) for state in stacked]
-
-
-def _stock_run(like: Result, slots: int, seed: int, limit: float) -> tuple[float, float]:
-    """The wall time and exact fidelity of stock qtrl on the problem that `like` solved."""
-    model = like._model
-    options = like._options
-    system = like.system
-    reach = Scales(model, options.max_amps(model)).amps
-    noise = np.random.default_rng(seed).uniform(-1, 1, (slots, len(reach)))
-    start = np.clip(model.rest + reach * noise, model.lower, model.upper)
-    c_ops = (
-        system._full_space([*model.jumps, *options.c_ops]) if like._replay.ends.is_open else None
-    )
-    with one_blas_thread():
-        began = time.perf_counter()
-        amps = run_stock(
-            system, _for_stock(like), start, like.dt, options.fid_err_targ, limit, c_ops
-        )
-        seconds = time.perf_counter() - began
-        all_on = np.ones((slots, len(model.couplers)))
-        pulse = Pulse.from_arrays(like.dt, tuple(range(len(reach))), amps - model.rest, all_on)
-        return seconds, replace(like._replay, pulse=pulse, bonds=None).value()

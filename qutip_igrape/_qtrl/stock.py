@@ -25,8 +25,9 @@ def run_stock(
     fid_err_targ: float,
     max_wall_time: float,
     c_ops: Sequence[qutip.Qobj] | None = None,
-) -> np.ndarray:
-    """The amplitudes that qtrl's optimiser finds, with all couplers on; under `c_ops` if given."""
+) -> tuple[np.ndarray, int]:
+    """The amplitudes that qtrl finds, and its iterations: with all couplers on; under `c_ops` if
+    given."""
     (drift,) = system._full_space([system._model.drift])
     generators = [sum(system.couplers, drift), *system.controls]
     # Its error is 1 - |overlap|, and it rounds dt to single precision.
@@ -53,4 +54,5 @@ def run_stock(
         dyn_type="UNIT" if c_ops is None else "GEN_MAT",
     )
     optimizer.dynamics.initialize_controls(start)
-    return optimizer.run_optimization().final_amps
+    found = optimizer.run_optimization()
+    return found.final_amps, found.num_iter

@@ -8,6 +8,8 @@ def test_all_methods_reach_the_goal():
     for name in ("bisect", "grape", "stock"):
         assert comparison.contenders[name].successes == (True, True)
         assert min(comparison.contenders[name].fidelities) >= 0.997
+    stock = comparison.contenders["stock"]
+    assert stock.num_tslots < comparison.num_tslots / 2 and min(stock.iterations) > 1
     ran = [entry for entry in comparison.contenders.values() if not entry.skipped]
     assert str(comparison).count(" 2/2 ") == comparison._repr_html_().count(">2/2<") == len(ran)
     drawn = [line.get_xdata()[0] for line in comparison.plot().axes[0].lines]
