@@ -112,8 +112,8 @@ def compare(
 ) -> Comparison:
     """Time each method to the same goal, at the same duration and bounds, warm and on one core.
 
-    Stock qtrl first gets trials, which are not timed, to find the slots and the size of random start
-    on which it is fastest.
+    Stock qtrl first gets trials, which are not timed, to find the slots and the size of random
+    start on which it is fastest.
 
     Parameters
     ----------
@@ -123,8 +123,8 @@ def compare(
         Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
         or would not fit in memory, is skipped with the reason.
     num_tslots : int, optional
-        The total for our strategies, and the most for stock qtrl. By default, twice the longest that any strategy finds for
-        itself, since that one is too tight for other seeds.
+        The total for our strategies, and the most for stock qtrl. By default, twice the longest
+        that any strategy finds for itself, since that one is too tight for other seeds.
     seeds : int
         Runs of each method.
     max_wall_time : float

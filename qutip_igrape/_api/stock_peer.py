@@ -79,7 +79,7 @@ class StockPeer:
 def best_stock_peer(like: Result, most_slots: int, limit: float) -> StockPeer:
     """It raises if stock qtrl cannot take the problem. If no trial succeeds, it gets all slots."""
     _require_stock_takes(like, min(_FEWEST_SLOTS, most_slots))
-    counts = []
+    counts: list[int] = []
     with suppress(ValueError):  # from here on they do not fit in memory
         count = _FEWEST_SLOTS
         while not counts or counts[-1] < most_slots:
