@@ -23,7 +23,9 @@ def read_lines(path: Path, max_bytes: int) -> list[str]:
             f"{path} is larger than the limit of {max_bytes // 2**20} MiB for such a file. "
             "Check that it is the right one."
         )
-    decoded = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1.0)
+    # Its own ranking takes a lone Greek letter or subscript in UTF-8 for Windows text.
+    decoded = max(matches, key=lambda own: own.encoding == "utf_8" and 0 not in raw, default=None)
     if decoded is None or "\0" in (text := str(decoded).rstrip("\0")):
         raise ValueError(f"{path} is not a text file. Save it from its program as CSV or text.")
     # Made plain, a footnote's mark would pass for one more digit.

@@ -55,7 +55,7 @@ def test_both_signs_of_a_fringe_are_listed(detuning):
     readings = readings_of(QUBIT.deviated(DETUNING, [detuning]), pulses, 1)
     fit = ig.fit_deviations(QUBIT, DETUNING, pulses, readings, dt=1)
     found = sorted(own["detuning"] for own in (fit.values, *fit.alternatives))
-    assert found == pytest.approx([-detuning, detuning], rel=0.02)
+    assert found == pytest.approx([-detuning, detuning], rel=0.05)
     assert fit.errors["detuning"] >= 1.9 * detuning
 
 

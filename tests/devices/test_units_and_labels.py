@@ -147,9 +147,9 @@ def test_a_spin_above_a_half_is_refused(isotope):
 
 
 def test_max_rf_bounds_the_magnitude():
-    system = ig.devices.nmr_system([-4000, 4000], {(0, 1): 70}, ["13C", "13C"], max_rf=5e3)
-    result = ig.optimize_gate(system, (qutip.gates.sqrtnot(), [0]), evo_time=3e-4, seed=0)
-    assert np.hypot(*result.final_amps.T).max() == pytest.approx(5e3)
+    system = ig.devices.nmr_system([-4000, 4000], {(0, 1): 70}, ["13C", "13C"], max_rf=2e3)
+    result = ig.optimize_gate(system, (qutip.gates.sqrtnot(), [0]), evo_time=1.5e-4, seed=0)
+    assert np.hypot(*result.final_amps.T).max() == pytest.approx(2e3)
 
 
 def test_the_spectrum_of_a_strongly_coupled_pair():
@@ -169,12 +169,12 @@ def test_the_spectrum_of_a_strongly_coupled_pair():
 
 def test_crotonic_acid_under_the_full_coupling():
     result = ig.optimize_state_igrape(
-        ig.devices.nmr_sample("crotonic-acid", coupling="full"),
+        ig.devices.nmr_sample("crotonic-acid"),
         ghz(7),
         num_tslots=[1400, 4600],
         seed=0,
     )
-    drift = ig.devices.nmr_sample("crotonic-acid").drift
+    drift = ig.devices.nmr_sample("crotonic-acid", coupling="weak").drift
     like = {(0, 1): 40.8, (0, 2): 1.6, (1, 2): 69.5, (0, 3): 8.47, (1, 3): 1.4, (2, 3): 71.04}
     for pair, j in (like | {(4, 5): 15.81, (4, 6): 6.9, (5, 6): -1.7}).items():
         drift += np.pi / 2 * j * qutip.expand_operator((X & X) + (Y & Y), [2] * 7, pair)

@@ -33,7 +33,7 @@ def test_a_nonlinear_term_that_sets_in_late(threshold):
 
 def test_a_nonlinear_term_that_no_probe_saw_is_refused():
     system = ig.ControlSystem(
-        0 * Z, [X / 2], (), -1, 1, nonlinear=[(Z, lambda u: 1.0 * (u[:, 0] == 0.5))]
+        0 * Z, [X / 2], (), -1, 1, nonlinear=[(Z, lambda u: 1.0 * (abs(u[:, 0] - 0.5) < 1e-6))]
     )
     with pytest.raises(ValueError, match="too narrow"):
         ig.optimize_state_igrape(system, ONE, init_amps=np.full((20, 1), 0.5), evo_time=2 * np.pi)
@@ -124,14 +124,15 @@ def test_the_drive_ends_with_the_pulse():
 
 
 @pytest.mark.parametrize(
-    ("kind", "phase", "words"), [("GEN_MAT", 1, "UNIT"), ("UNIT", 1j, "dyn_gen_phase")]
+    ("kind", "phase", "words"), [("GEN_MAT", None, "UNIT"), ("UNIT", 1j, "dyn_gen_phase")]
 )
 def test_stock_dynamics_that_would_give_a_false_cost(kind, phase, words):
     ground = ZERO & ZERO
     dynamics = create_pulse_optimizer(
         Z & Z, [X & EYE], ground, ground, 4, 1, dyn_type=kind
     ).dynamics
-    dynamics.dyn_gen_phase = phase
+    if phase:
+        dynamics.dyn_gen_phase = phase
     dynamics.fid_computer = ig.FidCompPurity(dynamics, [0])
     dynamics.initialize_controls(np.ones((4, 1)))
     with pytest.raises(ValueError, match=words):
