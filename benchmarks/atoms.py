@@ -14,8 +14,8 @@ from scipy.special import jv
 
 import qutip_igrape as ig
 from qutip_igrape._engine.chain import ChainPropagator, ChainRun
-from qutip_igrape._model.chain import ChainEnds, ChainModel, Outcome
-from qutip_igrape._model.states import MPS
+from qutip_igrape._states.chain import ChainEnds, ChainModel, Outcome
+from qutip_igrape._states.states import MPS
 from tests import problems, reference
 
 from .engine import medians

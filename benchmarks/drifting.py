@@ -11,7 +11,7 @@ from scipy import sparse
 
 import qutip_igrape as ig
 from qutip_igrape._engine.filtering import ALWAYS, FilteredLoss, Source
-from qutip_igrape._model.noise import Noise
+from qutip_igrape._inputs.noise import Noise
 from qutip_igrape._replay.shots import Mean
 from tests import problems
 

@@ -12,10 +12,10 @@ from ._api.optimize import (
     optimize_state_igrape,
 )
 from ._calibration.fit import Fit, load_fit
-from ._model.deviation import Deviation
+from ._inputs.deviation import Deviation
+from ._inputs.shape import Shape
+from ._inputs.system import ControlSystem
 from ._model.electronics import Electronics
-from ._model.shape import Shape
-from ._model.system import ControlSystem
 from ._qtrl.create import create_pulse_optimizer
 from ._qtrl.fidcomp import FidCompKet, FidCompPartialOverlap, FidCompPurity
 from ._results.experiment import Experiment, simulate

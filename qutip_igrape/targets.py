@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import qutip
 
-from ._model.convert import as_qobj
-from ._model.network import Network, Node
-from ._model.quimb_states import as_quimb
-from ._model.states import MPS, product_ket
+from ._inputs.convert import as_qobj
+from ._inputs.quimb_states import as_quimb
 from ._runtime import checks, memory
+from ._states.network import Network, Node
+from ._states.states import MPS, product_ket
 
 if TYPE_CHECKING:
     from quimb.tensor import TensorNetwork

@@ -40,8 +40,8 @@ def imports():
     return graph
 
 
-LAYERS = """_version _runtime _engine _model _strategies _control _targets _replay _qtrl _results
-    _problem _search _checkpoints _calibration targets devices io plotting _api"""
+LAYERS = """_version _runtime _engine _model _states _inputs _strategies _control _targets _replay
+    _qtrl _results _problem _search _checkpoints _calibration targets devices io plotting _api"""
 
 
 def layer(module):

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._model.convert import as_array, read_any_state, read_state
+from .._inputs.convert import as_array, read_any_state, read_state
+from .._inputs.operators import read_list
+from .._inputs.options import Options
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits
 from .._model.model import Model
-from .._model.network import State, product_factors
-from .._model.operators import read_list
-from .._model.options import Options
-from .._model.states import Density, Ket, Observable, product_ket
 from .._model.terms import Sites, add, support
 from .._runtime import checks
+from .._states.network import State, product_factors
+from .._states.states import Density, Ket, Observable, product_ket
 from .._strategies.layout import Layout
 from .._targets.choice import is_open_problem
 from .members import Posed

@@ -12,11 +12,11 @@ from .._calibration.instrument import NEEDS_DT, VirtualInstrument, checked_pulse
 from .._calibration.patch import Setup
 from .._calibration.record import Record
 from .._calibration.rounds import Instrument, Rounds, require_shots_fit
+from .._inputs.deviation import Deviation
+from .._inputs.noise import read_noise
+from .._inputs.system import ControlSystem, model_of
 from .._model.clock import clock_of
-from .._model.deviation import Deviation
 from .._model.model import Model
-from .._model.noise import read_noise
-from .._model.system import ControlSystem, model_of
 from .._runtime import checks, files
 from .._runtime.display import Display, checked_progress_bar
 from .._runtime.workers import one_blas_thread

@@ -12,8 +12,8 @@ from typing import Any
 import matplotlib
 
 from .. import devices, io, plotting
+from .._inputs.system import ControlSystem
 from .._model.electronics import Electronics
-from .._model.system import ControlSystem
 from .._results.experiment import simulate
 from .._results.result import Result
 from .._runtime import checks

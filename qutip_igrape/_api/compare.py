@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._model.operators import Operators
+from .._inputs.operators import Operators
 from .._results.result import Result
 from .._runtime import checks
 from .._runtime.monitor import INTERRUPTED

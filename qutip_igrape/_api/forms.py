@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 import numpy as np
 import qutip
 
-from .._model.system import ControlSystem
+from .._inputs.system import ControlSystem
 
 if TYPE_CHECKING:
     from quimb.tensor import TensorNetwork

@@ -10,11 +10,11 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
+from .._inputs.operators import as_coo, require_operator
+from .._inputs.system import ControlSystem
+from .._inputs.varying import require_no_feedback
 from .._model.model import Model
-from .._model.operators import as_coo, require_operator
-from .._model.system import ControlSystem
 from .._model.terms import add
-from .._model.varying import require_no_feedback
 from .._problem.guess import Waveforms
 from .._runtime import checks
 from .forms import SystemLike

@@ -10,15 +10,12 @@ from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar, get_args
 import qutip
 from numpy.typing import ArrayLike
 
-from .._model.deviation import Deviation
-from .._model.electronics import Electronics
-from .._model.ensemble import Key
-from .._model.environment import read_environment
-from .._model.members import checked_systems
-from .._model.model import Model
-from .._model.noise import read_noise
-from .._model.operators import Operators, read_collapse, read_penalties, relaxation
-from .._model.option_checks import (
+from .._inputs.deviation import Deviation
+from .._inputs.environment import read_environment
+from .._inputs.members import checked_systems
+from .._inputs.noise import read_noise
+from .._inputs.operators import Operators, read_collapse, read_penalties, relaxation
+from .._inputs.option_checks import (
     checked_duration,
     checked_goal,
     checked_instance,
@@ -32,9 +29,12 @@ from .._model.option_checks import (
     checked_weights,
     require_consistent,
 )
-from .._model.options import Options
-from .._model.shape import Shape
-from .._model.system import ControlSystem
+from .._inputs.options import Options
+from .._inputs.shape import Shape
+from .._inputs.system import ControlSystem
+from .._model.electronics import Electronics
+from .._model.ensemble import Key
+from .._model.model import Model
 from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.monitor import Progress

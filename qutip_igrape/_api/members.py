@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._inputs.options import Options
 from .._model.model import Model
-from .._model.network import State
-from .._model.options import Options
-from .._model.states import Density
 from .._model.terms import Sites
 from .._results import archive
 from .._results.result import RECORDS
 from .._runtime.user_function import called
+from .._states.network import State
+from .._states.states import Density
 from .._targets.choice import AnyTarget
 from .._targets.per_member import MemberTargets, PerMember
 

@@ -9,13 +9,11 @@ from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import resumed
 from .._checkpoints.identity import identity_of
-from .._model.convert import ground_state, levels_of, read_any_state
+from .._inputs.convert import ground_state, levels_of, read_any_state
+from .._inputs.operators import Operators
+from .._inputs.option_checks import checked_time_limit
 from .._model.limits import require_block_fits, require_open_fits
 from .._model.mixing import unmixed
-from .._model.network import State
-from .._model.operators import Operators
-from .._model.option_checks import checked_time_limit
-from .._model.states import Density
 from .._problem.guess import read_guess
 from .._problem.problem import Problem
 from .._problem.task import Task
@@ -26,6 +24,8 @@ from .._runtime.monitor import Monitor
 from .._runtime.workers import Workers, one_blas_thread
 from .._search.memory import Memory, seed_of
 from .._search.run import BatchRun, run
+from .._states.network import State
+from .._states.states import Density
 from .._targets import support
 from .._targets.choice import AnyEnds, ends_of
 from .._targets.cost import CostEnds, UserCost

@@ -10,11 +10,11 @@ import numpy as np
 import qutip
 
 from .._model.pulse import Pulse
-from .._model.states import Density
 from .._problem.scales import Scales
 from .._qtrl.stock import require_stock_fits, run_stock
 from .._results.result import Result
 from .._runtime.workers import one_blas_thread
+from .._states.states import Density
 from .forms import StateLike
 
 #: Its time grows with the slots, and too few cannot reach the goal. So it tries them from the first

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._inputs.deviation import Deviation
+from .._inputs.noise import Noise, deviated
+from .._inputs.system import ControlSystem
 from .._model.clock import clock_of
-from .._model.deviation import Deviation
 from .._model.model import Model
-from .._model.noise import Noise, deviated
-from .._model.system import ControlSystem
 from .._results import archive
 from .._results.result import RECORDS
 from .._runtime import files

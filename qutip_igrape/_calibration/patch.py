@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._inputs.noise import Noise
 from .._model import terms as _terms
 from .._model.clock import SLOT_ANGLE, fastest_rate
 from .._model.dressing import eigenbasis
@@ -14,7 +15,6 @@ from .._model.limits import require_block_fits
 from .._model.mixing import unmixed
 from .._model.model import Block, Model, components
 from .._model.modulation import DRIFT, resolving_steps
-from .._model.noise import Noise
 from .._model.oscillators import oscillators_of, taller_terms
 from .._model.pulse import Pulse, change_points
 from .._model.terms import Sites, Terms

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._model.network import bond_of
-from .._model.register import Register, evolve
 from .._model.terms import Sites
 from .._problem.posing import window_cost
 from .._problem.problem import Problem
 from .._results.step import Solution
+from .._states.network import bond_of
+from .._states.register import Register, evolve
 from .._strategies.layout import joined
 from .._strategies.plan import Resumed, Window
 from .._strategies.trees import find_path, given_path, links_of

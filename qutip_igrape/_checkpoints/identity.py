@@ -13,19 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.contraction import contract, tensors_of
+from .._inputs.noise import Noise
+from .._inputs.shape import Shape
+from .._inputs.varying import early_values
 from .._model.electronics import Electronics
 from .._model.model import Model, norm
-from .._model.network import Network, State
-from .._model.noise import Noise
-from .._model.shape import Shape
-from .._model.states import Density, Ket, Observable, product_ket
 from .._model.terms import Terms
-from .._model.varying import early_values
 from .._problem.guess import Guess
 from .._problem.task import Task
 from .._results import archive
 from .._results.result import RECORDS
+from .._states.contraction import contract, tensors_of
+from .._states.network import Network, State
+from .._states.states import Density, Ket, Observable, product_ket
 from .._targets.choice import ends_of
 from .._targets.cost import CostEnds, UserCost
 from .._targets.per_member import MemberTargets

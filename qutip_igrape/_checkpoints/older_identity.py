@@ -14,14 +14,14 @@ import numpy as np
 from .._control.evolution import Evolution
 from .._model.electronics import Electronics
 from .._model.model import Model
-from .._model.network import State
-from .._model.states import MPS, Density, Ket
 from .._problem.goal import Goal
 from .._problem.guess import Guess, Waveforms
 from .._problem.problem import Problem
 from .._results import archive
 from .._results.result import RECORDS
 from .._results.step import Solution
+from .._states.network import State
+from .._states.states import MPS, Density, Ket
 from .._targets.cost import CostEnds
 from .._targets.per_member import MemberTargets
 from .format1 import migrate

@@ -11,9 +11,9 @@ from .._engine import Propagator
 from .._engine.filtering import ALWAYS, FilteredLoss, Source
 from .._engine.parallel import side_by_side
 from .._engine.table import dense_matrix, diagonal_of
+from .._inputs.noise import Noise
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
-from .._model.noise import Noise
 from .._model.terms import Terms
 
 #: From the coefficients [segment, generator] and the segments' lengths: a loss, and its derivative.

@@ -13,10 +13,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
+from .._inputs.shape import Shape
 from .._model.electronics import Electronics
 from .._model.modulation import DRIFT, Modulation, magnus_values, resolving_steps
 from .._model.nonlinear import Nonlinear
-from .._model.shape import Shape
 from .shaped import Shaped
 from .waveforms import Basis, Held, Limits, Waveform, even_edges
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.shape import Shape
+from .._inputs.shape import Shape
 from .waveforms import Basis, Limits
 
 #: The step of a central difference, in radians.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._model.options import Pair
+from .._inputs.options import Pair
 
 #: A Kaiser window of this shape has its first null at 2 / length and side lobes under -40 dB.
 _KAISER_BETA = 5.4

@@ -1,1 +1,1 @@
-"""The physics: Hamiltonians, states and pulses, and their exact replay."""
+"""The Hamiltonian as arrays: its terms, its pulses, its lines and its ensembles."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine.packed import form_of
-from .._model.chain import ChainEnds, ChainModel
 from .._model.ensemble import Trajectory
 from .._model.model import Block
-from .._model.network import State
 from .._runtime import memory
+from .._states.chain import ChainEnds, ChainModel
+from .._states.network import State
 from .._targets import support
 from .._targets.choice import AnyEnds
 

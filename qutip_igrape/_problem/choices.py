@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from .._model.options import Options
+from .._inputs.options import Options
 from .._replay.between import Grid, Span
 from .._targets.choice import AnyTarget
 from .guess import Guess

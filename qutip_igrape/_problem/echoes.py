@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from .._inputs.noise import Noise
 from .._model.modulation import DRIFT
-from .._model.network import Network
-from .._model.noise import Noise
+from .._states.network import Network
 from .._strategies.layout import Layout
 from .._strategies.moves import measured, play_ideally
 from .._strategies.plan import ECHO, Leg, Stage, Window

@@ -13,8 +13,8 @@ from .._model.ensemble import Trajectory
 from .._model.model import Block
 from .._model.modulation import DRIFT
 from .._model.oscillators import taller_terms
-from .._model.states import svd
 from .._model.terms import Sites, Terms
+from .._states.states import svd
 from .._strategies.plan import Window
 from .problem import Problem
 

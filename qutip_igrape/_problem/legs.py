@@ -13,9 +13,9 @@ from .._model.ensemble import Trajectory
 from .._model.model import Model
 from .._model.oscillators import Taller
 from .._model.pulse import Piece
-from .._model.states import Ket
 from .._replay.playback import with_couplers_as_controls
 from .._runtime.monitor import poll
+from .._states.states import Ket
 from .._strategies.plan import ECHO, Leg, Stage, Window
 from .goal import Goal
 from .posing import Share, chain_goal, step_goal, whole_goal, window_cost

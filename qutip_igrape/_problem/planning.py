@@ -8,9 +8,9 @@ import numpy as np
 
 from .._model import terms as _terms
 from .._model.dressing import DressedEnergies, dressing
-from .._model.states import Ket
 from .._runtime import memory
 from .._runtime.tables import site_ranges
+from .._states.states import Ket
 from .._strategies.choice import Planner
 from .._strategies.layout import Layout
 from .._strategies.plan import Leg, Plan, Resumed, Window

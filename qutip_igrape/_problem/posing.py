@@ -16,10 +16,10 @@ from .._engine import costs
 from .._engine.running import Running, RunningTrace
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble, Trajectory
-from .._model.network import product_factors
 from .._model.pulse import Pulse
-from .._model.states import Ket, product_ket
 from .._model.terms import Sites, Terms
+from .._states.network import product_factors
+from .._states.states import Ket, product_ket
 from .._strategies.plan import Window
 from .crosstalk import headroom
 from .felt import noise_of, on_window

@@ -9,17 +9,17 @@ from math import ceil
 import numpy as np
 
 from .._control.waveforms import Limits
+from .._inputs.noise import require_resolved
+from .._inputs.options import Options
 from .._model import terms as _terms
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits, require_open_fits, require_pulse_fits
 from .._model.model import BySite
-from .._model.network import State, product_factors
-from .._model.noise import require_resolved
-from .._model.options import Options
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites
 from .._replay.between import Span
 from .._replay.replay import Replay
+from .._states.network import State, product_factors
 from .._strategies.layout import Layout
 from .._strategies.plan import ECHO, Plan, Resumed, Window
 from .._targets.choice import AnyEnds, ends_of

@@ -12,13 +12,13 @@ from .._engine import costs
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
-from .._model.neighbours import coupling_on, matrix_of, terms_of
-from .._model.network import Network, Node
 from .._model.pulse import Piece
-from .._model.register import Register, evolve
-from .._model.states import product_ket, unfolded
 from .._model.terms import Sites
 from .._replay.ledger import Ledger
+from .._states.neighbours import coupling_on, matrix_of, terms_of
+from .._states.network import Network, Node
+from .._states.register import Register, evolve
+from .._states.states import product_ket, unfolded
 from .._strategies.layout import Layout
 from .._strategies.moves import flip, schmidt_ket
 from .._strategies.plan import ECHO, Leg, Window

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from .._inputs.options import Options
 from .._model.model import Model
-from .._model.network import State
-from .._model.options import Options
-from .._model.states import Density
 from .._model.terms import Sites
+from .._states.network import State
+from .._states.states import Density
 from .._targets.choice import AnyTarget
 from .guess import Guess, Waveforms
 

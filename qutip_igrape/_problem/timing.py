@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._control.waveforms import ramp_slots
+from .._inputs.options import Options
 from .._model.clock import round_down
-from .._model.options import Options
 from .._model.terms import Sites
 from .._strategies.layout import Layout
 from .._strategies.plan import Plan, Resumed, Stage, Window

@@ -10,12 +10,12 @@ from qutip_qtrl.pulsegen import PulseGenRandom
 from qutip_qtrl.stats import Stats
 
 from .._control.flow import Flow, exact_propagator
+from .._inputs.convert import as_qobj, read_state
+from .._inputs.system import ControlSystem, model_of
 from .._model import terms as _terms
-from .._model.convert import as_qobj, read_state
 from .._model.ensemble import Trajectory
 from .._model.limits import require_block_fits, require_pulse_fits
 from .._model.model import Block
-from .._model.system import ControlSystem, model_of
 from .._runtime import checks
 from .plain import FidCompTarget, PlainDynamics, PlainOptimizer
 

@@ -7,9 +7,9 @@ from qutip_qtrl.dynamics import DynamicsUnitary
 from qutip_qtrl.optimconfig import OptimConfig
 
 from .._control.flow import Flow
-from .._model.convert import as_qobj
-from .._model.states import Ket
+from .._inputs.convert import as_qobj
 from .._runtime import checks
+from .._states.states import Ket
 
 
 class DynamicsMatrixFree(DynamicsUnitary):

@@ -10,7 +10,7 @@ from qutip_qtrl.fidcomp import FidelityComputer
 
 from .._control.total import TotalCost
 from .._engine import costs
-from .._model.convert import read_state
+from .._inputs.convert import read_state
 from .._runtime import checks
 from .dynamics import DynamicsMatrixFree
 

@@ -10,7 +10,7 @@ from qutip_qtrl.termcond import TerminationConditions
 
 from .._control.waveforms import Basis, Held, Limits
 from .._engine import costs
-from .._model.convert import read_state
+from .._inputs.convert import read_state
 from .._model.ensemble import Trajectory
 from .._model.model import Model
 from .dynamics import DynamicsMatrixFree

@@ -6,8 +6,8 @@ import numpy as np
 import qutip
 from qutip_qtrl.pulseoptim import create_pulse_optimizer
 
+from .._inputs.system import ControlSystem
 from .._model.model import Model
-from .._model.system import ControlSystem
 from .._runtime import memory
 
 

@@ -12,8 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._inputs.options import Options
 from .._model.ensemble import Offset
-from .._model.options import Options
 from .._targets.choice import AnyTarget
 from .._targets.per_member import MemberTargets
 from .extended import work_of

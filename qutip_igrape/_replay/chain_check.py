@@ -14,12 +14,12 @@ import numpy as np
 from .._engine.chain import ChainRun
 from .._engine.mpo import TooManyLinks
 from .._engine.parallel import side_by_side
-from .._model.chain import ChainEnds, ChainModel, Outcome, larger_bond
 from .._model.ensemble import Ensemble
 from .._model.model import Model
-from .._model.network import State
 from .._model.terms import Sites
 from .._runtime.log import log
+from .._states.chain import ChainEnds, ChainModel, Outcome, larger_bond
+from .._states.network import State
 from .played import Check, Played
 
 #: Radians of the fastest site in a step, and the radians by which a site's couplings may be off.

@@ -10,15 +10,15 @@ from scipy import sparse
 
 from .._control.flow import exact_propagator
 from .._model import terms as _terms
-from .._model.contraction import Labels, Tensor, contract, tensors_of
 from .._model.ensemble import Trajectory
 from .._model.lindblad import doubled
 from .._model.model import Block, BySite, Model
-from .._model.network import Network
 from .._model.pulse import Piece, Pulse, change_points
-from .._model.register import evolve
 from .._model.terms import Sites, Terms
 from .._runtime import memory
+from .._states.contraction import Labels, Tensor, contract, tensors_of
+from .._states.network import Network
+from .._states.register import evolve
 from .overlap import Overlap
 
 

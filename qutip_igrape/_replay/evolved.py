@@ -18,13 +18,13 @@ import numpy as np
 
 from .._engine.exact import ExactPropagator
 from .._model import terms as _terms
-from .._model.contraction import tensors_of
 from .._model.dressing import eigenbasis
 from .._model.model import Model, norm
-from .._model.network import Network, bond_of
 from .._model.pulse import Piece, Pulse, change_points
 from .._model.terms import Sites, Terms
 from .._runtime.log import log
+from .._states.contraction import tensors_of
+from .._states.network import Network, bond_of
 from .overlap import Overlap
 from .simple_update import SimpleUpdate
 

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from .._model.convert import padded_state
+from .._inputs.convert import padded_state
 from .._model.model import norm
 from .._model.oscillators import taller_model, taller_terms
 from .._model.terms import Sites

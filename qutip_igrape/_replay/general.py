@@ -6,12 +6,12 @@ import numpy as np
 import qutip
 from scipy import sparse
 
+from .._inputs.convert import space_of
+from .._inputs.varying import as_qobjevo
 from .._model import terms as _terms
-from .._model.convert import space_of
 from .._model.modulation import Samples
 from .._model.pulse import change_points
 from .._model.terms import Terms
-from .._model.varying import as_qobjevo
 from .._targets.choice import AnyEnds
 from .playback import with_couplers_as_controls
 from .replay import Replay

@@ -12,11 +12,11 @@ from .._engine import costs
 from .._engine.parallel import side_by_side
 from .._model.ensemble import Ensemble
 from .._model.model import Model
-from .._model.network import State
 from .._model.pulse import Pulse
-from .._model.register import Register
-from .._model.states import Density, Ket
 from .._model.terms import Sites
+from .._states.network import State
+from .._states.register import Register
+from .._states.states import Density, Ket
 from .played import Check, Played
 
 #: From so many amplitudes on, a second core is worth a second table.

@@ -18,11 +18,11 @@ from .._model import terms as _terms
 from .._model.dressing import DressedEnergies, local_eigenbasis
 from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
-from .._model.network import Network, bond_of
 from .._model.pulse import Piece
-from .._model.register import evolve
-from .._model.states import changed, svd, unfolded
 from .._model.terms import Sites
+from .._states.network import Network, bond_of
+from .._states.register import evolve
+from .._states.states import changed, svd, unfolded
 from .._strategies.layout import Layout
 from .._strategies.moves import flip, measured
 from .._strategies.plan import ECHO, Window

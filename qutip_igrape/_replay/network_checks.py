@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from .._engine.parallel import side_by_side
-from .._model.contraction import TooCostly, order_for
 from .._model.ensemble import Ensemble
 from .._model.model import Model
-from .._model.network import State
 from .._model.pulse import Pulse
 from .._model.terms import Sites, Terms
+from .._states.contraction import TooCostly, order_for
+from .._states.network import State
 from .circuit import Circuit
 from .evolved import COARSE, FINE, Accuracy, Clusters, Evolved, fidelity_of, overlap_of
 from .ket_check import KetCheck, square_root

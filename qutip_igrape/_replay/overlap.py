@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from .._model.contraction import Labels, Tensor, contract, environments, greedy_cost
+from .._states.contraction import Labels, Tensor, contract, environments, greedy_cost
 
 #: Contractions for the phases. They start near the best ones, which the search has tracked.
 _MAX_EVALUATIONS = 40

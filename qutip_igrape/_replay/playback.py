@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._inputs.noise import Noise
 from .._model.electronics import Electronics
 from .._model.model import Model
 from .._model.modulation import CHECK_PANELS, DRIFT, magnus_values
-from .._model.noise import Noise
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites
 

@@ -11,15 +11,15 @@ import numpy as np
 from .._control.flow import Flow, exact_propagator
 from .._engine.exact import EXACT
 from .._engine.parallel import side_by_side
+from .._inputs.options import Options
 from .._model.ensemble import Ensemble, Trajectory
-from .._model.gauge import along
 from .._model.model import Model
-from .._model.network import Bond, Network, State
-from .._model.options import Options
 from .._model.pulse import Pulse, change_points
-from .._model.register import Register
-from .._model.states import Density, Ket
 from .._model.terms import Sites, Terms
+from .._states.gauge import along
+from .._states.network import Bond, Network, State
+from .._states.register import Register
+from .._states.states import Density, Ket
 from .._targets.choice import AnyEnds, AnyTarget, ends_of
 from . import playback
 

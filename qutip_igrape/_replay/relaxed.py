@@ -10,9 +10,9 @@ from .._control.objective import Objective
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
 from .._model.model import components
-from .._model.network import State
-from .._model.states import Density, product_ket
 from .._model.terms import Sites, Terms
+from .._states.network import State
+from .._states.states import Density, product_ket
 from .._targets.choice import AnyEnds
 from .._targets.state import StateEnds
 from .circuit import Circuit

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from .._engine.parallel import side_by_side
+from .._inputs.noise import Noise, deviated
 from .._model.ensemble import Ensemble
 from .._model.limits import require_block_fits
 from .._model.model import components
 from .._model.modulation import DRIFT
-from .._model.noise import Noise, deviated
 from .._model.pulse import Piece, Pulse
 from .._model.terms import Sites, Terms, support
 from .._targets.choice import AnyEnds

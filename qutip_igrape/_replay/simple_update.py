@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from .._model.model import components
-from .._model.network import Bond, Network, Node, bond_of
 from .._model.oscillators import padded
 from .._model.terms import Sites
+from .._states.network import Bond, Network, Node, bond_of
 
 
 class SimpleUpdate:

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._model.ensemble import Trajectory
 from .._model.model import Model
-from .._model.network import Network
 from .._model.oscillators import Taller
 from .._model.pulse import Piece
 from .._model.terms import are_equal
+from .._states.network import Network
 from .._strategies.plan import Window
 from .ledger import Ledger, played
 

@@ -10,19 +10,19 @@ import numpy as np
 import qutip
 from qutip.settings import available_cpu_count
 
+from .._inputs.convert import as_qobj
+from .._inputs.deviation import Deviation
+from .._inputs.noise import read_noise, require_resolved
+from .._inputs.operators import is_varying, read_collapse, relaxation
+from .._inputs.system import ControlSystem
 from .._model.channels import channels_of
-from .._model.convert import as_qobj
-from .._model.deviation import Deviation
 from .._model.model import Model
-from .._model.noise import read_noise, require_resolved
-from .._model.operators import is_varying, read_collapse, relaxation
-from .._model.states import Density
-from .._model.system import ControlSystem
 from .._replay.general import solved_by_qutip
 from .._replay.relaxed import MAX_DIM, Relaxation
 from .._replay.shots import Mean
 from .._runtime import checks
 from .._runtime.workers import one_blas_thread
+from .._states.states import Density
 from .losses import Losses
 from .result import Result, result_of
 

@@ -9,8 +9,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._model.states import Density
 from .._runtime.files import CHECKPOINT_MARK
+from .._states.states import Density
 from . import archive
 from .step import Solution
 

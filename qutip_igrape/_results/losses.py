@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from .._inputs.noise import Noise
+from .._inputs.operators import relaxation_by_name
 from .._model.dressing import DressedEnergies
-from .._model.network import product_factors
-from .._model.noise import Noise
-from .._model.operators import relaxation_by_name
 from .._model.oscillators import Taller, oscillators_of, taller_terms
 from .._model.pulse import Piece
 from .._model.terms import Terms, are_equal
@@ -17,6 +16,7 @@ from .._replay.network_checks import EvolutionCheck
 from .._replay.relaxed import Relaxation
 from .._replay.shots import Mean, Shots
 from .._replay.windowed import WindowedSweep
+from .._states.network import product_factors
 from .._strategies.plan import Window
 from .result import Result
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
-from .._model.network import Network, product_factors
-from .._model.states import MPS, Density, Ket
 from .._model.terms import Sites
+from .._states.network import Network, product_factors
+from .._states.states import MPS, Density, Ket
 
 _MAX_KET = 2**20
 

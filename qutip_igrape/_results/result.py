@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._model.convert import as_given
+from .._inputs.convert import as_given
+from .._inputs.noise import Noise
+from .._inputs.operators import as_user_terms
+from .._inputs.option_checks import checked_offsets
+from .._inputs.options import Options
+from .._inputs.shape import Shape
+from .._inputs.system import ControlSystem
+from .._inputs.varying import as_qobjevo
 from .._model.electronics import Electronics
 from .._model.model import Device, Model
 from .._model.modulation import DRIFT, Modulation, Samples
-from .._model.network import Network, Node, State, bond_of
-from .._model.noise import Noise
 from .._model.nonlinear import Nonlinear, Recorded
-from .._model.operators import as_user_terms
-from .._model.option_checks import checked_offsets
-from .._model.options import Options
 from .._model.pulse import Piece, Pulse
-from .._model.shape import Shape
-from .._model.states import MPS, Density, Ket, Observable
-from .._model.system import ControlSystem
-from .._model.varying import as_qobjevo
 from .._replay.between import Dip
 from .._replay.extended import Extension
 from .._replay.replay import Replay
 from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
+from .._states.network import Network, Node, State, bond_of
+from .._states.states import MPS, Density, Ket, Observable
 from .._targets.choice import AnyTarget
 from .._targets.cost import UserCost
 from .._targets.per_member import MemberTargets, PerMember

@@ -9,8 +9,8 @@ import numpy as np
 import qutip
 from qutip_qtrl.optimresult import OptimResult
 
-from .._model.convert import as_qobj
-from .._model.states import Density, Ket
+from .._inputs.convert import as_qobj
+from .._states.states import Density, Ket
 
 
 @dataclass(frozen=True, eq=False)

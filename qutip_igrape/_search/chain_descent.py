@@ -19,7 +19,6 @@ from .._control.waveforms import Held
 from .._engine.chain import ChainPropagator, ChainRun
 from .._engine.mpo import TooManyLinks
 from .._engine.parallel import side_by_side
-from .._model.chain import larger_bond
 from .._problem.chain import FIRST_ACCURACY, MAX_STEPS, ChainTrajectory
 from .._problem.goal import Goal
 from .._qtrl.dynamics import DynamicsMatrixFree
@@ -29,6 +28,7 @@ from .._qtrl.slopes import SlopeOptimizer
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.monitor import Monitor, Progress, Stopped
+from .._states.chain import larger_bond
 from .memory import offer
 
 _FIRST_BOND = 8

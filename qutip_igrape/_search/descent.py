@@ -13,7 +13,6 @@ from .._control.evolution import Evolution
 from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
 from .._control.total import TotalCost
-from .._model.states import Density
 from .._problem.policy import Policy
 from .._qtrl.damped import DampedOptimizer
 from .._qtrl.dynamics import DynamicsMatrixFree
@@ -22,6 +21,7 @@ from .._qtrl.optimizer import Halt, StepOptimizer
 from .._results.step import Solution
 from .._runtime.monitor import Monitor, Progress, Stopped
 from .._runtime.user_function import UserFunctionError
+from .._states.states import Density
 from .memory import offer
 
 

@@ -7,10 +7,10 @@ from math import prod
 
 import numpy as np
 
+from .._inputs.options import Options
 from .._model.dressing import DressedEnergies
-from .._model.network import State, product_factors
-from .._model.options import Options
 from .._model.terms import Sites
+from .._states.network import State, product_factors
 from . import PLANNERS
 from .layout import Layout, Unsuitable
 from .plan import Leg, Plan, Request, Resumed, TooEntangled

@@ -5,9 +5,9 @@ from math import prod
 
 import numpy as np
 
-from .._model.network import Network, Node
-from .._model.states import svd, unfolded
 from .._model.terms import Sites
+from .._states.network import Network, Node
+from .._states.states import svd, unfolded
 from .plan import Window
 
 

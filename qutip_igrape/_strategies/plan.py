@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.dressing import DressedEnergies
-from .._model.network import Bond, State
 from .._model.terms import Sites
+from .._states.network import Bond, State
 from .layout import Layout, Unsuitable
 
 ECHO = "echo"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model import terms as _terms
-from .._model.network import Bond, Network
-from .._model.states import product_ket
 from .._model.terms import Sites
+from .._states.network import Bond, Network
+from .._states.states import product_ket
 from .layout import Layout, joined
 from .moves import measured, play_ideally
 from .plan import Request, Stage, TooEntangled, Window

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._model.dressing import DressedEnergies, detuned_exchange_time
-from .._model.gauge import along
 from .._model.model import Model, components, norm
-from .._model.neighbours import coupling_on
-from .._model.network import Bond, Network, bond_of
 from .._model.terms import Sites
+from .._states.gauge import along
+from .._states.neighbours import coupling_on
+from .._states.network import Bond, Network, bond_of
 from . import trees
 from .layout import Layout, Unsuitable
 from .plan import Leg, Request, Stage, TooEntangled, Window

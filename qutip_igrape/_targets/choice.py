@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._inputs.options import Options
 from .._model.model import Model
-from .._model.network import State
-from .._model.options import Options
-from .._model.states import Density, Ket, Observable
+from .._states.network import State
+from .._states.states import Density, Ket, Observable
 from .cost import CostEnds, UserCost
 from .ends import Ends
 from .gate import GateEnds

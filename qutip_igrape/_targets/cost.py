@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 import qutip
 
-from .._model.convert import space_of
+from .._inputs.convert import space_of
 from .._model.oscillators import padded
 from .._model.terms import Sites
 from .._runtime import checks

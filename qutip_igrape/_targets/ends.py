@@ -12,16 +12,16 @@ from scipy import sparse
 
 from .._control.objective import Readout
 from .._engine import costs
+from .._inputs.options import Options
 from .._model import terms as _terms
 from .._model.dressing import dressing
 from .._model.ensemble import Ensemble
 from .._model.model import Model
-from .._model.network import State
-from .._model.options import Options
 from .._model.oscillators import padded
-from .._model.states import Density, Ket, Observable
 from .._model.terms import Sites
 from .._runtime import memory
+from .._states.network import State
+from .._states.states import Density, Ket, Observable
 
 #: Up to this dimension, all dressed states are found.
 _MAX_DENSE = 1024

@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from .._engine import costs
-from .._model.convert import padded_state
-from .._model.states import Ket
+from .._inputs.convert import padded_state
 from .._model.terms import Sites
+from .._states.states import Ket
 from .ends import Ends
 from .support import UNLIKE_A_STATE
 

@@ -10,8 +10,8 @@ from .._engine import costs
 from .._engine.chebyshev import spectral_range
 from .._model import terms as _terms
 from .._model.oscillators import taller_terms
-from .._model.states import Density, Observable
 from .._model.terms import Sites
+from .._states.states import Density, Observable
 from .ends import Ends, Report
 from .support import ONE_STEP
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import costs
-from .._model.convert import padded_state
-from .._model.network import State
-from .._model.states import Density
+from .._inputs.convert import padded_state
 from .._model.terms import Sites
+from .._states.network import State
+from .._states.states import Density
 from .ends import Ends
 from .support import ONE_STEP
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
+from .._inputs.options import Options
 from .._model.model import Model
-from .._model.options import Options
 
 STEPS = "steps"
 TIME_DEPENDENCE = "a system that depends on time"

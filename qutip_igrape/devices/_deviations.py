@@ -6,14 +6,14 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
+from .._inputs.deviation import Deviation
+from .._inputs.noise import Noise
+from .._inputs.operators import Converter
+from .._inputs.system import ControlSystem, model_of
 from .._model import terms as _terms
 from .._model.channels import Channel, channels_of
-from .._model.deviation import Deviation
 from .._model.model import Model
 from .._model.modulation import DRIFT
-from .._model.noise import Noise
-from .._model.operators import Converter
-from .._model.system import ControlSystem, model_of
 from .._model.terms import Sites, Terms
 from .._runtime import checks
 

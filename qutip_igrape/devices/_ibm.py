@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import qutip
 
+from .._inputs.operators import Term
+from .._inputs.system import ControlSystem
 from .._model.electronics import Electronics
 from .._model.model import Device, components
-from .._model.operators import Term
-from .._model.system import ControlSystem
 from .._runtime import checks, files, memory
 from .._runtime.text import read_lines
 

@@ -6,9 +6,9 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
+from .._inputs.operators import Term
+from .._inputs.system import ControlSystem
 from .._model.model import Device
-from .._model.operators import Term
-from .._model.system import ControlSystem
 from .._runtime import checks
 from ._isotopes import spin_of
 

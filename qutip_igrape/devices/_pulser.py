@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import qutip
 
+from .._inputs.system import ControlSystem
 from .._model.electronics import Electronics
 from .._model.model import Device
-from .._model.system import ControlSystem
 from .._runtime import checks
 
 if TYPE_CHECKING:

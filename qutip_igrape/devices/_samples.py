@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.system import ControlSystem
+from .._inputs.system import ControlSystem
 from .._runtime import checks
 from ._isotopes import USUAL_ISOTOPES
 from ._nmr import nmr_system

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.system import ControlSystem
+from .._inputs.system import ControlSystem
 from .._runtime import checks, files
 from .._runtime.text import read_lines
 from ._grid import Numbers, bare, comment_of, plain

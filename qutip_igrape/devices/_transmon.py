@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import qutip
 
+from .._inputs.system import ControlSystem
 from .._model.model import Device
-from .._model.system import ControlSystem
 from .._runtime import checks, memory
 
 _FREQUENCY_GHZ = (4.978, 4.183, 5.192, 4.352, 5.11, 4.226, 5.03, 4.3, 5.142, 4.14, 4.996, 4.26)

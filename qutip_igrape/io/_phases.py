@@ -8,9 +8,9 @@ import numpy as np
 from .._control.objective import Objective
 from .._model.ensemble import Ensemble
 from .._model.pulse import Pulse
-from .._model.states import Ket
 from .._model.terms import Sites
 from .._results.result import Result
+from .._states.states import Ket
 
 #: By how much a file's error may pass its result's, as a share of that and in all.
 _SHARE = 1e-2

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .._model import terms as _terms
-from .._model.network import State, product_factors
 from .._results.result import Result, result_of
 from .._runtime.workers import one_blas_thread
+from .._states.network import State, product_factors
 from ._phases import pulse_of, shared_phases
 
 if TYPE_CHECKING:

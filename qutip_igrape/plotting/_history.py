@@ -9,15 +9,15 @@ import numpy as np
 import qutip
 from scipy.special import entr
 
-from .._model.convert import read_state
+from .._inputs.convert import read_state
 from .._model.ensemble import Ensemble
-from .._model.network import State
 from .._model.pulse import Pulse
-from .._model.states import MPS, Density, Ket
 from .._replay.ket_check import states_along
 from .._results.result import Result, result_of
 from .._runtime import checks
 from .._runtime.workers import one_blas_thread
+from .._states.network import State
+from .._states.states import MPS, Density, Ket
 from ._axes import axes, basis_names, label_rows, legend, site_name, time_label
 
 if TYPE_CHECKING:

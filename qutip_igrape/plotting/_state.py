@@ -8,11 +8,11 @@ import numpy as np
 import qutip
 
 from .._model.ensemble import Ensemble
-from .._model.states import Ket
 from .._results.experiment import Experiment
 from .._results.result import Result, result_of
 from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
+from .._states.states import Ket
 from ._axes import axes, basis_names, frequency_unit, with_unit
 
 if TYPE_CHECKING:

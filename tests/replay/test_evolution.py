@@ -12,10 +12,10 @@ from scipy.stats import unitary_group
 
 import chips
 import qutip_igrape as ig
-from qutip_igrape._model.network import Network, Node
 from qutip_igrape._model.pulse import Pulse
 from qutip_igrape._replay.evolved import Clusters
 from qutip_igrape._replay.simple_update import SimpleUpdate
+from qutip_igrape._states.network import Network, Node
 
 STAR = [(0, 1), (1, 2), (1, 3)]
 

@@ -15,12 +15,12 @@ import qutip_igrape as ig
 import reference
 from qutip_igrape._engine import mpo
 from qutip_igrape._engine.chain import ChainPropagator
-from qutip_igrape._model.chain import ChainEnds, ChainModel
-from qutip_igrape._model.convert import read_state
-from qutip_igrape._model.states import Observable
+from qutip_igrape._inputs.convert import read_state
 from qutip_igrape._model.terms import add, embed, scaled
 from qutip_igrape._problem import chain
 from qutip_igrape._replay.chain_check import ChainCheck
+from qutip_igrape._states.chain import ChainEnds, ChainModel
+from qutip_igrape._states.states import Observable
 from systems import X, Y, Z, line
 
 

@@ -20,10 +20,10 @@ import reference
 from qutip_igrape._api.cli import main
 from qutip_igrape._control.flow import exact_propagator
 from qutip_igrape._control.noise import Felt, WindowNoise
+from qutip_igrape._inputs.noise import Noise, read_noise
 from qutip_igrape._model.ensemble import Trajectory
 from qutip_igrape._model.model import Block
 from qutip_igrape._model.modulation import DRIFT
-from qutip_igrape._model.noise import Noise, read_noise
 from qutip_igrape._model.terms import embed
 from qutip_igrape._problem.legs import Progression
 from qutip_igrape._replay.shots import Shots

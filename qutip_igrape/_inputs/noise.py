@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._model import terms as _terms
+from .._model.model import Model
+from .._model.modulation import DRIFT, Modulation
+from .._model.terms import Terms
 from .._runtime import checks
-from . import terms as _terms
 from .deviation import Deviation
-from .model import Model
-from .modulation import DRIFT, Modulation
 from .operators import as_user_terms, read_list
-from .terms import Terms
 
 #: A spectrum is summed over frequencies at most this many cycles a pulse apart.
 _FREQUENCY_STEP = 0.25

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._runtime import checks
-from .contraction import TooCostly, norm_of, tensors_of
-from .gauge import gauged
-from .network import Bond, Network, Node, bond_of
-from .states import MPS
+from .._states.contraction import TooCostly, norm_of, tensors_of
+from .._states.gauge import gauged
+from .._states.network import Bond, Network, Node, bond_of
+from .._states.states import MPS
 
 if TYPE_CHECKING:
     from quimb.tensor import TensorNetwork

@@ -8,9 +8,9 @@ from math import prod
 
 import numpy as np
 
+from .._model.terms import Sites
 from .._runtime import memory
 from .states import MPS, Change, Ket, changed, product_ket, svd, unfolded
-from .terms import Sites
 
 #: The two sites between which a bond runs, the lower one first.
 Bond = tuple[int, int]

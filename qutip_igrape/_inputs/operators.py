@@ -7,11 +7,11 @@ import numpy as np
 import qutip
 from scipy import sparse
 
+from .._model import terms as _terms
+from .._model.lindblad import lindblad_form, sectors_of
+from .._model.model import Model
+from .._model.terms import Terms
 from .._runtime import checks
-from . import terms as _terms
-from .lindblad import lindblad_form, sectors_of
-from .model import Model
-from .terms import Terms
 
 _MAX_CHECKED = 512
 

@@ -5,12 +5,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .electronics import Electronics
-from .ensemble import Ensemble, Offset
-from .model import Model
+from .._model.electronics import Electronics
+from .._model.ensemble import Ensemble, Offset
+from .._model.model import Model
+from .._model.terms import Sites, Terms
 from .noise import Noise
 from .shape import Shape
-from .terms import Sites, Terms
 
 #: Two controls and the bound on their magnitude.
 Pair = tuple[int, int, float]

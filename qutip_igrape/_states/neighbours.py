@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from . import terms as _terms
-from .model import Model
+from .._model import terms as _terms
+from .._model.model import Model
+from .._model.terms import Sites, Terms
 from .network import Bond, Network, Node
 from .states import changed, svd, unfolded
-from .terms import Sites, Terms
 
 
 @dataclass

@@ -11,11 +11,11 @@ from scipy import sparse
 from .._engine import mpo
 from .._engine.chain import Chain, ChainAim, ChainObservable, ChainRun, error_of
 from .._engine.packed import PackedState
-from . import terms as _terms
-from .model import Model, norm
+from .._model import terms as _terms
+from .._model.model import Model, norm
+from .._model.terms import Sites, Terms
 from .network import State
 from .states import MPS, Observable
-from .terms import Sites, Terms
 
 #: Rounding leaves more than this in an operator.
 _FINEST = 1e-13

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._model.model import Model
 from .._runtime import checks
+from .._states.states import Density
 from .convert import read_any_state
-from .model import Model
-from .states import Density
 
 _NEGLIGIBLE = 1e-14
 

@@ -8,12 +8,12 @@ import numpy as np
 import qutip
 from scipy import sparse
 
+from .._model import terms as _terms
+from .._model.model import norm
+from .._model.modulation import Function, Modulation, Samples
+from .._model.terms import Terms
 from .._runtime import checks
-from . import terms as _terms
-from .model import norm
-from .modulation import Function, Modulation, Samples
 from .operators import as_coo
-from .terms import Terms
 
 #: An operator's typical value is taken over so many radians of its own, at so many times.
 _SPAN = 10.0

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from .._engine.exact import ExactPropagator
-from . import terms as _terms
-from .ensemble import Trajectory
-from .model import Block, Model
+from .._model import terms as _terms
+from .._model.ensemble import Trajectory
+from .._model.model import Block, Model
+from .._model.pulse import Piece, Pulse, change_points
+from .._model.terms import Sites
 from .network import State
-from .pulse import Piece, Pulse, change_points
 from .states import Ket, product_ket, svd
-from .terms import Sites
 
 _MAX_DIAGONALISED = 64
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._model import terms as _terms
+from .._model.channels import channels_of, seconds_per_unit
+from .._model.electronics import Electronics
+from .._model.model import Model
 from .._runtime import checks
-from . import terms as _terms
-from .channels import channels_of, seconds_per_unit
-from .electronics import Electronics
-from .model import Model
 from .system import ControlSystem
 
 

@@ -12,8 +12,8 @@ from math import prod
 import numpy as np
 import scipy.linalg
 
+from .._model.terms import Sites, Terms
 from .._runtime import memory
-from .terms import Sites, Terms
 
 Change = Callable[[np.ndarray], np.ndarray]
 

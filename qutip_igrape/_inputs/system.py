@@ -9,18 +9,18 @@ import qutip
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._model import terms as _terms
+from .._model.clock import clock_of
+from .._model.model import Device, Model
+from .._model.modulation import DRIFT, Function, Modulation
+from .._model.nonlinear import Function as NonlinearFunction
+from .._model.nonlinear import Nonlinear
+from .._model.terms import Terms
 from .._runtime import checks, memory
-from . import terms as _terms
-from .clock import clock_of
 from .convert import restriction_of, space_of
 from .deviation import Deviation
-from .model import Device, Model
-from .modulation import DRIFT, Function, Modulation
 from .noise import deviated, read_noise
-from .nonlinear import Function as NonlinearFunction
-from .nonlinear import Nonlinear
 from .operators import Converter, Operator, Term, require_operator, unravelled, unravelled_drift
-from .terms import Terms
 from .varying import as_qobjevo, read_varying
 
 _BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed

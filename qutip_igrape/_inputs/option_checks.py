@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._model.ensemble import Ensemble, Offset
+from .._model.model import Model
+from .._model.terms import Sites, is_diagonal
 from .._runtime import checks
-from .ensemble import Ensemble, Offset
-from .model import Model
 from .options import Options, Pair, Partition
-from .terms import Sites, is_diagonal
 
 _Kind = TypeVar("_Kind")
 #: Below this, rounding errors in the cost are as large as the cost.

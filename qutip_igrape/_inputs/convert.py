@@ -10,12 +10,12 @@ from typing import Any, cast
 import numpy as np
 import qutip
 
+from .._model.model import Model
+from .._model.oscillators import padded
 from .._runtime import checks, memory
-from .model import Model
-from .network import Network, State
-from .oscillators import padded
+from .._states.network import Network, State
+from .._states.states import MPS, Density, Ket
 from .quimb_states import as_quimb, from_quimb, site_levels
-from .states import MPS, Density, Ket
 
 
 def ground_state(dims: Sequence[int]) -> MPS:

@@ -1,0 +1,1 @@
+"""What a user gives (operators, states, noise and options), checked and converted."""

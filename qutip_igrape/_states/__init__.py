@@ -1,0 +1,1 @@
+"""States as kets, chains and tensor networks, and how a pulse moves them."""
