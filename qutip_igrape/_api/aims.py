@@ -20,7 +20,7 @@ from .._states.network import State, product_factors
 from .._states.states import Density, Ket, Observable, product_ket
 from .._strategies.layout import Layout
 from .._targets.choice import is_open_problem
-from .members import Posed
+from .members import PosedEnds
 
 #: In a register this small every site takes part, since any of them may be of help.
 _MAX_WHOLE = 64
@@ -130,7 +130,7 @@ def _watched(model: Model, options: Options, listed: Sites) -> tuple[Sites, Site
     return sites, tuple(sorted(options.spectators))
 
 
-def read_gate(given: Any, model: Model, options: Options) -> Posed:
+def read_gate(given: Any, model: Model, options: Options) -> PosedEnds:
     """The kets before and after the gate, each batch with a further axis."""
     listed = options.subsystem
     if isinstance(given, list | tuple) and len(given) == 2 and checks.is_sites(given[1]):
@@ -170,7 +170,7 @@ def read_gate(given: Any, model: Model, options: Options) -> Posed:
         return Ket(np.ascontiguousarray(batch) / np.linalg.norm(batch), sites)
 
     options = replace(options, subsystem=None, spectators=spectators)
-    return Posed(options, on_all_sites(batches[0]), on_all_sites(batches[1]), tuple(others))
+    return PosedEnds(options, on_all_sites(batches[0]), on_all_sites(batches[1]), tuple(others))
 
 
 def _lowest_levels(name: str, given: Any, dims: list[int]) -> list[int]:

@@ -15,7 +15,7 @@ from .._targets.choice import AnyTarget
 from .._targets.per_member import MemberTargets, PerMember
 
 
-class Posed(NamedTuple):
+class PosedEnds(NamedTuple):
     """What a goal makes of the user's arguments."""
 
     options: Options
@@ -25,8 +25,12 @@ class Posed(NamedTuple):
 
 
 def posed_for_members(
-    name: str, given: object, read: Callable[[str, object], Posed], model: Model, options: Options
-) -> Posed:
+    name: str,
+    given: object,
+    read: Callable[[str, object], PosedEnds],
+    model: Model,
+    options: Options,
+) -> PosedEnds:
     if not isinstance(given, PerMember):
         return read(name, given)
     posed = []

@@ -44,7 +44,7 @@ from .aims import (
 from .forms import Cost, GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
 from .keywords import DEFAULTS, Keywords, read_options, with_keywords
-from .members import Posed, posed_for_members
+from .members import PosedEnds, posed_for_members
 
 
 class IGrapeOptimizer:
@@ -103,12 +103,12 @@ class IGrapeOptimizer:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
         self._require(GateEnds)
 
-        def read(name: str, given: object) -> Posed:
+        def read(name: str, given: object) -> PosedEnds:
             return read_gate(given, self._model, self._options)
 
         return self._run(partial(self._posed, "gate", gate, read))
 
-    def _posed(self, name: str, given: object, read: Callable[[str, object], Posed]) -> Problem:
+    def _posed(self, name: str, given: object, read: Callable[[str, object], PosedEnds]) -> Problem:
         if isinstance(given, PerMember):
             self._require(PerMemberEnds)
         posed = posed_for_members(name, given, read, self._model, self._options)
@@ -165,12 +165,12 @@ class IGrapeOptimizer:
         self._require(StateEnds)
         return self._posed(name, target, self._read_target)
 
-    def _read_target(self, name: str, given: object) -> Posed:
+    def _read_target(self, name: str, given: object) -> PosedEnds:
         model = self._model
         options = self._options
         if options.subsystem and options.subsystem != model.sites:
-            return Posed(options, *read_partial(name, given, self._initial, model, options))
-        return Posed(replace(options, subsystem=None), self._initial, self._state(name, given))
+            return PosedEnds(options, *read_partial(name, given, self._initial, model, options))
+        return PosedEnds(replace(options, subsystem=None), self._initial, self._state(name, given))
 
     def _expectation(
         self, observable: object, initial: object, maximize: bool, goal: float | None
@@ -178,9 +178,9 @@ class IGrapeOptimizer:
         self._require(ObservableEnds)
         start = read_deviation_matrix(initial, self._model) or self._start(initial)
 
-        def read(name: str, given: object) -> Posed:
+        def read(name: str, given: object) -> PosedEnds:
             aim = read_observable(given, maximize, goal, self._model, self._options)
-            return Posed(self._options, start, aim)
+            return PosedEnds(self._options, start, aim)
 
         return self._posed("observable", observable, read)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._control.evolution import Evolution
+from .._control.evolution import SearchDynamics
 from .._model.electronics import Electronics
 from .._model.model import Model
 from .._problem.goal import Goal
@@ -126,7 +126,7 @@ def has_its_cost(goal: Goal, found: Solution) -> bool:
         return False
     problem = goal.problem(len(found.amps), found.amps)
     variables = problem.parameters.waveform.fit(found.amps, found.parameters)
-    finals = Evolution(problem, lambda: None, 1).correct(variables)
+    finals = SearchDynamics(problem, lambda: None, 1).correct(variables)
     cost = goal.objective(finals, goal.objective.best_phases(finals)).error
     return math.isclose(cost, found.cost, rel_tol=_SAME_COST, abs_tol=1e-9)
 

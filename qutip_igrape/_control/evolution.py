@@ -56,7 +56,7 @@ _MIN_SHARED_WORK = 1e5
 _MIN_HALVED = 512
 
 
-class Evolution:
+class SearchDynamics:
     def __init__(self, problem: ControlProblem, pause: Callable[[], None], cores: int) -> None:
         self._problem = problem
         self._pause = pause

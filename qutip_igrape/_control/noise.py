@@ -27,7 +27,7 @@ _PROBE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Felt:
+class FeltNoise:
     noise: Noise
     parts: dict[int, Terms]  # on the ket's axes, by the generator that multiplies each, or `ALWAYS`
     #: For how long it has gathered a phase on a waiting site, which the window may take back. Its
@@ -38,7 +38,7 @@ class Felt:
 @dataclass(frozen=True, eq=False)
 class WindowNoise:
     trajectory: Trajectory  # of the unperturbed system
-    felt: tuple[Felt, ...]
+    felt: tuple[FeltNoise, ...]
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -86,7 +86,7 @@ class _ProbedLoss:
         self._cores = cores
         self._propagators: Sequence[Propagator] = ()
 
-    def _probe(self, felt: Felt, duration: float) -> Trajectory:
+    def _probe(self, felt: FeltNoise, duration: float) -> Trajectory:
         """`duration` has the sign of time."""
         trajectory = self._noise.trajectory
         operators = [*trajectory.block.controls, trajectory.block.drift]

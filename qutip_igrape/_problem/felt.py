@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from .._control.noise import Felt, WindowNoise
+from .._control.noise import FeltNoise, WindowNoise
 from .._engine.filtering import ALWAYS
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
@@ -62,7 +62,7 @@ def noise_of(
             is_shift = noise.parts.keys() == {DRIFT} and _terms.is_diagonal(noise.parts[DRIFT])
             is_steady_shift = is_shift and noise.spectrum is None and len(noise.sites) == 1
             waited = waits.get(min(noise.sites), 0.0) if is_steady_shift else 0.0
-            felt.append(Felt(noise, summed, waited))
+            felt.append(FeltNoise(noise, summed, waited))
     closed = replace(nominal, block=replace(nominal.block, absorption={}))
     if window.buffer and not any(_needs_buffer(one, len(window.sites)) for one in felt):
         closed = _without_buffer(closed, window)
@@ -71,7 +71,7 @@ def noise_of(
     return WindowNoise(closed, tuple(felt)) if felt else None
 
 
-def _needs_buffer(felt: Felt, count: int) -> bool:
+def _needs_buffer(felt: FeltNoise, count: int) -> bool:
     """Does it drive the buffer, whose axes follow the first `count`, or make it shift the window?
 
     A slightly wrong exchange with the buffer does neither: it is far off resonance, and the pulse
@@ -91,7 +91,7 @@ def _on_first(terms: Terms, count: int) -> Terms:
     return {axes: matrix for axes, matrix in terms.items() if all(axis < count for axis in axes)}
 
 
-def _within(felt: Felt, count: int) -> Felt:
+def _within(felt: FeltNoise, count: int) -> FeltNoise:
     parts = {owner: _on_first(terms, count) for owner, terms in felt.parts.items()}
     return replace(felt, parts={owner: own for owner, own in parts.items() if _terms.support(own)})
 

@@ -20,7 +20,7 @@ from .._model.terms import Sites
 from .._runtime.log import log
 from .._states.chain import ChainEnds, ChainModel, Outcome, larger_bond
 from .._states.network import State
-from .played import Check, Played
+from .played import Check, PlayedPulse
 
 #: Radians of the fastest site in a step, and the radians by which a site's couplings may be off.
 _ANGLE = 0.3
@@ -37,7 +37,7 @@ _MAX_HALVINGS = 2
 
 @dataclass(frozen=True)
 class ChainCheck:
-    played: Played
+    played: PlayedPulse
 
     def require_affordable(self) -> None:
         """It holds one state, where the search held one for each step."""

@@ -229,7 +229,7 @@ def _kron(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first[:, None, :, None] * second[:, None]).reshape(size, size)
 
 
-class Evolved:
+class EvolvedNetwork:
     """The final state of a pulse; and the loss to each one-site jump, to first order."""
 
     def __init__(
@@ -329,7 +329,7 @@ def _stretches(model: Model, pulse: Pulse, angle: float, dims: Sites) -> list[in
 
 
 def fidelity_of(
-    runs: Sequence[Evolved], target: Network, phases: np.ndarray | None
+    runs: Sequence[EvolvedNetwork], target: Network, phases: np.ndarray | None
 ) -> tuple[float, float, np.ndarray]:
     """From a fine and a coarse run: the fidelity, its uncertainty, and the best phases if None."""
     phases = overlap_of(runs[0].state, target)[0].best_phases() if phases is None else phases

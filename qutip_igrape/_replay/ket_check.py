@@ -17,7 +17,7 @@ from .._model.terms import Sites
 from .._states.network import State
 from .._states.register import Register
 from .._states.states import Density, Ket
-from .played import Check, Played
+from .played import Check, PlayedPulse
 
 #: From so many amplitudes on, a second core is worth a second table.
 _MIN_HALVED = 2**12
@@ -25,7 +25,7 @@ _MIN_HALVED = 2**12
 
 @dataclass(frozen=True)
 class KetCheck:
-    played: Played
+    played: PlayedPulse
 
     def require_affordable(self) -> None:
         """The search has taken as much memory already."""
@@ -85,7 +85,7 @@ class KetCheck:
         )
 
 
-def states_along(played: Played, start: State, slots: np.ndarray) -> Iterator[State]:
+def states_along(played: PlayedPulse, start: State, slots: np.ndarray) -> Iterator[State]:
     """A closed system's state at each of these steps of the signal that arrives."""
     model, pulse = played.played_on(played.ends.model)
     register = Register(model, start, pulse.dt)

@@ -33,7 +33,7 @@ _ABSENT = 1e-9
 
 
 @dataclass(frozen=True)
-class Posed:
+class BufferedWindow:
     trajectory: Trajectory  # on the window's sites, and then its buffer's
     cost: costs.MissedBranches
     levels: dict[int, np.ndarray]  # of each site, by branch
@@ -60,7 +60,7 @@ class Ledger:
         self._energies = DressedEnergies(model, goal)
         self._cluster_of = Layout(model.uncoupled).cluster_of
         self._ledger: dict[Sites, tuple[np.ndarray, int]] = {}  # the phases at a clock
-        self._posed: dict[Window, Posed] = {}
+        self._posed: dict[Window, BufferedWindow] = {}
 
     def rank(self, sites: Sites, goal: float) -> int:
         """Between these sites and the rest, as a plan counts it."""
@@ -88,7 +88,7 @@ class Ledger:
             total += table[*(levels.get(site, np.argmax(abs(self._home[site]))) for site in key)]
         return np.exp(1j * total) * np.ones(prod(dims))
 
-    def pose(self, window: Window, piece: Piece) -> Posed:
+    def pose(self, window: Window, piece: Piece) -> BufferedWindow:
         """What a window sees when `piece` starts, and what it must do."""
         sites = (*window.sites, *window.buffer)
         count = len(window.sites)
@@ -128,7 +128,7 @@ class Ledger:
         cost = costs.MissedBranches(bras.reshape(len(branches), -1) / np.linalg.norm(bras), design)
         start = dressed @ ((own_phases * kept_phases)[:, None] * ket.reshape(rows.shape))
         trajectory = Trajectory(block, start.reshape(ket.shape) / np.linalg.norm(start))
-        self._posed[window] = Posed(trajectory, cost, levels, move, shifts)
+        self._posed[window] = BufferedWindow(trajectory, cost, levels, move, shifts)
         return self._posed[window]
 
     def _shifts(self, site: int, inside: Sites) -> np.ndarray:

@@ -15,15 +15,15 @@ from .._model.terms import Sites, Terms
 from .._states.contraction import TooCostly, order_for
 from .._states.network import State
 from .circuit import Circuit
-from .evolved import COARSE, FINE, Accuracy, Clusters, Evolved, fidelity_of, overlap_of
+from .evolved import COARSE, FINE, Accuracy, Clusters, EvolvedNetwork, fidelity_of, overlap_of
 from .ket_check import KetCheck, square_root
 from .playback import with_couplers_as_controls
-from .played import Check, Played
+from .played import Check, PlayedPulse
 
 
 @dataclass(frozen=True)
 class _ByContraction(ABC):
-    played: Played
+    played: PlayedPulse
 
     @abstractmethod
     def _fidelity(
@@ -94,9 +94,9 @@ class EvolutionCheck(_ByContraction):
         c_ops: Sequence[Terms] = (),
         pause: Callable[[], None] = lambda: None,
         marks: Sequence[int] = (),
-    ) -> Evolved:
+    ) -> EvolvedNetwork:
         played = self.played
-        return Evolved(
+        return EvolvedNetwork(
             with_couplers_as_controls(model),
             played.seen,
             played.networks[0],

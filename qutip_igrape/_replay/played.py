@@ -54,7 +54,7 @@ class Checker(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Played:
+class PlayedPulse:
     model: Model
     pulse: Pulse  # as it is sent
     initial: State | Density

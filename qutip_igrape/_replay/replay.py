@@ -12,7 +12,7 @@ from .._model.model import Model
 from .chain_check import ChainCheck
 from .ket_check import KetCheck
 from .network_checks import CircuitCheck, EvolutionCheck
-from .played import Check, Checker, Played
+from .played import Check, Checker, PlayedPulse
 
 #: The dimension up to which a sweep is played on its whole ket: if it is also a circuit of small
 #: gates, and if it is not.
@@ -23,7 +23,7 @@ _MAX_WHOLE_CHAIN = 2**20
 _MAX_ISLAND = 1024
 
 
-class Replay(Played):
+class Replay(PlayedPulse):
     @cached_property
     def has_small_gates(self) -> bool:
         """Always-on couplings, or the dressed basis, keep a pulse from being a circuit."""

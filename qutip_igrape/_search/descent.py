@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._control.evolution import Evolution
+from .._control.evolution import SearchDynamics
 from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
 from .._control.total import TotalCost
@@ -70,7 +70,7 @@ class _Run:
         self._policy = descent.policy
         self._problem = descent.problem
         self._objective = descent.problem.objective
-        self._evolution = Evolution(descent.problem, self._pause, monitor.cores)
+        self._evolution = SearchDynamics(descent.problem, self._pause, monitor.cores)
         self._history: list[float] = []
         self._results: list[Any] = []
         self._facts: dict[str, Any] = {}

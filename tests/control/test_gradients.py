@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import chips
 import problems
 import qutip_igrape as ig
-from qutip_igrape._control.evolution import Evolution
+from qutip_igrape._control.evolution import SearchDynamics
 from qutip_igrape._control.interpolated import Interpolated
 from qutip_igrape._control.total import TotalCost
 from qutip_igrape._control.waveforms import Basis, Held, Limits, even_edges
@@ -120,13 +120,13 @@ def slopes(problem, evolution, seed, step=1e-5):
 def test_a_problem_pickles_and_has_its_gradient(name, seed):
     problem = first_problem(**CASES[name])
     problem = problem if name == "shape" else pickle.loads(pickle.dumps(problem))
-    exact, numerical = slopes(problem, Evolution(problem, lambda: None, 1), seed)
+    exact, numerical = slopes(problem, SearchDynamics(problem, lambda: None, 1), seed)
     assert exact == pytest.approx(numerical, rel=1e-5)
 
 
 def test_a_corrected_model_has_its_gradient():
     problem = first_problem(**on_pair(bandwidth=0.3))
-    evolution = Evolution(problem, lambda: None, 1)
+    evolution = SearchDynamics(problem, lambda: None, 1)
     assert evolution.is_rough
     evolution.correct(evolution.parameters.waveform.random(np.random.default_rng(0), 1.0))
     exact, numerical = slopes(problem, evolution, 0)
@@ -136,7 +136,7 @@ def test_a_corrected_model_has_its_gradient():
 def test_halves_of_the_pulse_on_two_cores_have_its_gradient(monkeypatch):
     monkeypatch.setattr("qutip_igrape._control.evolution._MIN_SHARED_WORK", 0)
     problem = first_problem(system=chain(9), target=ghz(9), strategy="grape", guide=False)
-    halved = Evolution(problem, lambda: None, 2)
+    halved = SearchDynamics(problem, lambda: None, 2)
     assert halved.flow(overlap_only=True).is_partial
     exact, numerical = slopes(problem, halved, 0)
     assert exact == pytest.approx(numerical, rel=1e-4)

@@ -19,7 +19,7 @@ import qutip_igrape as ig
 import reference
 from qutip_igrape._api.cli import main
 from qutip_igrape._control.flow import exact_propagator
-from qutip_igrape._control.noise import Felt, WindowNoise
+from qutip_igrape._control.noise import FeltNoise, WindowNoise
 from qutip_igrape._inputs.noise import Noise, read_noise
 from qutip_igrape._model.ensemble import Trajectory
 from qutip_igrape._model.model import Block
@@ -186,7 +186,7 @@ def test_a_window_counts_the_phase_of_a_wait(waited, sign, count):
     dims, shift = (2,) * count, {(0,): coo_array(np.diag([0j, 1]))}
     drift, control = {(0, count - 1): coo_array((Z & X).full())}, {(0,): coo_array(X.full())}
     ket = qutip.rand_ket(2**count, seed=rng).full().ravel()
-    felt = Felt(Noise("shift", {DRIFT: shift}, sigma, None), {DRIFT: shift}, waited)
+    felt = FeltNoise(Noise("shift", {DRIFT: shift}, sigma, None), {DRIFT: shift}, waited)
     window = WindowNoise(Trajectory(Block(dims, drift, (control,)), ket.reshape(dims)), (felt,))
     cost = window.cost(4.0, exact_propagator, lambda: None, 1)
     h0, h1, number = (embed(terms, dims).toarray() for terms in (drift, control, shift))
