@@ -1,8 +1,11 @@
 """Which deviations a window feels, and how they act on its ket."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +19,9 @@ from .._model.oscillators import taller_terms
 from .._model.terms import Sites, Terms
 from .._states.states import svd
 from .._strategies.plan import Window
-from .problem import Problem
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 
 def on_window(terms: Terms, problem: Problem, window: Window, sites: Sites, dims: Sites) -> Terms:

@@ -1,9 +1,11 @@
 """A leg on its way: it poses each window's goal, and plays the pulse that was found for it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -18,10 +20,13 @@ from .._runtime.monitor import poll
 from .._states.states import Ket
 from .._strategies.plan import ECHO, Leg, Stage, Window
 from .goal import Goal
-from .posing import Share, chain_goal, step_goal, whole_goal, window_cost
-from .problem import Problem
-from .states import BufferedState, NetworkState, View, WholeState
-from .windows import BufferedWindows, Durations, NetworkWindows, WholeWindows
+from .posing import Share, step_goal, window_cost
+from .states import View
+from .timing import Durations
+
+if TYPE_CHECKING:
+    from .problem import Problem
+from dataclasses import dataclass
 
 
 class MemberState(Protocol):
@@ -33,17 +38,47 @@ class MemberState(Protocol):
     def advance(self, window: Window, piece: Piece) -> None: ...
 
 
-_STATES: dict[type, Callable[[Problem, Model, Leg, float], MemberState]] = {
-    WholeWindows: WholeState,
-    NetworkWindows: NetworkState,
-    BufferedWindows: BufferedState,
-}
+class Progression(Protocol):
+    """A leg on its way. Clocks count slots from its start, in the order of optimisation."""
+
+    def goals(self, stage: Stage, clock: int, shares: list[Share]) -> list[Goal]:
+        """What each window of the next stage must achieve."""
+
+    def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:
+        """The piece that is sent. The state follows it, if a later window `is_needed`."""
 
 
-class Progression:
-    def __init__(self, problem: Problem, leg: Leg) -> None:
+@dataclass(frozen=True)
+class OneStep:
+    """A leg with no state to follow."""
+
+    problem: Problem
+    pose: Callable[[Window, Share], Goal]
+
+    def goals(self, stage: Stage, clock: int, shares: list[Share]) -> list[Goal]:
+        return list(map(self.pose, stage, shares))
+
+    def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:
+        return _sent(self.problem, goal, amps)
+
+
+def _sent(problem: Problem, goal: Goal, amps: np.ndarray) -> Piece:
+    played = goal.drive.played(len(amps))
+    return problem.piece(goal.window, goal.slots.start + played.start, amps[played])
+
+
+class StepByStep:
+    """A leg whose steps each start from the state that the earlier ones left."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        leg: Leg,
+        member_state: Callable[[Problem, Model, Leg, float], MemberState],
+    ) -> None:
         self._problem = problem
         self._leg = leg
+        self._member_state = member_state
         lines = problem.timing.lines
         self._lines = lines if lines and lines._filters else None
         self._sign = -1 if leg.backwards else 1
@@ -53,7 +88,7 @@ class Progression:
     @cached_property
     def _members(self) -> list[MemberState]:
         """None are needed where all start from one ket, and no step follows."""
-        if self._problem.is_one_step and not self._problem.windows.is_sweep:
+        if self._problem.is_one_step and not self._problem.kind.is_sweep:
             return []
         return [self._state_of(member) for member in self._problem.members]
 
@@ -61,7 +96,7 @@ class Progression:
         poll()
         model = with_couplers_as_controls(model) if self._lines else model.unrolled
         dt = self._sign * self._problem.dt / (self._lines._fine if self._lines else 1)
-        return _STATES[type(self._problem.windows)](self._problem, model, self._leg, dt)
+        return self._member_state(self._problem, model, self._leg, dt)
 
     def _seen(self, window: Window, start: int, amps: np.ndarray) -> Piece:
         """Backwards, the register first sees the tail that follows the whole pulse."""
@@ -81,12 +116,7 @@ class Progression:
     def goal(self, window: Window, clock: int, share: Share) -> Goal:
         """Where durations are free, a window with a buffer waits only for its own sites."""
         problem = self._problem
-        leg = self._leg
-        if problem.options.max_bond:
-            return chain_goal(problem, window, share)
-        if problem.plan.home is None and not leg.backwards:
-            return whole_goal(problem, window, share)
-        if problem.windows.durations is Durations.BY_WINDOW and problem.timing.slots is None:
+        if problem.kind.durations is Durations.BY_WINDOW and problem.timing.slots is None:
             clock = max(int(self._busy[[*window.sites, *window.buffer]].max()), window.not_before)
         piece = self._seen(window, clock, np.zeros((0, 0)))
         taller = problem.extra_levels.taller(window.sites, share[0])
@@ -108,7 +138,7 @@ class Progression:
         shape = trajectories[0].starts.shape[1:]
         own: costs.Cost = cost or window_cost(problem, window, shape)
         waits = {}
-        if problem.windows.is_sweep and window.cost != ECHO:
+        if problem.kind.is_sweep and window.cost != ECHO:
             waits = {site: self._waited(site, clock) * problem.dt for site in window.sites}
         return step_goal(problem, window, trajectories, own, share, self._sign, clock, waits)
 
@@ -128,7 +158,6 @@ class Progression:
         )
 
     def play(self, goal: Goal, amps: np.ndarray, is_needed: bool) -> Piece:
-        """The piece that is sent. The state follows it, if a later window `is_needed`."""
         window = goal.window
         start = goal.slots.start
         drive = goal.drive
@@ -142,5 +171,4 @@ class Progression:
                 seen = ParameterMap(drive, each, np.inf).coefficients(amps)
             for member in self._members:
                 member.advance(window, self._seen(window, start, seen))
-        played = drive.played(len(amps))
-        return self._problem.piece(window, start + played.start, amps[played])
+        return _sent(self._problem, goal, amps)

@@ -1,9 +1,12 @@
 """A window's goal from a problem. Direction, strategy and the kind of cost are settled here."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +28,9 @@ from .crosstalk import headroom
 from .felt import noise_of, on_window
 from .goal import Goal, Slots
 from .half_turns import half_turn
-from .problem import Problem
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 #: Schmidt weights below this are rounding errors.
 _FAINT_BOND = 1e-12
@@ -126,11 +131,11 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     return replace(goal, buffer=ends.spectators, is_gate=bool(ends.batch), best_effort=best_effort)
 
 
-def chain_goal(problem: Problem, window: Window, share: Share) -> Goal:
+def chain_goal(problem: Problem, window: Window, share: Share, chain: Trajectory) -> Goal:
     """Forwards, on a matrix product state."""
     objective = Objective(costs.MissedOverlap((2,), (0,), np.array([1.0, 0.0])), *share)
     drive = _drive(problem, tuple(range(len(problem.model.controls))))
-    return _goal(problem, window, [problem.chain], objective, drive, 0)
+    return _goal(problem, window, [chain], objective, drive, 0)
 
 
 def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:

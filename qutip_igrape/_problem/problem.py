@@ -25,16 +25,15 @@ from .._strategies.plan import ECHO, Plan, Resumed, Window
 from .._targets.choice import AnyEnds, ends_of
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
-from .chain import ChainTrajectory
 from .choices import Choices
 from .echoes import Timeline, with_echoes
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
+from .plan_kinds import ChainPlan, PlanKind, kind_of
 from .planning import forwards, planned
 from .policy import POLICY
 from .task import Task
-from .timing import MAX_CHIP_STEP, Timing
-from .windows import Durations, windows_of
+from .timing import MAX_CHIP_STEP, Durations, Timing
 
 _FIRST_CHOICES = Choices()
 
@@ -44,7 +43,7 @@ class Problem:
 
     policy = POLICY
     plan: Plan
-    chain: ChainTrajectory  # only with a max_bond
+    kind: PlanKind
     ket_would_fit = False  # where we chose a matrix product state for its speed
 
     def __init__(
@@ -125,11 +124,10 @@ class Problem:
         ends = replace(self.ends, options=options)
         total = self.timing.total
         duration = total * self.dt if total else None
-        self.chain = chain.checked_chain(ends, duration, self.timing.scales.amps)
+        self.kind = ChainPlan(chain.checked_chain(ends, duration, self.timing.scales.amps))
         self.options = options
         self.ends = ends
         self.plan = forwards(ends, reason)
-        self.windows = windows_of(self.plan.legs[0])
         self.timing.settle(self.plan)
 
     def _plan_somehow(self, resumed: Resumed | None) -> None:
@@ -155,26 +153,26 @@ class Problem:
             self._take_plan(ends, resumed)
         self._check_sizes()
         require_resolved(self.options.noise, self.dt)
-        if self.windows.is_sweep:
+        if self.kind.is_sweep:
             self.replay(self._sketch()).checker.require_affordable()
 
     def _take_plan(self, ends: AnyEnds, resumed: Resumed | None) -> None:
         self.plan = planned(
             ends, self.layout, self.timing, self.extra_levels, self.policy, self.guess, resumed
         )
-        self.windows = windows_of(self.plan.legs[0])
+        self.kind = kind_of(self.plan)
         self.timing.settle(self.plan)
 
     def _add_echoes(self) -> bool:
         timing = self.timing
-        if not (self.options.noise and self.windows.is_sweep and len(self.members) == 1):
+        if not (self.options.noise and self.kind.is_sweep and len(self.members) == 1):
             return False
 
         def slots(window: Window) -> int:
             working = self.working_slots(window, self.extra_levels.count > 0)
             return timing.rounded(working + timing.overhead())
 
-        has_own_times = self.windows.durations is Durations.BY_WINDOW and timing.slots is None
+        has_own_times = self.kind.durations is Durations.BY_WINDOW and timing.slots is None
         worth = min(self.policy.echo_worth, self.options.fid_err_targ / 10)
         timeline = Timeline(slots, self.dt, has_own_times, not self.options.c_ops)
         legs = tuple(
@@ -249,7 +247,7 @@ class Problem:
         last = self.plan.legs[-1]
         initial = self.initial
         target = self.task.target
-        if self.windows.holds_labels(self.options.basis):
+        if self.kind.holds_labels(self.options.basis):
             initial = initial if last.backwards else last.state
             target = first.state
         ends = self.ends if self._is_as_asked else None
@@ -292,7 +290,7 @@ class Problem:
         """GRAPE is one, if the split was our own choice and nothing else was prescribed."""
         options = self.options
         is_free = options.strategy == "auto" and not options.partition and not options.num_tslots
-        is_split = self.plan.strategy != "grape" and self.windows.may_fall_back
+        is_split = self.plan.strategy != "grape" and self.kind.may_fall_back
         return is_free and is_split and self.is_small and self.layout.count_parts(self.sites) == 1
 
     @cached_property

@@ -1,7 +1,10 @@
 """The state of one member while a leg takes it apart: what each window sees, and leaves behind."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
@@ -22,7 +25,9 @@ from .._states.states import product_ket, unfolded
 from .._strategies.layout import Layout
 from .._strategies.moves import flip, schmidt_ket
 from .._strategies.plan import ECHO, Leg, Window
-from .problem import Problem
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 #: Weights below this do not count against a level being told by the rest of the register.
 _STRAY = 1e-3

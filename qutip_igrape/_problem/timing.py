@@ -1,6 +1,7 @@
 """A run's time grid: the slot length, the slots that were asked for, and first estimates."""
 
 import math
+from enum import Enum
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _FINE_RESOLUTION = 120
 #: can play them. No sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
 _CHIP_RAMP = 8
 MAX_CHIP_STEP = 0.8
+
+
+class Durations(Enum):
+    """How free durations are searched."""
+
+    BY_STAGE = "one for each stage"
+    BY_KIND = "on one window of each kind, which the others follow"
+    BY_WINDOW = "one for each window, which starts once its own sites are free"
 
 
 class Timing:

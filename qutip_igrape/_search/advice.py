@@ -62,7 +62,7 @@ def _advice(verdict: Verdict) -> str:
             " A QobjEvo merges terms that share a coefficient into one control, and this one has "
             f"{len(problem.model.controls)}: for more, give the list itself."
         )
-    return text + problem.windows.collision(problem.options.fid_err_targ)
+    return text + problem.kind.collision(problem.options.fid_err_targ)
 
 
 def _on_losses(verdict: Verdict) -> str:
@@ -133,7 +133,7 @@ def _diagnosis(verdict: Verdict) -> str:
 
 def _beyond_the_steps(problem: Problem, result: Result) -> str:
     options = problem.options
-    remedies = problem.windows.remedies(options.basis, options.free_phases)
+    remedies = problem.kind.remedies(options.basis, options.free_phases)
     if problem.is_small and not options.polish:
         remedies.append("polish=True")
     listed = " or ".join([*remedies, "a larger fid_err_targ"])

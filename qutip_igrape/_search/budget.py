@@ -38,7 +38,7 @@ class Budget:
         has_large_twins = (
             levels.count > 0 and math.prod(levels.dims(problem.sites, 1)) > MAX_WHOLE_COUPLED
         )
-        used = problem.windows.budget_used(policy, has_large_twins)
+        used = problem.kind.budget_used(policy, has_large_twins)
         self.error = tightening * used * goal
         if problem.is_one_step:
             self.error = (

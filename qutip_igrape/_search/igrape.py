@@ -6,7 +6,6 @@ from functools import partial
 from .._model.pulse import Piece, Pulse
 from .._problem.crosstalk import compensated
 from .._problem.goal import Goal
-from .._problem.legs import Progression
 from .._problem.problem import Problem
 from .._results.step import Solution, Step
 from .._runtime.log import log
@@ -25,7 +24,7 @@ def igrape(problem: Problem, solver: Solver) -> Assembled:
     )
     # The plan has one leg, from the target home; and one more if the initial state is entangled.
     for leg, stages in budget.stages.items():
-        state = Progression(problem, leg)
+        state = problem.kind.progression(problem, leg)
         pieces = []
         own_steps = []
         clock = 0

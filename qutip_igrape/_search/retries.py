@@ -111,7 +111,7 @@ def _tightened(verdict: Verdict, tried: int) -> Problem | None:
     room = goal - (verdict.loss or 0.0)
     doubt = result._extension.uncertainty if result._extension else result.fidelity_uncertainty
     is_near = verdict.found.has_converged and verdict.error <= 3 * goal
-    can_be_polished = problem.is_small and not (problem.windows.is_sweep or problem.is_one_step)
+    can_be_polished = problem.is_small and not (problem.kind.is_sweep or problem.is_one_step)
     if not is_near or doubt > _MAX_DOUBT * room or verdict.error <= room:
         return None
     if problem.options.max_bond or (can_be_polished and verdict.misses_before_losses):

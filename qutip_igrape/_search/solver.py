@@ -9,8 +9,9 @@ import numpy as np
 
 from .._model.pulse import Pulse
 from .._problem.goal import Goal, Pace
+from .._problem.plan_kinds import ChainPlan
 from .._problem.problem import Problem
-from .._problem.windows import Durations
+from .._problem.timing import Durations
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.monitor import OUT_OF_TIME, Monitor, Stopped
@@ -31,7 +32,7 @@ class Solver:
         self.seed = memory.seed
         self.budget = Budget(problem)
         self._recalled = False
-        self._is_sweep = problem.windows.is_sweep
+        self._is_sweep = problem.kind.is_sweep
         # A sweep's next window is much like the last, so it takes over its duration and pulse.
         self._stretch: dict[Pace, float] = {}
         self._late: set[Pace] = set()
@@ -156,7 +157,7 @@ class Solver:
         problem = self._problem
         policy = self._policy
         attempts = replace(self._attempts(goals), is_fixed=True)
-        if problem.options.max_bond:
+        if isinstance(problem.kind, ChainPlan):
             (draft,) = self._drafts or [None]
             (guess,) = [draft.amps] if draft else self._guesses(goals, 0, slots) or [None]
             monitor = Monitor(parent=self._workers.monitor, cores=self.cores)
@@ -203,7 +204,7 @@ class Solver:
         index = len(self.budget.slots)
         earlier = problem.guess.stage_slots if problem.guess else ()
         found = None
-        if problem.windows.durations is Durations.BY_WINDOW:
+        if problem.kind.durations is Durations.BY_WINDOW:
             return self._each_on_its_own(attempts)
         if self._drafts:
             slots = attempts.allowed(max(len(one.amps) for one in self._drafts if one))
@@ -219,7 +220,7 @@ class Solver:
             found = attempts.run(slots, None, 1, self._policy.thorough.patience, guesses)
             if attempts.excess(found) <= 1 and not problem.options.wants_shortest:
                 return attempts.regularised(found) if goals[0].objective.has_losses else found
-        elif problem.windows.durations is Durations.BY_KIND:
+        elif problem.kind.durations is Durations.BY_KIND:
             return self._at_one_duration(attempts)
         found = find_duration(attempts, self._search(goals[0])(attempts, found))
         return (

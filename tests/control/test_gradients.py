@@ -15,7 +15,6 @@ from qutip_igrape._control.evolution import SearchDynamics
 from qutip_igrape._control.interpolated import Interpolated
 from qutip_igrape._control.total import TotalCost
 from qutip_igrape._control.waveforms import Basis, Held, Limits, even_edges
-from qutip_igrape._problem.legs import Progression
 from qutip_igrape._qtrl.dynamics import DynamicsMatrixFree
 from qutip_igrape._qtrl.fidcomp import FidCompObjective
 from systems import X, Y, Z, chain, ghz, line, random_ket
@@ -83,7 +82,7 @@ CASES = {
 def first_problem(target, **options):
     problem = ig.IGrapeOptimizer(**options)._problem("target", target)
     leg = problem.plan.legs[0]
-    goal = Progression(problem, leg).goal(leg.stages[0][0], 0, (1e-10, 1e-10))
+    (goal,) = problem.kind.progression(problem, leg).goals(leg.stages[0], 0, [(1e-10, 1e-10)])
     return goal.problem(40 + goal.drive.overhead, size=goal.first_size)
 
 

@@ -25,7 +25,6 @@ from qutip_igrape._model.ensemble import Trajectory
 from qutip_igrape._model.model import Block
 from qutip_igrape._model.modulation import DRIFT
 from qutip_igrape._model.terms import embed
-from qutip_igrape._problem.legs import Progression
 from qutip_igrape._replay.shots import Shots
 from qutip_igrape._results.losses import Losses
 from systems import X, Y, Z, chain, ghz, line
@@ -211,7 +210,7 @@ def first_goals(chip, noise):
     problem = optimizer._problem("target", ghz(len(chip.dims)))
     (leg,) = problem.plan.legs
     shares = [(1e-4, 1e-4)] * len(leg.stages[0])
-    return Progression(problem, leg).goals(leg.stages[0], 0, shares)
+    return problem.kind.progression(problem, leg).goals(leg.stages[0], 0, shares)
 
 
 def test_a_half_turn_flips_each_site_of_its_window():
