@@ -12,7 +12,7 @@ from .._results.schema import VERSION
 from .._results.step import Solution
 from .._runtime.drafts import Drafts
 from .._search.memory import Memory, Notes, seed_of
-from .._strategies.plan import Resumed, Window
+from .._strategies.plan import Move, Resumed, Window
 from . import older_identity
 from .format1 import migrate
 from .identity import Identity
@@ -69,7 +69,10 @@ def _after(
         return problem if choices == problem.choices else Problem(problem.task, choices)
     first = stages[0]
     done = tuple(
-        (stage["backwards"], tuple(Window(*name) for name in stage["steps"]))
+        (
+            stage["backwards"],
+            tuple(Window(sites, part, Move(move)) for sites, part, move in stage["steps"]),
+        )
         for stage in stages
         if with_steps and stage["strategy"] == first["strategy"]
     )

@@ -14,7 +14,7 @@ from .._model.modulation import DRIFT
 from .._states.network import Network
 from .._strategies.layout import Layout
 from .._strategies.moves import measured, play_ideally
-from .._strategies.plan import ECHO, Leg, Stage, Window
+from .._strategies.plan import Leg, Move, Stage, Window
 
 #: Schmidt weights below this are rounding errors.
 _ABSENT = 1e-9
@@ -113,9 +113,9 @@ def _waits(leg: Leg, layout: Layout, booked: Sequence[_Booked]) -> Iterator[_Wai
         for site in window.sites:
             is_alone = state.nodes[site].sites == cluster_of[site] == (site,)
             if is_alone and len(layout.controls((site,))) > 1:
-                rank = measured(state, (site,), (site,), "overlap", _ABSENT).rank
+                rank = measured(state, (site,), (site,), Move.HOME, _ABSENT).rank
                 buffer = leg.energies.buffer((site,)) if leg.energies else ()
-                echo = Window((site,), (), ECHO, rank=rank, buffer=buffer)
+                echo = Window((site,), (), Move.ECHO, rank=rank, buffer=buffer)
                 yield _Wait(free_since.get(site, 0), start, echo, given[site][0] * given[site][1])
             free_since[site] = stop
         play_ideally(state, window, sorted({cluster_of[site] for site in window.subsystem}))

@@ -70,7 +70,7 @@ class Goal:
     def kind(self) -> Kind:
         """Goals of one kind can start from each other's pulse."""
         places = tuple(map(self.window.sites.index, self.window.subsystem))
-        return self.window.cost, len(self.drive.sent), places, self._shape
+        return self.window.move.value, len(self.drive.sent), places, self._shape
 
     @property
     def pace(self) -> Pace:

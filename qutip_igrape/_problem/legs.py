@@ -18,7 +18,7 @@ from .._model.pulse import Piece
 from .._replay.playback import with_couplers_as_controls
 from .._runtime.monitor import poll
 from .._states.states import Ket
-from .._strategies.plan import ECHO, Leg, Stage, Window
+from .._strategies.plan import Leg, Move, Stage, Window
 from .goal import Goal
 from .posing import Share, step_goal, window_cost
 from .states import View
@@ -138,7 +138,7 @@ class StepByStep:
         shape = trajectories[0].starts.shape[1:]
         own: costs.Cost = cost or window_cost(problem, window, shape)
         waits = {}
-        if problem.kind.is_sweep and window.cost != ECHO:
+        if problem.kind.is_sweep and window.move is not Move.ECHO:
             waits = {site: self._waited(site, clock) * problem.dt for site in window.sites}
         return step_goal(problem, window, trajectories, own, share, self._sign, clock, waits)
 
@@ -162,7 +162,7 @@ class StepByStep:
         start = goal.slots.start
         drive = goal.drive
         for site in window.sites:
-            self._echoed[site] = self._waited(site, start) if window.cost == ECHO else 0
+            self._echoed[site] = self._waited(site, start) if window.move is Move.ECHO else 0
         self._busy[list(window.sites)] = start + len(amps)
         if is_needed:
             seen = amps

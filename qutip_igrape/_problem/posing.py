@@ -23,7 +23,7 @@ from .._model.pulse import Pulse
 from .._model.terms import Sites, Terms
 from .._states.network import product_factors
 from .._states.states import Ket, product_ket
-from .._strategies.plan import Window
+from .._strategies.plan import Move, Window
 from .crosstalk import headroom
 from .felt import noise_of, on_window
 from .goal import Goal, Slots
@@ -41,7 +41,7 @@ Share = tuple[float, float]  # the cost to aim for, and the most to accept
 def window_cost(problem: Problem, window: Window, dims: Sequence[int]) -> costs.Cost:
     """The paper's: the subsystem's impurity, or its distance from home."""
     axes = [*map(window.sites.index, window.subsystem)]
-    if window.cost == "purity":
+    if window.move is Move.FREE:
         return costs.Impurity(dims, axes + ([len(window.sites)] if window.side_rank > 1 else []))
     if problem.plan.home is None:  # GRAPE aims straight at an entangled initial state
         return costs.MissedOverlap(dims, axes, problem.ends.start)
@@ -70,7 +70,7 @@ def step_goal(
         drive = replace(drive, pad=pad, switches=switches, crosstalk=problem.is_one_step)
     objective = Objective(cost, *share, hand_over=problem.policy.off_plateau)
     if problem.options.guide and window.rank == 1 and window.subsystem and not window.buffer:
-        freezes = window.cost == "overlap" and window.subsystem != window.sites
+        freezes = window.move is Move.HOME and window.subsystem != window.sites
         # In slots counted stage by stage, the next step may have no time for a large remainder.
         runs_on = freezes and isinstance(problem.timing.slots, tuple)
         is_alone = freezes and not runs_on and len(window.subsystem) > 2
@@ -222,7 +222,7 @@ def _goal(
 def _twins(problem: Problem, window: Window, trajectories: Sequence[Trajectory]) -> Twins | None:
     if trajectories[-1].given_shape is None:
         return None
-    is_whole_pulse = problem.is_one_step or window.cost == "polish"
+    is_whole_pulse = problem.is_one_step or window.move is Move.POLISH
     twins = Twins(problem.ends.loss_weight, not is_whole_pulse, problem.ends.is_open)
     if is_whole_pulse or window.rank == 1 or window.buffer:  # no two buffered windows are alike
         return twins
@@ -274,5 +274,5 @@ def _running(problem: Problem, window: Window, dims: Sites) -> Running | Running
     if not (penalties or (jumps and not is_open)):
         return None
     zero = sparse.csr_array((math.prod(dims),) * 2, dtype=complex)
-    penalty = sum(penalties, zero) / (1 if window.cost == "polish" else len(problem.plan.stages))
+    penalty = sum(penalties, zero) / (1 if window.move is Move.POLISH else len(problem.plan.stages))
     return RunningTrace(penalty.toarray().ravel()) if is_open else Running(jumps, penalty)

@@ -21,7 +21,7 @@ from .._replay.between import Span
 from .._replay.replay import Replay
 from .._states.network import State, product_factors
 from .._strategies.layout import Layout
-from .._strategies.plan import ECHO, Plan, Resumed, Window
+from .._strategies.plan import Move, Plan, Resumed, Window
 from .._targets.choice import AnyEnds, ends_of
 from .._targets.support import asks_for_steps, refusal
 from . import chain, symmetry
@@ -314,7 +314,7 @@ class Problem:
         """With which a window starts, where its duration is free."""
         timing = self.timing
         policy = self.policy
-        stretch = policy.echo_duration if window.cost == ECHO else 1.0
+        stretch = policy.echo_duration if window.move is Move.ECHO else 1.0
         if has_twins and self.options.noise and not self.is_one_step:
             stretch *= policy.noisy_duration
         if has_twins:
@@ -337,7 +337,7 @@ class Problem:
         return {site: self.plan.home[site] for site in sites} if self.plan.home else {}
 
     def sent_home(self, window: Window) -> dict[int, np.ndarray]:
-        return self.home_of(window.subsystem if window.cost == "overlap" else ())
+        return self.home_of(window.subsystem if window.move is Move.HOME else ())
 
     def admits(self, guess: Guess) -> bool:
         """Is the guess a whole pulse that keeps this run's limits, with nothing more to gain?"""

@@ -24,7 +24,7 @@ from .._states.register import Register, evolve
 from .._states.states import product_ket, unfolded
 from .._strategies.layout import Layout
 from .._strategies.moves import flip, schmidt_ket
-from .._strategies.plan import ECHO, Leg, Window
+from .._strategies.plan import Leg, Move, Window
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -112,7 +112,7 @@ class NetworkState:
                 dims, _terms.add([block.drift, terms_of(effective, dims)]), block.controls
             )
         cost: costs.Cost | None = None
-        if window.cost == ECHO:
+        if window.move is Move.ECHO:
             aim = np.tensordot(flip(len(ket)), ket, 1).reshape(dims)
             cost = costs.MissedOverlap(dims, range(len(dims)), aim)
         elif levels:
@@ -143,7 +143,7 @@ class NetworkState:
             for site, energies in outside.items():
                 state.apply((site,), np.diag(np.exp(-1j * time * energies)).dot)
             self._clock[pair] = piece.stop
-        if window.cost == "purity":
+        if window.move is Move.FREE:
             state.cut(window.sites, window.subsystem)
         elif window.subsystem:
             clusters = sorted({self._clusters[site] for site in window.subsystem})
@@ -180,7 +180,7 @@ class NetworkState:
         matters = view.coupling is not None or self._model.dim(window.sites) > 2 ** len(
             window.sites
         )
-        if not matters or window.cost != "overlap" or window.rank == 1:
+        if not matters or window.move is not Move.HOME or window.rank == 1:
             return ket, outer, ()
         staying = [k for k, site in enumerate(window.sites) if site not in window.subsystem]
         rows = unfolded(ket.reshape(*view.node.tensor.shape[: len(window.sites)], -1), staying)

@@ -25,7 +25,7 @@ from .._states.register import evolve
 from .._states.states import changed, svd, unfolded
 from .._strategies.layout import Layout
 from .._strategies.moves import flip, measured
-from .._strategies.plan import ECHO, Window
+from .._strategies.plan import Move, Window
 from .._strategies.schedule import TRUNCATION_SHARE
 
 #: A combination of levels with less weight than this is not there.
@@ -65,7 +65,7 @@ class Ledger:
     def rank(self, sites: Sites, goal: float) -> int:
         """Between these sites and the rest, as a plan counts it."""
         allowance = TRUNCATION_SHARE * goal / len(set(self._cluster_of.values()))
-        return measured(self._ideal, sites, sites, "overlap", allowance).rank
+        return measured(self._ideal, sites, sites, Move.HOME, allowance).rank
 
     def _keys(self, window: Window) -> list[Sites]:
         """The ledger's entries that do not commute with the window's drives."""
@@ -151,7 +151,7 @@ class Ledger:
         """The Schmidt vectors go to the lowest levels of the sites that stay, in the order of
         their own mean level there. For GHZ, W and graph states, that leaves each level as it is."""
         dims = self._model.dims
-        if window.cost == ECHO:
+        if window.move is Move.ECHO:
             return flip(dims[window.sites[0]])
         home = {site: self._home[site] for site in window.subsystem}
         vectors = svd(self._ideal.matrix(window.sites))[0][:, : window.rank]

@@ -17,7 +17,7 @@ from .._replay.relaxed import Relaxation
 from .._replay.shots import Mean, Shots
 from .._replay.windowed import WindowedSweep
 from .._states.network import product_factors
-from .._strategies.plan import Window
+from .._strategies.plan import Move, Window
 from .result import Result
 
 #: Up to this dimension, each shot of the noise follows the master equation.
@@ -95,7 +95,7 @@ class Losses:
             buffer = energies.buffer(step.sites)
             start = result.num_tslots - step.start - step.num_tslots
             amps = (step.amps - model.rest[list(step.controls)])[::-1]
-            window = Window(step.sites, step.subsystem, step.cost_name, buffer=buffer)
+            window = Window(step.sites, step.subsystem, Move(step.cost_name), buffer=buffer)
             windows.append((window, Piece(start, step.controls, (), amps)))
         taller = None
         if self._extra_levels:

@@ -13,11 +13,6 @@ _MIN_EXPECTATION = 1e-7
 _MAX_MARGIN = 1e-4
 
 
-def _loss_per_cost(window: Window) -> float:
-    """The fidelity lost for each unit of a window's cost."""
-    return 0.5 if window.cost == "purity" else 1.0
-
-
 def _weight(dim: int, window: Window) -> float:
     """A cut that cannot be perfect nears its floor only slowly."""
     return math.sqrt(dim * window.rank) * (4 if window.floor > 1e-9 else 1)
@@ -64,7 +59,7 @@ class Budget:
         return True
 
     def charge(self, window: Window, cost: float) -> None:
-        self.error -= window.truncation + cost * _loss_per_cost(window)
+        self.error -= window.truncation + cost * window.move.loss_per_cost
 
     def shares(self) -> list[tuple[float, float]]:
         """For each window of the next stage: the cost to aim for, and the most to accept.
@@ -82,7 +77,7 @@ class Budget:
         slack = min(problem.policy.slack, (total + now) / (2 * now))
 
         def cost(window: Window, loss: float) -> float:
-            return max((window.floor + loss) / _loss_per_cost(window), _MIN_GOAL)
+            return max((window.floor + loss) / window.move.loss_per_cost, _MIN_GOAL)
 
         shares = zip(ahead[0], (left * weight / total for weight in weights[0]))
         return [(cost(window, share), cost(window, slack * share)) for window, share in shares]

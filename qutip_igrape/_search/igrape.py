@@ -76,7 +76,7 @@ def step_of(problem: Problem, stage: int, goal: Goal, found: Solution, piece: Pi
         stage=stage,
         sites=goal.window.sites,
         subsystem=goal.window.subsystem,
-        cost_name=goal.window.cost,
+        cost_name=goal.window.move.value,
         start=piece.start,
         controls=piece.controls,
         couplers=piece.couplers,

@@ -5,7 +5,7 @@ import math
 from .._model.pulse import Pulse
 from .._problem.posing import whole_goal
 from .._problem.problem import Problem
-from .._strategies.plan import Window
+from .._strategies.plan import Move, Window
 from .assembled import Assembled
 from .igrape import step_of
 from .solver import Solver
@@ -16,7 +16,7 @@ def polish(problem: Problem, solver: Solver) -> Assembled:
     rough = problem.guess
     assert rough is not None
     wanted = problem.share * problem.policy.budget_used * problem.ends.goal
-    window = Window(problem.sites, problem.ends.judged, "polish")
+    window = Window(problem.sites, problem.ends.judged, Move.POLISH)
     goals = solver.posed(lambda: [whole_goal(problem, window, (wanted, wanted), rough.pulse)])
     stages = len(rough.stage_slots)
     found = solver.polish(goals[0], rough.pulse, stages) if goals else None

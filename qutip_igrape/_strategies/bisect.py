@@ -8,7 +8,7 @@ from .._model.limits import require_block_fits
 from .._model.terms import Sites
 from .._runtime import checks
 from .layout import Layout, Unsuitable, joined
-from .plan import Leg, Request, Window
+from .plan import Leg, Move, Request, Window
 
 #: A block's cuts level by level, and the blocks that are left at the end.
 _Tree = tuple[list[list[Window]], list[Sites]]
@@ -47,7 +47,7 @@ def _tree(layout: Layout, groups: object) -> _Tree:
     elif (halves := _best_cut(layout, sites)) is None:
         return [], [sites]
     (first, first_leaves), (second, second_leaves) = (_tree(layout, half) for half in halves)
-    step = Window(sites, joined([_sites_of(halves[0], count)]), "purity")
+    step = Window(sites, joined([_sites_of(halves[0], count)]), Move.FREE)
     below: Any = zip_longest(first, second, fillvalue=[])
     return [[step], *(a + b for a, b in below)], first_leaves + second_leaves
 

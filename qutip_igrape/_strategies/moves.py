@@ -8,7 +8,7 @@ import numpy as np
 from .._model.terms import Sites
 from .._states.network import Network, Node
 from .._states.states import svd, unfolded
-from .plan import Window
+from .plan import Move, Window
 
 
 def schmidt_ket(
@@ -25,11 +25,11 @@ def schmidt_ket(
 
 
 def measured(
-    network: Network, sites: Sites, subsystem: Sites, cost: str, allowance: float
+    network: Network, sites: Sites, subsystem: Sites, move: Move, allowance: float
 ) -> Window:
     """The window, with ranks that drop at most `allowance` on a side, and what a cut must lose."""
     node = network.fused(sites)
-    ket = node.by_side(network.weighted(node), subsystem if cost == "purity" else ())
+    ket = node.by_side(network.weighted(node), subsystem if move is Move.FREE else ())
     ranks = []
     lost = 0.0
     for axis in (1, 2):
@@ -37,12 +37,12 @@ def measured(
         tails = np.cumsum(weights[::-1])[::-1] / weights.sum()
         ranks.append(max(1, int((tails > allowance).sum())))
         lost += float(tails[ranks[-1] :][:1].sum())
-    window = Window(sites, subsystem, cost, (), prod(ranks), ranks[0], lost)
-    if cost != "purity":
+    window = Window(sites, subsystem, move, (), prod(ranks), ranks[0], lost)
+    if move is not Move.FREE:
         return window
     # By Uhlmann's theorem: how near the two sides' outer bonds are to sharing nothing.
     best = np.linalg.norm(_alignment(network, node, window), "nuc") ** 2
-    return Window(sites, subsystem, cost, (), prod(ranks), ranks[0], lost, max(1 - best, 0.0))
+    return Window(sites, subsystem, move, (), prod(ranks), ranks[0], lost, max(1 - best, 0.0))
 
 
 def _alignment(network: Network, node: Node, window: Window) -> np.ndarray:
@@ -66,7 +66,7 @@ def play_ideally(network: Network, window: Window, clusters: Sequence[Sites]) ->
     if window.subsystem != window.sites:
         left, _, right = svd(_alignment(network, network.fused(window.sites), window))
         network.apply(window.sites, (left @ right).dot)
-    if window.cost == "purity":
+    if window.move is Move.FREE:
         network.cut(window.sites, window.subsystem)
     else:
         network.put(node := network.fused(window.sites))

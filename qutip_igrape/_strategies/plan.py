@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 
@@ -10,7 +11,19 @@ from .._model.terms import Sites
 from .._states.network import Bond, State
 from .layout import Layout, Unsuitable
 
-ECHO = "echo"
+
+class Move(StrEnum):
+    """What a step does. The values name its cost, as results and checkpoints store it."""
+
+    FREE = "purity"  # it disentangles its subsystem from the other sites
+    HOME = "overlap"  # it brings its subsystem to a given state
+    ECHO = "echo"  # it flips a site that waits, and has no subsystem
+    POLISH = "polish"  # it improves all of an assembled pulse
+
+    @property
+    def loss_per_cost(self) -> float:
+        """The fidelity that is lost for each unit of its cost."""
+        return 0.5 if self is Move.FREE else 1.0
 
 
 class TooEntangled(Unsuitable):
@@ -19,14 +32,11 @@ class TooEntangled(Unsuitable):
 
 @dataclass(frozen=True)
 class Window:
-    """On `sites`, free `subsystem` from the others (purity) or bring it home (overlap).
-
-    An echo has no subsystem. It flips a site that waits.
-    """
+    """The `sites` that one step drives, and the `move` that it makes with its `subsystem`."""
 
     sites: Sites
     subsystem: Sites
-    cost: str = "overlap"
+    move: Move = Move.HOME
     frozen: Sites = ()  # sites that stay coupled but are home already
     rank: int = 1  # of the state between `sites` and the rest
     side_rank: int = 1  # the factor of `rank` that belongs to the subsystem's own outer bonds
@@ -38,12 +48,12 @@ class Window:
     @property
     def side(self) -> Sites:
         """The sites whose outer bonds are split off with them."""
-        return self.subsystem if self.cost == "purity" else ()
+        return self.subsystem if self.move is Move.FREE else ()
 
     @property
     def name(self) -> tuple[Sites, Sites, str]:
         """What the step is, however it came to be planned."""
-        return self.sites, self.subsystem, self.cost
+        return self.sites, self.subsystem, self.move.value
 
 
 #: Windows that share their slots.

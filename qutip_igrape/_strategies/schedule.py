@@ -11,7 +11,7 @@ from .._states.network import Bond, Network
 from .._states.states import product_ket
 from .layout import Layout, joined
 from .moves import measured, play_ideally
-from .plan import Request, Stage, TooEntangled, Window
+from .plan import Move, Request, Stage, TooEntangled, Window
 from .trees import FAN_OUT
 
 #: The largest window, as its dimension times its Schmidt rank: six qubits of rank 16.
@@ -62,7 +62,9 @@ class Schedule:
         for cluster in at_home if len(at_home) < len(self._near) and not self._rules.plain else ():
             self._remove(cluster)
         for windows in finished:
-            self._play([self._measured(*window.name) for window in windows])
+            self._play(
+                [self._measured(window.sites, window.subsystem, window.move) for window in windows]
+            )
         while any(self._near.values()):
             self._play(self._apart(self._candidates(extra)))
             extra = 0
@@ -130,7 +132,7 @@ class Schedule:
                 if cluster in self._near:
                     self._near[cluster] -= set(inside) - set(side) if cluster in side else set(side)
                     self._ends |= {cluster} if len(self._near[cluster]) < 2 else set()
-            for cluster in side if window.cost != "purity" else ():
+            for cluster in side if window.move is not Move.FREE else ():
                 self._remove(cluster)
             for bond in [b for b in self._cuts if not set(b).isdisjoint(window.sites)]:
                 del self._cuts[bond]
@@ -149,8 +151,8 @@ class Schedule:
         """These clusters, and those that earlier windows have fused with them."""
         return joined(node.sites for node in self._state.distinct(joined(clusters)))
 
-    def _measured(self, sites: Sites, subsystem: Sites, cost: str = "overlap") -> Window:
-        return measured(self._state, sites, subsystem, cost, self._allowance)
+    def _measured(self, sites: Sites, subsystem: Sites, move: Move = Move.HOME) -> Window:
+        return measured(self._state, sites, subsystem, move, self._allowance)
 
     def _size(self, window: Window) -> int:
         return self._model.dim(window.sites) * window.rank
@@ -206,7 +208,7 @@ class Schedule:
         side = self._held_with(row[: len(row) // 2])
         if sites == side or self._model.dim(sites) > MAX_WINDOW // 4:
             return None
-        window = self._measured(sites, side, "purity")
+        window = self._measured(sites, side, Move.FREE)
         is_inner = 1 < window.side_rank < window.rank  # else it is a leaf, and cheaper to peel
         return window if is_inner and self._size(window) <= MAX_WINDOW else None
 
