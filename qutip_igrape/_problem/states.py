@@ -17,7 +17,7 @@ from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
 from .._model.pulse import Piece
 from .._model.terms import Sites
-from .._replay.ledger import Ledger
+from .._replay.buffered import BufferedSweep
 from .._states.neighbours import coupling_on, matrix_of, terms_of
 from .._states.network import Network, Node
 from .._states.register import Register, evolve
@@ -59,14 +59,14 @@ class BufferedState:
     def __init__(self, problem: Problem, model: Model, leg: Leg, dt: float) -> None:
         assert isinstance(leg.state, Network) and problem.plan.home is not None
         goal = problem.options.fid_err_targ
-        self._ledger = Ledger(model, leg.state, problem.plan.home, dt, goal)
+        self._sweep = BufferedSweep(model, leg.state, problem.plan.home, dt, goal)
 
     def view(self, window: Window, piece: Piece) -> View:
-        posed = self._ledger.pose(window, piece)
+        posed = self._sweep.pose(window, piece)
         return View(posed.trajectory, posed.cost)
 
     def advance(self, window: Window, piece: Piece) -> None:
-        self._ledger.advance(window, piece)
+        self._sweep.advance(window, piece)
 
 
 @dataclass(frozen=True)

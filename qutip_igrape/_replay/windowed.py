@@ -16,7 +16,7 @@ from .._model.pulse import Piece
 from .._model.terms import are_equal
 from .._states.network import Network
 from .._strategies.plan import Window
-from .ledger import Ledger, played
+from .buffered import BufferedSweep, played
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +32,12 @@ class WindowedSweep:
     _first: dict[int, tuple[Trajectory, np.ndarray]] = field(default_factory=dict, init=False)
 
     def fidelity(self, model: Model) -> float:
-        ledger = Ledger(model, self.target, self.home, -self.dt, self.goal)
+        sweep = BufferedSweep(model, self.target, self.home, -self.dt, self.goal)
         kept = 1.0
         for index, (window, piece) in enumerate(self.windows):
-            window = replace(window, rank=ledger.rank(window.sites, self.goal))
-            start = ledger.pose(window, piece).trajectory
-            kept *= ledger.advance(window, piece, self._final(index, start))
+            window = replace(window, rank=sweep.rank(window.sites, self.goal))
+            start = sweep.pose(window, piece).trajectory
+            kept *= sweep.advance(window, piece, self._final(index, start))
         return kept
 
     def _final(self, index: int, start: Trajectory) -> np.ndarray:
