@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 
@@ -112,71 +111,3 @@ class Goal:
         waveform = drive.waveform(slots, self._hold(slots, finer), changes, polar)
         rest = self.objective, self.all_sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)
-
-    def echo(self, slots: int) -> np.ndarray | None:
-        """Half turns at a quarter and at three quarters of the time, if that leaves room."""
-        turn = self.half_turn
-        if turn is None or len(turn) > self.policy.echo_share * (slots - self.drive.overhead) / 2:
-            return None
-        amps = np.zeros((slots, turn.shape[1]))
-        for middle in (slots // 4, 3 * slots // 4):
-            first = middle - len(turn) // 2
-            amps[first : first + len(turn)] = turn
-        return amps
-
-    def passages(
-        self, slots: int, pace: float = 1.0, middle: float = 0.0
-    ) -> tuple[np.ndarray, ...]:
-        """Adiabatic pulses: the drives rise and fall, while the detunings cross their range.
-
-        Halfway they are `middle` Rabi frequencies past zero, and keep `pace` of their mean rate.
-        """
-        limits = self.drive.limits
-        policy = self.policy
-        shifts = np.array(self.detunings, bool)
-        peaks = np.where(limits.upper > 0, limits.upper, limits.lower)
-        if not shifts.any() or shifts.all() or not np.isfinite(peaks[~shifts]).all():
-            return ()
-        times = (np.arange(slots)[:, None] + 0.5) / slots
-        drives = np.minimum(np.minimum(times, 1 - times) / policy.passage_rise, 1)
-        rabi = abs(peaks * limits.norms)[~shifts].max()
-        place = 2 * times - 1
-        way_done = pace * place + (1 - pace) * place**5
-        detuning = rabi * (policy.passage_width * way_done + middle * (1 - place**2))
-        ramp = detuning / np.where(limits.norms > 0, limits.norms, np.inf)
-        pulses = (np.where(shifts, way * ramp, drives * peaks) for way in (1, -1))
-        return tuple(np.clip(pulse, limits.lower, limits.upper) for pulse in pulses)
-
-    def ramps(self, slots: int) -> tuple[np.ndarray, ...]:
-        """Pulses on which all controls go together from rest or a bound to another of those."""
-        limits = self.drive.limits
-        if not np.isfinite(limits.upper - limits.lower).all():
-            return ()
-        levels = np.unique(
-            [limits.lower, np.clip(0, limits.lower, limits.upper), limits.upper], axis=0
-        )
-        return tuple(np.linspace(first, last, slots) for first, last in permutations(levels, 2))
-
-    def plateaus(self, slots: int, seed: int) -> tuple[np.ndarray, ...]:
-        """Pulses that hold the controls that tune the system at random places in their range.
-
-        A gate may need a resonance far from rest, which small random pulses never meet.
-        """
-        drive = self.drive
-        limits = drive.limits
-        are_nonlinear = [any(part.reads([a]) for part in drive.nonlinear) for a in drive.sent]
-        tunes = (np.array(self.detunings, bool) & self.is_gate) | np.array(are_nonlinear, bool)
-        tunes &= np.isfinite(limits.upper - limits.lower)
-        if not tunes.any() or drive.shape:
-            return ()
-        low = np.where(tunes, limits.lower, 0)
-        high = np.where(tunes, limits.upper, 0)
-        heights = np.random.default_rng(seed).uniform(low, high, (self.policy.plateaus, len(low)))
-        return tuple(np.tile(row, (slots, 1)) for row in heights)
-
-    def resized(self, amps: np.ndarray, slots: int) -> np.ndarray:
-        """The same pulse in another number of slots: with its shape and area, or its carriers."""
-        if self.has_carriers:
-            return np.pad(amps[:slots], ((0, max(slots - len(amps), 0)), (0, 0)))
-        places = ((np.arange(slots) + 0.5) * len(amps) / slots).astype(int)
-        return amps[places] * (len(amps) / slots)

@@ -14,8 +14,10 @@ from .._problem.policy import Policy
 from .._results.step import Solution
 from .._runtime.log import log
 from .._runtime.workers import Workers
+from . import starts
 from .descent import Descent
 from .memory import offer
+from .starts import Start
 
 Found = list[Solution]
 #: Earlier windows' pulses, by their kind.
@@ -70,26 +72,13 @@ class Attempts:
     def may_go_on(self, slots: int) -> bool:
         return not self.stopped and all(pulse_fits(slots, len(g.drive.sent)) for g in self.goals)
 
-    def descent(
-        self,
-        goal: Goal,
-        slots: int,
-        patience: float,
-        start: Any = None,
-        finer: int = 1,
-        size: float = 1.0,
-    ) -> Descent:
-        """From a random pulse of this `size`; or from `start`, which is a pulse or a solution."""
-        amps, parameters = (
-            (start.amps, start.parameters) if isinstance(start, Solution) else (start, None)
-        )
-        problem = goal.problem(slots, amps, finer, size)
+    def descent(self, goal: Goal, slots: int, patience: float, start: Start) -> Descent:
+        problem = goal.problem(slots, start.amps, start.finer, start.size)
         policy = self.policy
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
         if goal.objective.twins:
             patience = max(patience, policy.twin_patience)
-        start = {"size": size, "start": amps, "parameters": parameters}
-        return Descent(problem, policy, patience, self.stage, refinable=policy.near, **start)
+        return Descent(problem, policy, patience, start, self.stage, refinable=policy.near)
 
     def _first(
         self,
@@ -99,38 +88,13 @@ class Attempts:
         like: Solution | None,
         guess: np.ndarray | Solution | None,
     ) -> Descent:
-        if isinstance(guess, Solution):
-            return self.descent(goal, slots, patience, guess)
-        if goal.drive.shape:
-            start = (
-                replace(like, amps=goal.resized(like.amps, slots)) if like else np.zeros((slots, 0))
-            )
-            return self.descent(goal, slots, patience, start)
-        earlier = (like.amps,) if like else self.hints.get(goal.kind, ())
-        hints = tuple(goal.resized(amps, slots) for amps in earlier)
-        if like and goal.has_carriers and slots > len(like.amps):  # waiting does no harm
-            return self.descent(goal, slots, patience, hints[0])
-        size = goal.first_size if self.is_fixed or goal.drive.limits.discs else 1.0
-        if goal.objective.twins and goal.window.rank > 1 and not goal.has_carriers:
-            size = self.policy.twin_start
-        descent = self.descent(goal, slots, patience, guess, size=size)
-        descent = replace(descent, echo=goal.echo(slots))
-        if not hints and guess is None:
-            return replace(descent, hints=goal.passages(slots), knots=self.policy.knots)
-        return replace(descent, hints=hints)
+        hints = self.hints.get(goal.kind, ())
+        start = starts.first(goal, slots, guess, like, hints, self.is_fixed)
+        return self.descent(goal, slots, patience, start)
 
     def _restart(self, goal: Goal, slots: int, patience: float, number: int) -> Descent:
-        sizes = self.policy.start_sizes
-        size = (
-            math.inf
-            if goal.first_size == math.inf and goal.drive.limits.discs
-            else sizes[number % len(sizes)]
-        )
-        finer = 2 ** min((number + 1) // 2, 2) if self.is_fixed else 1
-        descent = self.descent(goal, slots, patience, finer=finer, size=size)
-        if number < self.policy.echoed_starts:
-            descent = replace(descent, echo=goal.echo(slots))
-        return replace(descent, hints=goal.plateaus(slots, number)) if number % 2 else descent
+        start = starts.restart(goal, slots, number, self.is_fixed)
+        return self.descent(goal, slots, patience, start)
 
     def _waves(self) -> list[range]:
         """Where iterations are dear, windows start in waves, and learn from the earlier ones."""
@@ -141,9 +105,9 @@ class Attempts:
         return list(itertools.starmap(range, itertools.pairwise(edges)))
 
     def run(
-        self, slots: int, like: Found | None, starts: int, patience: float, guesses: Any = None
+        self, slots: int, like: Found | None, tries: int, patience: float, guesses: Any = None
     ) -> Found:
-        """From an earlier solution, resized, and then from up to `starts` random pulses."""
+        """From an earlier solution, resized, and then from up to `tries` random pulses."""
         nothing = [None] * len(self.goals)
         each = zip(self.goals, like or nothing, guesses or nothing)
         found: Found = []
@@ -155,8 +119,8 @@ class Attempts:
             for place in wave if len(found) < len(self.goals) else ():
                 keep_hint(self.hints, self.goals[place], found[place])
         if any(g.buffer and one.cost > self.policy.saddle for g, one in zip(self.goals, found)):
-            starts = max(starts, self.policy.trapped_starts)
-        numbers = range(1, starts + bool(like))
+            tries = max(tries, self.policy.trapped_starts)
+        numbers = range(1, tries + bool(like))
         for wave in (numbers[k : k + 2] for k in range(0, len(numbers), 2)):  # two run side by side
             failed = [i for i, goal in enumerate(self.goals) if found[i].cost > goal.most]
             if failed and not self.stopped:
@@ -184,7 +148,9 @@ class Attempts:
         settled = None
         for number in itertools.count(len(policy.start_sizes), 2):
             if best.cost > goal.most and best is not settled and not self.stopped:
-                descent = self.descent(goal, slots, policy.patience_settling, best)
+                descent = self.descent(
+                    goal, slots, policy.patience_settling, starts.continued(best)
+                )
                 (later,) = self.dispatch([[replace(descent, refinable=math.inf)]])
                 best = settled = best.continued_by(later) if later.cost < best.cost else best
             same = np.mean(
@@ -207,7 +173,9 @@ class Attempts:
         descents = {}
         policy = self.policy
         for place, (goal, solution) in enumerate(zip(self.goals, found)):
-            descent = self.descent(goal, len(solution.amps), policy.patience / 3, solution)
+            descent = self.descent(
+                goal, len(solution.amps), policy.patience / 3, starts.continued(solution)
+            )
             most, work = policy.lossy if goal.objective.has_losses else policy.quiet
             if goal.objective.noise:
                 work = max(work, policy.noisy_iterations * descent.work)

@@ -30,6 +30,7 @@ from .._runtime.log import log
 from .._runtime.monitor import Monitor, Progress, Stopped
 from .._states.chain import larger_bond
 from .memory import offer
+from .starts import passages, ramps
 
 _FIRST_BOND = 8
 #: The pace and the middle of the passages that are tried. A long chain must linger where its gap
@@ -89,8 +90,8 @@ class ChainDescent:
         self._bond = min(max(_FIRST_BOND, ends.needed_bond), trajectory.max_bond)
         self._steps = trajectory.first_steps
         self._accuracy = FIRST_ACCURACY
-        pulses = [amps for shape in _PASSAGES for amps in goal.passages(slots, *shape)]
-        self._starts = [self._waveform.fit(amps) for amps in (*pulses, *goal.ramps(slots))]
+        pulses = [amps for shape in _PASSAGES for amps in passages(goal, slots, *shape)]
+        self._starts = [self._waveform.fit(amps) for amps in (*pulses, *ramps(goal, slots))]
         self._starts.append(self._waveform.random(np.random.default_rng(seed), 1.0))
         if guess is not None:
             self._starts = [self._waveform.fit(guess)]

@@ -23,6 +23,7 @@ from .._runtime.monitor import Monitor, Progress, Stopped
 from .._runtime.user_function import UserFunctionError
 from .._states.states import Density
 from .memory import offer
+from .starts import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +31,9 @@ class Descent:
     problem: ControlProblem
     policy: Policy
     patience: float  # it stalls when, at its recent rate, it would need more iterations than this
+    start: Start
     stage: tuple[int, int] = (0, 0)  # which, and of how many
     seed: tuple[int, ...] = ()
-    size: float = 1.0  # of the random start, in radians
-    echo: np.ndarray | None = None  # [slot, control], which is added to the random start
-    start: np.ndarray | None = None  # [slot, control], in place of a random start
-    parameters: np.ndarray | None = None  # of that start, if it is a shape's
-    hints: tuple[np.ndarray, ...] = ()  # pulses that may be better starts than the random one
-    knots: int = 0  # on which such a pulse is first improved, if it is smooth
     refinable: float = 0.0  # the runs are halved after a miss by up to this factor
     regularise: int = 0  # iterations to spend on the running cost, or on the power if there is none
     least_gain: float = 0.0  # that cost has settled once a window of iterations gains less
@@ -82,13 +78,15 @@ class _Run:
         self._cost = math.inf
         self._finals = descent.problem.starts
         self._phases = np.zeros(len(self._objective.readout.numbers))
-        if descent.start is None:
-            self._pulse = self._waveform.random(np.random.default_rng(descent.seed), descent.size)
-            if descent.echo is not None:
-                echoed = self._pulse + self._waveform.fit(descent.echo)
+        if descent.start.amps is None:
+            self._pulse = self._waveform.random(
+                np.random.default_rng(descent.seed), descent.start.size
+            )
+            if descent.start.echo is not None:
+                echoed = self._pulse + self._waveform.fit(descent.start.echo)
                 self._pulse = np.clip(echoed, *self._waveform.bounds())
         else:
-            self._pulse = self._waveform.fit(descent.start, descent.parameters)
+            self._pulse = self._waveform.fit(descent.start.amps, descent.start.parameters)
 
     @property
     def _waveform(self) -> Any:
@@ -115,17 +113,17 @@ class _Run:
         descent = self._descent
         policy = self._policy
         objective = self._objective
-        guided = objective.guide is not None and descent.start is None
+        guided = objective.guide is not None and descent.start.amps is None
         # Among few states, a start over the whole range has an overlap with any target.
-        guided &= descent.size < math.inf or self._finals[0].size > 32
+        guided &= descent.start.size < math.inf or self._finals[0].size > 32
         random = self._pulse
         is_coarse = False
-        if descent.hints or len(self._phases):
-            starts = map(self._aligned, (random, *map(self._waveform.fit, descent.hints)))
+        if descent.start.hints or len(self._phases):
+            starts = map(self._aligned, (random, *map(self._waveform.fit, descent.start.hints)))
             error, self._pulse, self._phases = min(starts, key=lambda start: start[0])
             if self._pulse is not random and error <= policy.on_plateau:
                 guided = False
-                is_coarse = 0 < 2 * descent.knots <= self._waveform.basis.runs
+                is_coarse = 0 < 2 * descent.start.knots <= self._waveform.basis.runs
         self._evolution.calibrate(self._pulse, policy.rough if guided else self._tolerance)
         if guided:
             self._optimise("guide", max(objective.wanted, policy.guide_goal), self._guide_is_done)
@@ -159,7 +157,7 @@ class _Run:
             is_slow = gain * policy.patience_knots < math.log(history[-1] / wanted)
             return is_slow and len(history) > policy.damped_window
 
-        self._move_to(Interpolated(fine, self._descent.knots))
+        self._move_to(Interpolated(fine, self._descent.start.knots))
         while self._waveform is not fine:
             self._optimise("cost", wanted, slows)
             self._move_to(fine if self._cost <= wanted else self._waveform.finer())
@@ -185,7 +183,7 @@ class _Run:
         goal = self._objective.wanted
         evolution = self._evolution
         aim = self._policy.corrected_aim
-        if self._descent.start is not None and evolution.is_rough:
+        if self._descent.start.amps is not None and evolution.is_rough:
             evolution.correct(self._pulse)
             wanted = aim * goal
         elif evolution.is_rough and self._descent.work > self._policy.costly_work:
@@ -287,7 +285,7 @@ class _Run:
         evolution = self._evolution
         drive = evolution.parameters.drive
         # A given pulse that is far off may have no zero to head for, which least squares rely on.
-        is_far = descent.start is not None and self._cost > policy.off_plateau
+        is_far = descent.start.amps is not None and self._cost > policy.off_plateau
         damped = phase == "cost" and evolution.has_jacobian and not is_far
         self._window = policy.damped_window if damped else policy.window
         computer = self._computer(phase, power, weight, damped)

@@ -21,6 +21,7 @@ from .budget import Budget
 from .chain_descent import ChainDescent
 from .duration import OwnDuration, Search, find_duration, growing
 from .memory import Memory
+from .starts import Start, continued, resized
 
 
 class Solver:
@@ -98,7 +99,7 @@ class Solver:
         if not self._drafts:
             return None
         pairs = zip(goals, self._drafts)
-        return [one and replace(one, amps=goal.resized(one.amps, slots)) for goal, one in pairs]
+        return [one and replace(one, amps=resized(goal, one.amps, slots)) for goal, one in pairs]
 
     def close(self, goals: Sequence[Goal], found: Found, clock: int) -> int:
         """End a stage with these solutions, and return the clock after it."""
@@ -126,7 +127,7 @@ class Solver:
         policy = self._policy
         if (found := self._memory.recall(self._problem, [goal])) is None:
             (draft,) = self._open_drafts([goal]) or [None]
-            start = draft or pulse.amps(goal.drive.sent)
+            start = continued(draft) if draft else Start(pulse.amps(goal.drive.sent))
             descent = attempts.descent(goal, pulse.num_tslots, policy.patience, start)
             if descent.work <= policy.cheap_work:  # it has the last word
                 descent = replace(descent, refinable=math.inf)

@@ -27,6 +27,7 @@ from qutip_igrape._model.modulation import DRIFT
 from qutip_igrape._model.terms import embed
 from qutip_igrape._replay.shots import Shots
 from qutip_igrape._results.losses import Losses
+from qutip_igrape._search.starts import echo
 from systems import X, Y, Z, chain, ghz, line
 
 ONE = qutip.basis(2, 1)
@@ -222,7 +223,7 @@ def test_a_half_turn_flips_each_site_of_its_window():
     flipped = pair.overlap(goal.half_turn[::-1], chips.DT, np.eye(9)[0], np.eye(9)[4], np.zeros(2))
     assert abs(flipped) ** 2 > 0.95
     assert abs(goal.half_turn).max() <= goal.drive.limits.upper.min()
-    assert goal.echo(2 * len(goal.half_turn)) is None
+    assert echo(goal, 2 * len(goal.half_turn)) is None
 
 
 def test_a_window_keeps_its_buffer_only_for_a_deviation_that_needs_it():
@@ -236,7 +237,7 @@ def test_a_window_keeps_its_buffer_only_for_a_deviation_that_needs_it():
         site for felt in buffered.felt if felt.noise.sigma < 1e-8 for site in felt.noise.sites
     }
     assert reached == {*goals[1].window.sites, *goals[1].buffer}
-    amps = goals[0].echo(600)
+    amps = echo(goals[0], 600)
     taus = np.full(len(amps), -chips.DT)
     losses = [
         noise.cost(2.0, exact_propagator, lambda: None, 1)(amps, taus)[0]
