@@ -35,6 +35,9 @@ from .._inputs.system import ControlSystem
 from .._model.electronics import Electronics
 from .._model.ensemble import Key
 from .._model.model import Model
+from .._qtrl.borrowed import checked_optimizer
+from .._qtrl.fidcomp import FidCompPartialOverlap, FidCompPurity
+from .._qtrl.judge import checked_computers
 from .._results.result import Result
 from .._runtime import checks, files
 from .._runtime.monitor import Progress
@@ -304,6 +307,29 @@ class Keywords(TypedDict, total=False):
             _count,
         ),
     ]
+    fid_computer: Annotated[
+        type | Sequence[type] | None,
+        Keyword(
+            "A subclass of `FidCompPurity`, which judges each step that frees a subsystem; or of "
+            "`FidCompPartialOverlap`, for each that brings one home; or a list with one of each. "
+            "By default those two classes themselves do."
+        ),
+    ]
+    optimizer: Annotated[
+        type | None,
+        Keyword(
+            "A subclass of qtrl's ``Optimizer``, such as ``OptimizerLBFGSB``, that runs every "
+            "step.",
+            _alone(checked_optimizer),
+        ),
+    ]
+    max_iter: Annotated[
+        int | None,
+        Keyword(
+            "The most iterations from each start. A step may have several starts and durations.",
+            _alone(checks.integer),
+        ),
+    ]
     amp_lbound: Annotated[ArrayLike | None, Keyword("Lower bounds for a `system` in QuTiP's form.")]
     amp_ubound: Annotated[ArrayLike | None, Keyword("Upper bounds for the same.")]
     init_amps: Annotated[
@@ -356,6 +382,10 @@ def read_options(model: Model, given: Mapping[str, object]) -> Options:
         may_be_none = keyword.default is None or keyword.unset is not None
         is_unset = given[name] is None and may_be_none
         fields[name] = keyword.unset if is_unset else keyword.read(name, given[name], model)
+    if given["fid_computer"] is not None:
+        computers = checked_computers("fid_computer", given["fid_computer"])
+        fields["purity_computer"] = computers.get(FidCompPurity)
+        fields["overlap_computer"] = computers.get(FidCompPartialOverlap)
     fields["basis"] = fields["basis"] or model.device.basis
     options = _with_device_losses(model, Options(**fields), given["c_ops"])
     require_consistent(model, options)

@@ -1,5 +1,6 @@
 """The entry points: convert and check the input, then run."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -50,7 +51,8 @@ from .members import PosedEnds, posed_for_members
 class IGrapeOptimizer:
     """Designs pulses for one system and one set of options.
 
-    The arguments are those of `optimize_state_igrape`, less the target.
+    The arguments are those of `optimize_state_igrape`, less the target. Each is also an attribute,
+    which may be set for the runs that follow.
     """
 
     @with_keywords
@@ -61,8 +63,28 @@ class IGrapeOptimizer:
         strategy: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
-        given: dict[str, Any] = DEFAULTS | dict(keywords, strategy=strategy)
-        model, waveforms = read_system(system, given["amp_lbound"], given["amp_ubound"])
+        self._read(DEFAULTS | dict(keywords, system=system, initial=initial, strategy=strategy))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_given", ()):
+            return self._given[name]
+        raise AttributeError(f"IGrapeOptimizer has no attribute {name!r}.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name.startswith("_") or hasattr(type(self), name):
+            super().__setattr__(name, value)
+            return
+        if name not in self._given:
+            hint = checks.suggestion(name, self._given)
+            raise AttributeError(f"IGrapeOptimizer has no attribute {name!r} to set. {hint}")
+        changed = copy.copy(self)  # so that a value which is refused changes nothing
+        changed._read(self._given | {name: value})
+        vars(self).update(vars(changed))
+
+    def _read(self, given: dict[str, Any]) -> None:
+        self._given = given
+        initial = given["initial"]
+        model, waveforms = read_system(given["system"], given["amp_lbound"], given["amp_ubound"])
         self._given_model = model
         if given["electronics"] is None and given["ensemble"] is None:
             model = unmixed(model)

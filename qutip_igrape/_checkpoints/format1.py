@@ -137,7 +137,7 @@ class _Replay:
         fits = ket.shape[: len(sites)] == dims and ket.ndim <= len(sites) + 1
         if not fits or found.amps.shape[1] != len(problem.layout.controls(sites)):
             return False
-        cost = window_cost(problem, window, ket.shape)(ket)[0]
+        cost = window_cost(problem, window, ket)(ket)[0]
         alone = len(problem.members) == 1
         # An ensemble's cost is above that of its first member.
         if not (found.cost - 1e-9 if alone else -1) <= cost <= found.cost + 1e-9:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._engine import Propagator
-from .._engine.costs import MissedOverlap
+from .._engine.costs import MissedOverlap, plain
 from .._engine.exact import EXACT, HISTORY_BYTES
 from .._engine.kicks import KickPropagator, can_kick
 from .._engine.matrix import MatrixPropagator
@@ -78,7 +78,7 @@ class SearchDynamics:
         is_few &= self.parameters.waveform.basis.runs < _MAX_RUNS and bool(
             self.parameters.drive.sent
         )
-        is_squares = hasattr(objective.cost, "missed") and not self.parameters.drive.shape
+        is_squares = hasattr(plain(objective.cost), "missed") and not self.parameters.drive.shape
         is_squares = is_squares and not self.parameters.drive.limits.least_mean
         self.has_jacobian = is_few and self._is_one and is_squares
         angle = problem.rate * self.parameters.slots * self.parameters.drive.dt
@@ -154,7 +154,7 @@ class SearchDynamics:
                 half = replace(first, ket=np.split(first.ket, 2, axis=-1)[0])
                 return [BatchHalves([self._one(kind, half) for _ in range(2)], self._cores)]
             readout = objective.readout
-            cost = objective.cost
+            cost = plain(objective.cost)
             if overlap_only and isinstance(cost, MissedOverlap) and not readout.numbers:
                 aim = cost.aim(first.ket.shape)
                 if aim is not None and len(self.parameters.taus) > 1:

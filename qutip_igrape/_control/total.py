@@ -31,6 +31,7 @@ class TotalCost:
         noise: CoefficientCost | None = None,
     ) -> None:
         self.parameters = parameters
+        self.num_phases = len(objective.readout.numbers)
         self.error = np.inf  # which must meet the goal
         self.loss = 0.0  # all but the first term
         self._flow = flow
@@ -42,7 +43,7 @@ class TotalCost:
 
     def move_to(self, variables: np.ndarray) -> np.ndarray:
         """The coefficients [segment, generator] there, on which the flow must then be run."""
-        count = len(variables) - len(self._objective.readout.numbers)
+        count = len(variables) - self.num_phases
         self._variables = variables[:count]
         self._phases = variables[count:]
         self._values = self.parameters.waveform.values(self._variables)
@@ -87,7 +88,7 @@ class TotalCost:
         """The real residuals whose squares make the cost, and their slopes [variable, residual]."""
         readout = self._objective.readout
         (ket,) = readout(self._flow.finals, self._phases)
-        bras = cast(costs.SumOfSquares, self._objective.cost).missed(ket)
+        bras = cast(costs.SumOfSquares, costs.plain(self._objective.cost)).missed(ket)
         before = bras
         if readout.numbers or readout.frames:
             before = readout.back(bras.conj().reshape(-1, *ket.shape), self._phases).conj()

@@ -65,6 +65,8 @@ class MissedOverlap(_OnSubsystem):
 
     def __init__(self, dims: Sequence[int], subsystem: Sequence[int], state: np.ndarray) -> None:
         super().__init__(dims, subsystem)
+        self.subsystem = subsystem
+        self.state = state
         self._bra = state.ravel().conj()
         self._column = -state.reshape(-1, 1)
         self._missed: np.ndarray | None = None
@@ -204,10 +206,28 @@ class MissedMixture:
         return 1 - total**2, costate.reshape(rho.shape)
 
 
+@dataclass(frozen=True)
+class Sum:
+    """Two costs that must both be met."""
+
+    first: Cost
+    second: Cost
+
+    def __call__(self, ket: np.ndarray) -> tuple[float, np.ndarray]:
+        value, costate = self.first(ket)
+        more, further = self.second(ket)
+        return value + more, costate + further
+
+
+def plain(cost: Cost) -> Cost | None:
+    """The cost of this file that a wrapper stands for, if it stands for one."""
+    return getattr(cost, "plain", cost)
+
+
 def of_members(cost: Cost, kets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values and co-states of the kets [member, ...]."""
-    if len(kets) > 1 and hasattr(cost, "of_members"):
-        return cost.of_members(kets)
+    if len(kets) > 1 and (all_at_once := getattr(plain(cost), "of_members", None)):
+        return all_at_once(kets)
     values, costates = zip(*map(cost, kets))
     return np.array(values), costates[0][None] if len(kets) == 1 else np.array(costates)
 

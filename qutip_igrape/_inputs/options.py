@@ -11,6 +11,7 @@ from .._model.model import Model
 from .._model.terms import Sites, Terms
 from .noise import Noise
 from .shape import Shape
+from .user_class import UserClass
 
 #: Two controls and the bound on their magnitude.
 Pair = tuple[int, int, float]
@@ -52,6 +53,10 @@ class Options:
     max_bond: int | None = None
     #: Sites that a gate traces out, each with the columns of a square root of its state.
     environment: tuple[tuple[int, np.ndarray], ...] = ()
+    purity_computer: UserClass | None = None
+    overlap_computer: UserClass | None = None
+    optimizer: UserClass | None = None
+    max_iter: int | None = None
 
     @property
     def wants_shortest(self) -> bool:

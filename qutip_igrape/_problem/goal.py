@@ -34,6 +34,9 @@ class Slots:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
+    """A step as a plain value: its sites, where it starts, its cost, its drives and its
+    optimiser."""
+
     window: Window
     trajectories: tuple[Trajectory, ...]
     objective: Objective
@@ -47,6 +50,8 @@ class Goal:
     is_gate: bool = False
     best_effort: bool = False  # the goal may well be out of reach
     half_turn: np.ndarray | None = None  # [slot, control], if its random starts get an echo
+    optimizer: type | None = None  # a subclass of qtrl's, in place of ours
+    max_iter: int | None = None  # of each descent
 
     @property
     def wanted(self) -> float:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from .._control.parameters import ParameterMap
-from .._engine import costs
 from .._model.ensemble import Trajectory
 from .._model.model import Model
 from .._model.oscillators import Taller
@@ -135,8 +134,7 @@ class StepByStep:
         cost = views[0].cost if views else None
         if any(view.levels != views[0].levels for view in views):
             cost = None
-        shape = trajectories[0].starts.shape[1:]
-        own: costs.Cost = cost or window_cost(problem, window, shape)
+        own = window_cost(problem, window, trajectories[0].starts[0], cost)
         waits = {}
         if problem.kind.is_sweep and window.move is not Move.ECHO:
             waits = {site: self._waited(site, clock) * problem.dt for site in window.sites}

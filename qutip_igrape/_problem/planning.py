@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.costs import MissedOverlap
 from .._model import terms as _terms
 from .._model.dressing import DressedEnergies, dressing
 from .._runtime import memory
@@ -13,7 +14,7 @@ from .._runtime.tables import site_ranges
 from .._states.states import Ket
 from .._strategies.choice import Planner
 from .._strategies.layout import Layout
-from .._strategies.plan import Leg, Plan, Resumed, Window
+from .._strategies.plan import Leg, Move, Plan, Resumed, Window
 from .._strategies.schedule import MAX_WINDOW
 from .._targets import support
 from .._targets.choice import AnyEnds
@@ -24,6 +25,7 @@ from .policy import Policy
 from .timing import Timing
 
 _MAX_DRESSED_KET = 2**16
+_MAX_BISECTED = 2**16
 
 
 def planned(
@@ -54,7 +56,10 @@ def planned(
         # A duration that the user fixed may be too short for steps in a row.
         dims = model.dims if timing.total else searched
         is_cheap = not stages and math.prod(dims) <= largest
-        if guess and guess.strategy:
+        if options.purity_computer:
+            strategy = "bisect" if layout.model.dim(model.sites) <= _MAX_BISECTED else "sweep"
+            reason = "it frees subsystems, which is what fid_computer judges"
+        elif guess and guess.strategy:
             strategy = guess.strategy
         elif is_cheap and layout.count_parts(model.sites) == 1:
             strategy = "grape"
@@ -84,9 +89,15 @@ def planned(
             if model.dim(model.sites) > _MAX_DRESSED_KET and not _has_small_islands(layout):
                 raise ValueError(f"no sweep can take this problem: {error}") from None
     own = planner([_in_basis(ends, state) for state in (ends.initial, ends.target)])
-    plan = (
-        own.automatic(timing.has_time, searched) if strategy == "auto" else own.as_asked(strategy)
-    )
+    try:
+        is_open = strategy == "auto"
+        plan = own.automatic(timing.has_time, searched) if is_open else own.as_asked(strategy)
+    except ValueError as refusal:
+        if options.purity_computer and options.strategy == "auto":
+            raise ValueError(
+                f"fid_computer needs a step that frees a subsystem, but {refusal}"
+            ) from None
+        raise
     if plan.strategy == "grape" and _must_aim_forwards(ends):
         return forwards(ends, plan.reason)
     return plan if reason == "as asked" else replace(plan, reason=reason)
@@ -152,3 +163,21 @@ def _in_basis(ends: AnyEnds, state: Any) -> Any:
         used = levels[(abs(state.matrix(island)) > 1e-12).any(axis=1)]
         state.apply(island, dressing(model, island, levels, used).dot)
     return state
+
+
+def require_work_for_computers(plan: Plan, ends: AnyEnds) -> None:
+    """A user's fidelity computer that no step would ask is refused."""
+    options = ends.options
+    moves = {window.move for stage in plan.stages for window in stage}
+    if options.purity_computer and Move.FREE not in moves:
+        raise ValueError(
+            f"fid_computer {options.purity_computer.name} judges steps that free a subsystem, and "
+            f"this plan ({plan.strategy}) has none. Give strategy='bisect', on a system whose "
+            "couplers switch; or subclass FidCompPartialOverlap."
+        )
+    is_forwards = not plan.legs[0].backwards
+    if options.overlap_computer and is_forwards and not isinstance(ends.cost, MissedOverlap):
+        raise ValueError(
+            f"fid_computer {options.overlap_computer.name} judges steps that bring a subsystem to "
+            "a ket, and this goal has none. Leave it out, or give the cost to optimize_cost."
+        )

@@ -17,10 +17,13 @@ from .._control.parameters import Drive
 from .._control.twins import Twins
 from .._engine import costs
 from .._engine.running import Running, RunningTrace
+from .._inputs.user_class import UserClass
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble, Trajectory
 from .._model.pulse import Pulse
 from .._model.terms import Sites, Terms
+from .._qtrl.fidcomp import FidCompPartialOverlap, FidCompPurity
+from .._qtrl.judge import ComputerCost, is_users
 from .._states.network import product_factors
 from .._states.states import Ket, product_ket
 from .._strategies.plan import Move, Window
@@ -38,14 +41,38 @@ _FAINT_BOND = 1e-12
 Share = tuple[float, float]  # the cost to aim for, and the most to accept
 
 
-def window_cost(problem: Problem, window: Window, dims: Sequence[int]) -> costs.Cost:
-    """The paper's: the subsystem's impurity, or its distance from home."""
+def window_cost(
+    problem: Problem, window: Window, ket: np.ndarray, own: costs.Cost | None = None
+) -> costs.Cost:
+    """The paper's costs, by their fidelity computers, for a window that starts from `ket`.
+
+    A window that must also keep the levels around its subsystem has a stricter cost of its `own`.
+    A user's computer then adds to that.
+    """
+    options = problem.options
     axes = [*map(window.sites.index, window.subsystem)]
     if window.move is Move.FREE:
-        return costs.Impurity(dims, axes + ([len(window.sites)] if window.side_rank > 1 else []))
+        outer_bonds = [len(window.sites)] if window.side_rank > 1 else []
+        return ComputerCost(_class(options.purity_computer, FidCompPurity), ket, axes + outer_bonds)
+    if own and not (options.overlap_computer and window.move is Move.HOME):
+        return own
     if problem.plan.home is None:  # GRAPE aims straight at an entangled initial state
-        return costs.MissedOverlap(dims, axes, problem.ends.start)
-    return costs.MissedOverlap(dims, axes, product_ket([*problem.sent_home(window).values()]))
+        home = problem.ends.start
+    else:
+        home = product_ket([*problem.sent_home(window).values()])
+    judged = _overlap(problem, ket, axes, home)
+    return costs.Sum(judged, own) if own else judged
+
+
+def _overlap(
+    problem: Problem, ket: np.ndarray, axes: Sequence[int], state: np.ndarray
+) -> costs.Cost:
+    kind = _class(problem.options.overlap_computer, FidCompPartialOverlap)
+    return ComputerCost(kind, ket, axes, state)
+
+
+def _class(given: UserClass | None, default: type) -> type:
+    return given.kind if given and given.kind else default
 
 
 def step_goal(
@@ -111,7 +138,10 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     trajectories = of_members()
     if taller := problem.extra_levels.taller(ends.driven, share[0]):
         trajectories += of_members(taller)
-    objective = Objective(ends.cost, *share, ends.readout, hand_over=problem.policy.off_plateau)
+    cost = ends.cost
+    if isinstance(cost, costs.MissedOverlap):
+        cost = _overlap(problem, ends.start, cost.subsystem, cost.state)
+    objective = Objective(cost, *share, ends.readout, hand_over=problem.policy.off_plateau)
     if (
         problem.options.guide
         and not (ends.batch or ends.is_open or drive.shape)
@@ -181,7 +211,7 @@ def _goal(
         running=_running(problem, window, trajectories[0].starts.shape[1:]),
         power=problem.options.power_penalty,
         twins=_twins(problem, window, trajectories),
-        is_infidelity=problem.ends.is_infidelity,
+        is_infidelity=problem.ends.is_infidelity and not is_users(objective.cost),
     )
     rate = timing.scales.rate(sites)
     has_carriers = timing.scales.needs_carriers(sites)
@@ -215,6 +245,8 @@ def _goal(
         buffer=window.buffer,
         first_size=math.inf if is_balanced or stays_at_limit else policy.start_sizes[0],
         has_carriers=has_carriers,
+        optimizer=problem.options.optimizer.kind if problem.options.optimizer else None,
+        max_iter=problem.options.max_iter,
         detunings=tuple(_terms.is_diagonal(model.controls[a]) for a in drive.sent),
     )
 

@@ -30,7 +30,7 @@ from .echoes import Timeline, with_echoes
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
 from .plan_kinds import ChainPlan, PlanKind, kind_of
-from .planning import forwards, planned
+from .planning import forwards, planned, require_work_for_computers
 from .policy import POLICY
 from .task import Task
 from .timing import MAX_CHIP_STEP, Durations, Timing
@@ -151,6 +151,7 @@ class Problem:
         self._take_plan(ends, afresh)
         if not self._add_echoes() and afresh is not resumed:
             self._take_plan(ends, resumed)
+        require_work_for_computers(self.plan, self.ends)
         self._check_sizes()
         require_resolved(self.options.noise, self.dt)
         if self.kind.is_sweep:
@@ -290,6 +291,7 @@ class Problem:
         """GRAPE is one, if the split was our own choice and nothing else was prescribed."""
         options = self.options
         is_free = options.strategy == "auto" and not options.partition and not options.num_tslots
+        is_free = is_free and not options.purity_computer
         is_split = self.plan.strategy != "grape" and self.kind.may_fall_back
         return is_free and is_split and self.is_small and self.layout.count_parts(self.sites) == 1
 

@@ -92,8 +92,10 @@ def _stock_gradient(dynamics: Dynamics, costate: np.ndarray) -> np.ndarray:
     return gradient
 
 
-class _FidCompSubsystem(FidCompKet):
+class FidCompSubsystem(FidCompKet):
     """A cost that is built once the dynamics know their dims, which may be after construction."""
+
+    state: qutip.Qobj | None = None
 
     def __init__(self, dynamics: Dynamics, subsystem: Sequence[int]) -> None:
         super().__init__(dynamics)
@@ -112,8 +114,12 @@ class _FidCompSubsystem(FidCompKet):
         return self._cost(ket)
 
 
-class FidCompPurity(_FidCompSubsystem):
-    """``fid_err = 1 - tr(rho_A^2)``: zero once the sites `subsystem` are free of the others."""
+class FidCompPurity(FidCompSubsystem):
+    """``fid_err = 1 - tr(rho_A^2)``: zero once the sites `subsystem` are free of the others.
+
+    It judges each step of iGRAPE that frees a subsystem. For another measure of entanglement,
+    subclass it, write `cost`, and give the class as `fid_computer`.
+    """
 
     def _build(self, dims: list[int], subsystem: Sequence[int]) -> costs.Cost:
         if len(subsystem) == len(dims):
@@ -121,10 +127,12 @@ class FidCompPurity(_FidCompSubsystem):
         return costs.Impurity(dims, subsystem)
 
 
-class FidCompPartialOverlap(_FidCompSubsystem):
+class FidCompPartialOverlap(FidCompSubsystem):
     """``fid_err = 1 - <state|rho_A|state>`` for the sites `subsystem`.
 
     `state` is a ket of those sites, in the order listed. By default all are in level 0.
+    It judges each step of iGRAPE that brings a subsystem home, and a subclass may be given as
+    `fid_computer`.
     """
 
     def __init__(
@@ -149,6 +157,12 @@ class FidCompObjective(FidelityComputer):
         super().__init__(dynamics)
         self.total = total
 
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the variables: those of the waveform, and then the free phases, which have none."""
+        lower, upper = self.total.parameters.waveform.bounds()
+        free = np.full(self.total.num_phases, np.inf)
+        return np.append(lower, -free), np.append(upper, free)
+
     def amps(self, variables: np.ndarray) -> np.ndarray:
         """Move to these variables, and give the generators' coefficients there."""
         self.flag_system_changed()
@@ -161,7 +175,7 @@ class FidCompObjective(FidelityComputer):
             self.fidelity_current = True
         return self.fid_err
 
-    def gradient(self) -> np.ndarray:
-        """By the variables."""
+    def get_fid_err_gradient(self) -> np.ndarray:
+        """By the variables, which are what an optimiser of this cost moves."""
         self.get_fid_err()
         return self.total.gradient()

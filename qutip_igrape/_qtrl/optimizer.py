@@ -90,9 +90,7 @@ class StepOptimizer(BestPointOptimizer):
         self._is_met = is_met
         self._watch = watch
         self.costs: list[float] = []
-        lower, upper = dynamics.fid_computer.total.parameters.waveform.bounds()
-        free = np.full(len(variables) - len(lower), np.inf)
-        self.limits = np.append(lower, -free), np.append(upper, free)
+        self.limits = dynamics.fid_computer.bounds()
 
     def _create_result(self) -> OptimResult:
         result = OptimResult()  # qtrl's own would copy the state into a Qobj
@@ -112,7 +110,7 @@ class StepOptimizer(BestPointOptimizer):
 
     def fid_err_grad_wrapper(self, *args: np.ndarray) -> np.ndarray:
         # SciPy asks for the gradient where it has just asked for the cost.
-        return self.dynamics.fid_computer.gradient() / self._kept
+        return self.dynamics.fid_computer.get_fid_err_gradient() / self._kept
 
     def iter_step_callback_func(self, *args: np.ndarray) -> None:
         self.costs.append(self._lowest)

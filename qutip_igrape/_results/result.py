@@ -16,6 +16,7 @@ from .._inputs.option_checks import checked_offsets
 from .._inputs.options import Options
 from .._inputs.shape import Shape
 from .._inputs.system import ControlSystem
+from .._inputs.user_class import UserClass
 from .._inputs.varying import as_qobjevo
 from .._model.electronics import Electronics
 from .._model.model import Device, Model
@@ -24,6 +25,7 @@ from .._model.nonlinear import Nonlinear, Recorded
 from .._model.pulse import Piece, Pulse
 from .._replay.between import Dip
 from .._replay.extended import Extension
+from .._replay.final_state import final_state
 from .._replay.replay import Replay
 from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
@@ -177,6 +179,9 @@ class Result:
         if any(member.c_ops is not None for member in own.ensemble):
             options["c_ops"] = "device"
         roots = own.environment
+        computers = [options.pop(name) for name in ("purity_computer", "overlap_computer")]
+        options["fid_computer"] = [kind.as_given for kind in computers if kind] or None
+        options["optimizer"] = own.optimizer and own.optimizer.as_given
         options["environment"] = {site: qutip.Qobj(m @ m.conj().T) for site, m in roots} or None
         target = self._nominal_target
         if isinstance(target, Ket) and target.is_gate and target.sites != model.sites:
@@ -210,6 +215,33 @@ class Result:
     def final_amps(self) -> np.ndarray:
         """[slot, control], in playing order; built on first use, and read-only."""
         return _read_only(self._pulse.played_amps(self._model))
+
+    @property
+    def initial_amps(self) -> np.ndarray | None:
+        """[slot, control]: the pulse from which the steps that were kept began.
+
+        It is None for a result that an older release saved.
+        """
+        if not self.steps:
+            return self.final_amps
+        is_polished = self.steps[-1].cost_name == "polish"
+        pieces = []
+        for step in self.steps[-1:] if is_polished else self.steps:
+            if step._initial_amps is None:
+                return None
+            amps = step._initial_amps - self._model.rest[list(step.controls)]
+            pieces.append(Piece(step.start, step.controls, (), amps))
+        return replace(self._pulse, pieces=tuple(pieces)).played_amps(self._model)
+
+    @cached_property
+    def evo_full_final(self) -> qutip.Qobj:
+        """The state that the pulse leaves, in the basis of the target and after its `phases`.
+
+        For a gate it is the operator ``sum_k U|initial_k><initial_k|``, on the sites that take
+        part: that is U itself, where the gate speaks of all their levels.
+        """
+        with one_blas_thread():
+            return final_state(self._replay, self.phases)
 
     @cached_property
     def coupler_amps(self) -> np.ndarray:
@@ -314,7 +346,7 @@ RECORDS = {
     "Node": Node, "Density": Density, "Observable": Observable, "Electronics": Electronics,
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
     "Noise": Noise, "Nonlinear": Nonlinear, "Recorded": Recorded, "UserCost": UserCost,
-    "MemberTargets": MemberTargets, "Dip": Dip,
+    "MemberTargets": MemberTargets, "Dip": Dip, "UserClass": UserClass,
 }  # fmt: skip
 
 

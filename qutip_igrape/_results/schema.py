@@ -16,7 +16,8 @@ _RECORDS = {
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
         is_estimate=_is_estimate extension=_extension cost dip=_dip iterations=_iterations""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
-        cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record""",
+        cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record
+        initial_amps=_initial_amps""",
     "Model": "dims drift controls couplers lower upper device jumps modulations c_ops nonlinear",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
@@ -24,8 +25,10 @@ _RECORDS = {
     "Options": """strategy partition dt num_tslots fid_err_targ seed guide polish bandwidth
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
-        extra_levels noise environment max_bond""",
+        extra_levels noise environment max_bond purity_computer overlap_computer optimizer
+        max_iter""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
+    "UserClass": "name",
     "Dip": "error scale offset",
     "Nonlinear": "name terms function lower upper at_rest slopes",
     "Recorded": "controls amps values",
@@ -46,7 +49,8 @@ _RECORDS = {
     "Train": "order tensors schmidt",
     "Network": "nodes weights scale",
     "Node": "sites bonds tensor",
-    "Outcome": """amps cost history guide_iterations final record parameters phases running_cost""",
+    "Outcome": """amps cost history guide_iterations final record parameters phases running_cost
+        initial_amps""",
     "Guess": "pulse strategy order stage_slots bandwidth steps",
 }
 
@@ -84,6 +88,9 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     5: {
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
         "Result": {"dip": None, "iterations": None},
+        "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter")),
+        "Step": {"initial_amps": None},
+        "Outcome": {"initial_amps": None},
         "Device": {"max_magnitude": (), "unknown_losses": ""},
     },
 }

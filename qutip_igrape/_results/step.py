@@ -26,15 +26,15 @@ class Solution:
     parameters: np.ndarray | None = None  # of a shape
     phases: np.ndarray | None = None  # that are free
     running_cost: float = math.inf  # known once it has been lowered
+    initial_amps: np.ndarray | None = None  # from which the descent began
 
     def continued_by(self, later: "Solution") -> "Solution":
         totals = ("num_iter", "num_fid_func_calls", "wall_time")
         record = later.record | {name: self.record[name] + later.record[name] for name in totals}
         record["initial_fid_err"] = self.history[0]
         history = np.append(self.history[:-1], later.history)
-        return replace(
-            later, history=history, guide_iterations=self.guide_iterations, record=record
-        )
+        later = replace(later, history=history, record=record, initial_amps=self.initial_amps)
+        return replace(later, guide_iterations=self.guide_iterations)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +61,7 @@ class Step:
     _backwards: bool
     _final: np.ndarray | Density
     _record: dict[str, Any]
+    _initial_amps: np.ndarray | None = None  # like `amps`
 
     @property
     def num_tslots(self) -> int:
@@ -87,6 +88,8 @@ class Step:
         vars(result).update(self._record)
         result.time = self._dt * np.arange(self.num_tslots + 1)
         result.final_amps = self.amps[::-1] if self._backwards else self.amps
+        if self._initial_amps is not None:
+            result.initial_amps = self._initial_amps[:: -1 if self._backwards else 1]
         if isinstance(self._final, Density) or self._final.size:
             result.evo_full_final = self._state
         return result

@@ -124,11 +124,11 @@ def sites(name: str, value: object, num_sites: int) -> tuple[int, ...]:
 
 def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} cannot be {value!r}. {_suggestion(str(value), allowed)}")
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(str(value), allowed)}")
     return value
 
 
-def _suggestion(word: str, allowed: Iterable[str]) -> str:
+def suggestion(word: str, allowed: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(allowed), 1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     return f"{hint}Choose from: {', '.join(allowed)}."
@@ -141,7 +141,7 @@ def spelling(function: Callable[_P, _R]) -> Callable[_P, _R]:
     @functools.wraps(function)
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         for name in kwargs.keys() - known:
-            raise TypeError(f"there is no option {name!r}. {_suggestion(name, known)}")
+            raise TypeError(f"there is no option {name!r}. {suggestion(name, known)}")
         return function(*args, **kwargs)
 
     return checked

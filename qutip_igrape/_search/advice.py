@@ -156,6 +156,7 @@ def _remedies(problem: Problem) -> str:
         and not isinstance(options.evo_time, float),
         "a far longer evo_time": is_free and not most,
         "wider bounds": np.isfinite(timing.reach).any() and not problem.model.device.pulser,
+        "a larger max_iter": options.max_iter,
         "a higher bandwidth": options.bandwidth,
         "extra_levels=0 if the sites truly have no more levels": problem.extra_levels.is_required,
         "a narrower range": problem.span.is_a_range,

@@ -78,7 +78,8 @@ class Attempts:
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
         if goal.objective.twins:
             patience = max(patience, policy.twin_patience)
-        return Descent(problem, policy, patience, start, self.stage, refinable=policy.near)
+        descent = Descent(problem, policy, patience, start, self.stage, refinable=policy.near)
+        return replace(descent, optimizer=goal.optimizer, max_iter=goal.max_iter or math.inf)
 
     def _first(
         self,
@@ -187,6 +188,8 @@ class Attempts:
             is_worth_it = goal.objective.has_losses or (
                 iterations >= fewest and not goal.drive.shape
             )
+            descent = replace(descent, max_iter=descent.max_iter - solution.record["num_iter"])
+            is_worth_it = is_worth_it and descent.max_iter > 0
             if solution.cost <= goal.most and is_worth_it and not self.stopped:
                 descents[place] = replace(descent, regularise=max(iterations, fewest), refinable=0)
         found = list(found)

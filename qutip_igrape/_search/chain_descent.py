@@ -102,6 +102,7 @@ class ChainDescent:
         self._noise = 0.0  # of the cost, by the truncation
         self._bias = 0.0  # by which the model is known to flatter a pulse that meets its goal
         self._calls = 0
+        self._initial_amps = guess
 
     def _pause(self) -> None:
         if self._monitor.stop_reason:
@@ -141,6 +142,7 @@ class ChainDescent:
         costs = np.array([abs(final[0, 1]) ** 2 for final in finals])
         order = np.argsort(costs)[:_MAX_STARTS]
         self._variables = self._starts[order[0]]
+        self._initial_amps = self._waveform.sent(self._variables)[0]
         self._worst = self._error(costs.max())
         self._history.append(self._error(costs.min()))
         return [self._starts[k] for k in order if costs[k] <= _PROMISING * costs.min()]
@@ -192,7 +194,9 @@ class ChainDescent:
         optimizer.takes_logarithm = self._ends.is_overlap
         optimizer.noise = self._noise
         optimizer.method_options = {"maxls": 6}
-        optimizer.termination_conditions.max_iterations = goal.policy.max_iterations
+        optimizer.termination_conditions.max_iterations = (
+            goal.max_iter or goal.policy.max_iterations
+        )
         found = optimizer.run_optimization()
         self._variables = optimizer.variables
         self._history.append(self._error(found.fid_err))
@@ -296,4 +300,6 @@ class ChainDescent:
             "is_outgrown": self._is_outgrown,
         }
         amps = self._waveform.sent(self._variables)[0]
-        return Solution(amps, cost, history, 0, np.zeros(0), record)
+        return Solution(
+            amps, cost, history, 0, np.zeros(0), record, initial_amps=self._initial_amps
+        )

@@ -14,6 +14,7 @@ from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
 from .._control.total import TotalCost
 from .._problem.policy import Policy
+from .._qtrl.borrowed import BorrowedOptimizer
 from .._qtrl.damped import DampedOptimizer
 from .._qtrl.dynamics import DynamicsMatrixFree
 from .._qtrl.fidcomp import FidCompObjective
@@ -37,6 +38,8 @@ class Descent:
     refinable: float = 0.0  # the runs are halved after a miss by up to this factor
     regularise: int = 0  # iterations to spend on the running cost, or on the power if there is none
     least_gain: float = 0.0  # that cost has settled once a window of iterations gains less
+    optimizer: type | None = None  # a subclass of qtrl's, in place of ours
+    max_iter: float = math.inf  # of all its phases together
 
     @property
     def work(self) -> int:
@@ -71,6 +74,7 @@ class _Run:
         self._results: list[Any] = []
         self._facts: dict[str, Any] = {}
         self._guided = 0
+        self._initial_amps: np.ndarray | None = None
         self._iteration = 0
         self._window = self._policy.window
         self._tolerance = min(self._policy.accurate * self._objective.wanted, self._policy.rough)
@@ -124,11 +128,12 @@ class _Run:
             if self._pulse is not random and error <= policy.on_plateau:
                 guided = False
                 is_coarse = 0 < 2 * descent.start.knots <= self._waveform.basis.runs
+        self._initial_amps = self._waveform.sent(self._pulse)[0]
         self._evolution.calibrate(self._pulse, policy.rough if guided else self._tolerance)
         if guided:
             self._optimise("guide", max(objective.wanted, policy.guide_goal), self._guide_is_done)
             self._guided = len(self._history) - 1
-            if self._cost > policy.on_plateau:
+            if self._cost > policy.on_plateau and objective.is_infidelity:
                 return
             self._evolution.calibrate(self._pulse, self._tolerance)
         if is_coarse:
@@ -278,7 +283,7 @@ class _Run:
         power: np.ndarray | None = None,
         weight: float = 1.0,
     ) -> None:
-        if self._halted:
+        if self._halted or self._iteration >= self._descent.max_iter:
             return
         descent = self._descent
         policy = self._policy
@@ -286,7 +291,7 @@ class _Run:
         drive = evolution.parameters.drive
         # A given pulse that is far off may have no zero to head for, which least squares rely on.
         is_far = descent.start.amps is not None and self._cost > policy.off_plateau
-        damped = phase == "cost" and evolution.has_jacobian and not is_far
+        damped = phase == "cost" and evolution.has_jacobian and not (is_far or descent.optimizer)
         self._window = policy.damped_window if damped else policy.window
         computer = self._computer(phase, power, weight, damped)
 
@@ -328,13 +333,20 @@ class _Run:
         def is_met(now: FidCompObjective) -> bool:
             return (now.total.error if phase == "cost" else now.fid_err) <= wanted
 
-        kind = DampedOptimizer if damped else StepOptimizer
-        optimizer = kind(computer.parent, np.append(self._pulse, self._phases), is_met, watch)
-        is_infidelity = phase == "cost" and computer.parent.flow.members == 1 and not drive.shape
-        optimizer.takes_logarithm = is_infidelity and self._objective.is_infidelity and not damped
-        if self._objective.twins:
-            optimizer.memory = policy.twin_memory
-        optimizer.termination_conditions.max_iterations = policy.max_iterations
+        task = (computer.parent, np.append(self._pulse, self._phases), is_met, watch)
+        optimizer: BorrowedOptimizer | StepOptimizer
+        if descent.optimizer:
+            optimizer = BorrowedOptimizer(descent.optimizer, *task)
+        else:
+            optimizer = (DampedOptimizer if damped else StepOptimizer)(*task)
+            is_lone = phase == "cost" and computer.parent.flow.members == 1 and not drive.shape
+            optimizer.takes_logarithm = is_lone and self._objective.is_infidelity and not damped
+            if self._objective.twins:
+                optimizer.memory = policy.twin_memory
+        left = descent.max_iter - self._iteration
+        optimizer.termination_conditions.max_iterations = (
+            policy.max_iterations if left == math.inf else int(left)
+        )
         self._results.append(result := optimizer.run_optimization())
         self._history += optimizer.costs[result.num_iter :]
         adopt(optimizer.variables)
@@ -353,4 +365,6 @@ class _Run:
         amps, parameters = self._waveform.sent(self._pulse)
         final = Density(self._finals[0], self._problem.sites) if self._is_open else self._finals[0]
         found = amps, cost, history, self._guided, final, record
-        return Solution(*found, parameters, self._phases, **self._facts)
+        return Solution(
+            *found, parameters, self._phases, initial_amps=self._initial_amps, **self._facts
+        )

@@ -9,6 +9,7 @@ from .._problem.goal import Goal
 from .._problem.problem import Problem
 from .._results.step import Solution, Step
 from .._runtime.log import log
+from .._strategies.plan import Move
 from .assembled import Assembled
 from .solver import Solver
 
@@ -72,6 +73,11 @@ def _played(steps: list[Step], slots: int) -> list[Step]:
 
 
 def step_of(problem: Problem, stage: int, goal: Goal, found: Solution, piece: Piece) -> Step:
+    drive = goal.drive
+    initial = found.initial_amps
+    if initial is not None:
+        played = initial if goal.window.move is Move.POLISH else initial[drive.played(len(initial))]
+        initial = (played + drive.limits.rest)[:: drive.sign]
     return Step(
         stage=stage,
         sites=goal.window.sites,
@@ -90,4 +96,5 @@ def step_of(problem: Problem, stage: int, goal: Goal, found: Solution, piece: Pi
         _backwards=goal.drive.sign < 0,
         _final=found.final,
         _record=found.record,
+        _initial_amps=initial,
     )

@@ -286,7 +286,8 @@ class Solver:
     def _gives_up(self, goal: Goal) -> Callable[[], bool]:
         """Is growing known not to help? Finding an obstacle takes time, so that is asked late."""
         problem = self._problem
-        if goal.best_effort or goal.buffer or self.budget.error <= 0 or problem.has_fallback:
+        is_limited = goal.best_effort or goal.buffer or goal.max_iter
+        if is_limited or self.budget.error <= 0 or problem.has_fallback:
             return partial(bool, True)
         return lambda: problem.obstacle is not None
 

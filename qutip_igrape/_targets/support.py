@@ -9,7 +9,8 @@ STEPS = "steps"
 TIME_DEPENDENCE = "a system that depends on time"
 DRESSED = "basis='dressed'"
 _IN_ONE_STEP = (
-    "It is solved in one step, by 'grape'. Leave out strategy, partition and a list for num_tslots."
+    "It is solved in one step, by 'grape'. Leave out strategy, partition, a list for num_tslots, "
+    "and a fid_computer for the purity."
 )
 #: The refusal of a kind of goal that cannot be run backwards and taken apart.
 ONE_STEP = {STEPS: _IN_ONE_STEP}
@@ -17,7 +18,8 @@ ONE_STEP = {STEPS: _IN_ONE_STEP}
 
 def asks_for_steps(options: Options) -> bool:
     stages = len(options.num_tslots) if isinstance(options.num_tslots, tuple) else 1
-    return options.strategy not in ("auto", "grape") or options.partition is not None or stages > 1
+    is_prescribed = options.partition is not None or stages > 1 or options.purity_computer
+    return options.strategy not in ("auto", "grape") or bool(is_prescribed)
 
 
 #: Whether a run uses each feature.
@@ -33,6 +35,8 @@ FEATURES: dict[str, Callable[[Model, Options], object]] = {
     "power_penalty": lambda model, options: options.power_penalty,
     "extra_levels": lambda model, options: options.extra_levels,
     "nonlinear": lambda model, options: model.nonlinear,
+    "fid_computer": lambda model, options: options.purity_computer or options.overlap_computer,
+    "optimizer": lambda model, options: options.optimizer,
     "amp_scales": lambda model, options: set(options.amp_scales) != {1.0},
     "free_phases": lambda model, options: options.free_phases,
     DRESSED: lambda model, options: options.basis == "dressed",
@@ -71,7 +75,7 @@ CONFLICTS: dict[tuple[str, str], str] = {
 _NEED_THE_KET = (
     *("amp_scales", "freq_offsets", "ensemble", "subsystem", "free_phases", DRESSED, "shape"),
     *("c_ops", "master_equation", "noise", "penalties", "power_penalty", "extra_levels"),
-    *("nonlinear", TIME_DEPENDENCE),
+    *("nonlinear", "fid_computer", "optimizer", TIME_DEPENDENCE),
 )
 ON_THE_KET = "That needs the whole ket. Leave max_bond out, on a register whose ket fits."
 CONFLICTS |= {("max_bond", feature): ON_THE_KET for feature in _NEED_THE_KET}
