@@ -77,6 +77,33 @@ class Ensemble:
         for scale, offset, system in itertools.product(self.scales, self.offsets, self.systems):
             yield system.perturbed(scale, offset)
 
+    @cached_property
+    def has_own_coefficients(self) -> bool:
+        """Does one pulse give each member's generators other values? Nonlinear terms do so."""
+        return bool(self.systems[0].nonlinear) and self.scales != (1.0,)
+
+    def aligned(self) -> Iterator[Model]:
+        """The members, in a form in which one table of coefficients moves them all.
+
+        Each then has the nonlinear terms of every scale, with no operator in those of the others.
+        """
+        if not self.has_own_coefficients:
+            yield from self
+            return
+        idle = [
+            [replace(part.scaled(scale), terms={}) for part in self.systems[0].nonlinear]
+            for scale in self.scales
+        ]
+        for number, member in enumerate(self):
+            own = number * len(self.scales) // len(self)
+            groups = [*idle[:own], member.nonlinear, *idle[own + 1 :]]
+            yield replace(member, nonlinear=tuple(part for group in groups for part in group))
+
+    @cached_property
+    def columns(self) -> Model:
+        """A system whose generators are in the order of that table's columns."""
+        return next(self.aligned()) if self.has_own_coefficients else self.systems[0]
+
     def keys(self) -> list[Key]:
         if len(self.systems) == 1:
             return list(itertools.product(self.scales, self.offsets))
@@ -84,7 +111,8 @@ class Ensemble:
 
     def stacks(self, size: int) -> bool:
         """Do members with kets of this size go into stacks?"""
-        return len(self) >= _MIN_STACKED and size <= _MAX_SIZE and not self.systems[0].rest.any()
+        is_linear = not (self.systems[0].rest.any() or self.has_own_coefficients)
+        return len(self) >= _MIN_STACKED and size <= _MAX_SIZE and is_linear
 
     def trajectories(
         self,
@@ -111,7 +139,7 @@ class Ensemble:
             ket = starts[0]
         nominal = self.systems[0]
         places = {site: axis for axis, site in enumerate(sites)}
-        parts = nominal.following(controls)
+        parts = self.columns.following(controls)
 
         def block_of(model: Model, more: Sequence[Terms] = ()) -> Block:
             poll()
@@ -129,7 +157,7 @@ class Ensemble:
             return doubled(own, jumps, shape)
 
         if not is_stacked:
-            pairs = zip(self, itertools.cycle(starts))
+            pairs = zip(self.aligned(), itertools.cycle(starts))
             return tuple(
                 Trajectory(block_of(own), start, False, given_shape) for own, start in pairs
             )

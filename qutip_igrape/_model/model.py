@@ -347,7 +347,9 @@ class Model:
         if amp_scale == 1 and not np.any(freq_offset):
             return self
         if amp_scale != 1 and self.nonlinear:
-            raise ValueError("amp_scale cannot be combined with nonlinear. Scale the pulse itself.")
+            linear = replace(self.with_tangents(-1), nonlinear=()).perturbed(amp_scale, freq_offset)
+            scaled = tuple(part.scaled(amp_scale) for part in self.nonlinear)
+            return replace(linear, nonlinear=scaled).with_tangents(1)
         offsets = np.broadcast_to(freq_offset, len(self.dims))
         shifts = _terms.add(map(_terms.scaled, map(self.detuning, self.sites), offsets))
         parts = [

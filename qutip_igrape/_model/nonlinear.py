@@ -40,6 +40,15 @@ class Recorded:
         return self.values[places]
 
 
+@dataclass(frozen=True)
+class _Scaled:
+    function: Function
+    scale: float
+
+    def __call__(self, amps: np.ndarray) -> np.ndarray:
+        return self.function(self.scale * amps)
+
+
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
     name: str
@@ -67,6 +76,12 @@ class Nonlinear:
         name = f"the function of {self.name}"
         given = called(name, self.function, amps.copy())
         return real_values(name, given, (len(amps),), "one value for each row of u [time, control]")
+
+    def scaled(self, scale: float) -> "Nonlinear":
+        """The same term, where every drive arrives so many times as strong."""
+        assert self.function is not None
+        part = replace(self, function=_Scaled(self.function, scale), slopes=scale * self.tangent)
+        return replace(part, at_rest=float(part.values(self.rest[None])[0]))
 
     def probes(self) -> np.ndarray:
         """[probe, control]: all over the bounds, or within 1 of rest where there are none."""

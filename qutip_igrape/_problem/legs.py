@@ -89,7 +89,7 @@ class StepByStep:
         """None are needed where all start from one ket, and no step follows."""
         if self._problem.is_one_step and not self._problem.kind.is_sweep:
             return []
-        return [self._state_of(member) for member in self._problem.members]
+        return [self._state_of(member) for member in self._problem.members.aligned()]
 
     def _state_of(self, model: Model) -> MemberState:
         poll()
@@ -100,7 +100,7 @@ class StepByStep:
     def _seen(self, window: Window, start: int, amps: np.ndarray) -> Piece:
         """Backwards, the register first sees the tail that follows the whole pulse."""
         piece = self._problem.piece(window, start, amps)
-        model = self._problem.model
+        model = self._problem.members.columns
         piece = replace(piece, controls=(*piece.controls, *model.following(piece.controls)))
         if not (lines := self._lines):
             return piece

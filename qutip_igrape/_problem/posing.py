@@ -127,7 +127,7 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     )
     if drive.lines and drive.lines._has_crosstalk:
         seen = model.control_index.within(sites)
-        drive = replace(drive, seen=seen, nonlinear=model.nonlinear_of(seen))
+        drive = replace(drive, seen=seen, nonlinear=ends.members.columns.nonlinear_of(seen))
     switches = pulse.switches(model)[:, couplers] if pulse else np.ones((1, len(couplers)))
     is_switched = ~switches.all(axis=0) | bool(drive.lines)  # the others are cheaper as drift
     on, switched = (np.compress(mask, couplers).tolist() for mask in (~is_switched, is_switched))
@@ -178,7 +178,7 @@ def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:
         ramp=timing.ramp,
         lines=timing.lines if timing.lines and timing.lines._filters else None,
         margin=timing.margin,
-        nonlinear=problem.model.nonlinear_of(controls),
+        nonlinear=problem.members.columns.nonlinear_of(controls),
     )
 
 

@@ -93,6 +93,12 @@ class PlayedPulse:
         """Constant coefficients for the controls of `playback.with_couplers_as_controls`."""
         return self._following[0] if self.model.modulations else self.seen
 
+    def arriving_on(self, member: Model) -> Pulse:
+        """The same for a member, whose nonlinear terms may have values of their own."""
+        if not member.nonlinear:
+            return self.arriving
+        return playback.seen_pulse(self.pulse, member, self.options.lines(self.model))
+
     @property
     def stepping_error(self) -> float:
         """What those constants may cost in fidelity."""
@@ -104,8 +110,8 @@ class PlayedPulse:
         If diagonal couplings `may_wait`, they do not count as joining pieces.
         """
         lines = self.options.lines(model)
+        pulse = self.arriving_on(model)
         model = playback.with_couplers_as_controls(model)
-        pulse = self.arriving
         if self.ends.sites != model.sites:
             pulse = playback.restricted(pulse, model, self.ends.sites)
         islands = model.without_diagonal_couplings if may_wait else model
@@ -135,12 +141,18 @@ class PlayedPulse:
         """[member, ...]: the final kets, or the density matrices if `ends` is open."""
         model = self.model
         sites = ends.sites
+        if members.has_own_coefficients:
+            scaled = ([own.perturbed(s, 0.0) for own in members.systems] for s in members.scales)
+            groups = (Ensemble(tuple(systems), offsets=members.offsets) for systems in scaled)
+            return np.concatenate(
+                [self.finals(ends, group, c_ops, pause, pulse, start, cores) for group in groups]
+            )
         starts = ends.starts[: len(members.systems)] if start is None else [start]
         if not (ends.is_open or model.modulations or members.stacks(starts[0].size)):
             played = zip(map(self.played_on, members), cycle(starts))
             registers = ((Register(own, Ket(ket, sites), p.dt), p) for (own, p), ket in played)
             return np.array([register.play_all(p).as_ket().tensor for register, p in registers])
-        pulse = pulse or self.arriving
+        pulse = pulse or self.arriving_on(members.systems[0])
         count = len(model.unrolled.controls)
         controls = ends.model.control_index.within(sites)
         couplers = model.coupler_index.within(sites)

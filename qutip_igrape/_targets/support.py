@@ -61,9 +61,6 @@ CONFLICTS: dict[tuple[str, str], str] = {
         "electronics."
     ),
     ("evo_time='shortest'", "num_tslots"): "That leaves the slots free; leave num_tslots out.",
-    ("nonlinear", "amp_scales"): (
-        "All members share the functions' values. Give a Deviation of the operator as noise."
-    ),
     (TIME_DEPENDENCE, "nonlinear"): "Write the function of time as a control with a Shape.",
     (TIME_DEPENDENCE, DRESSED): "That needs a constant system; give basis='bare'.",
     (TIME_DEPENDENCE, "spectators"): "Build a system of just the sites that matter.",

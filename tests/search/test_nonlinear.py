@@ -124,11 +124,54 @@ def test_a_bad_function_is_named(function, message):
 
 def test_what_cannot_be_followed_is_refused(tmp_path):
     system, target = register(1)[0], qutip.basis(2, 1)
-    with pytest.raises(ValueError, match="nonlinear cannot be combined with amp_scales"):
-        ig.optimize_state_igrape(system, target, amp_scales=[0.9, 1])
     result = ig.optimize_state_igrape(system, target, checkpoint=tmp_path / "run", seed=0)
     again = ig.optimize_state_igrape(system, target, checkpoint=tmp_path / "run", seed=0)
     assert np.array_equal(result.final_amps, again.final_amps)
     result.save(tmp_path / "pulse")
     with pytest.raises(ValueError, match="Build the system again"):
         ig.optimize_state_igrape(ig.load_result(tmp_path / "pulse").system, target)
+
+
+def stark_error(result, scale, gate):
+    """Of an X/Y drive whose power shifts the qubit."""
+    total = np.eye(2)
+    for x, y in scale * result.final_amps:
+        field = x * qutip.sigmax() + y * qutip.sigmay() + 0.4 * (x**2 + y**2) * qutip.sigmaz()
+        total = (-0.5j * result.dt * field).expm().full() @ total
+    return 1 - abs(np.trace(gate.dag().full() @ total)) ** 2 / 4
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"freq_offsets": [0, 1e-4]}, {"noise": [ig.Deviation(qutip.sigmaz(), 1e-4)]}]
+)
+def test_a_stark_shift_under_amp_scales(options):
+    x, y, z = qutip.jmat(0.5)
+    stark = (0.4 * z, lambda u: (u**2).sum(axis=1))
+    system = ig.ControlSystem(0 * z, [x, y], (), -1, 1, nonlinear=[stark])
+    gate = qutip.sigmax()
+    result = ig.optimize_gate(system, gate, amp_scales=[0.98, 1.02], seed=0, **options)
+    assert result.goal_achieved
+    for scale in (0.98, 1.0, 1.02):
+        error = stark_error(result, scale, gate)
+        assert error < 3e-3
+        assert result.fidelity_at(scale) == pytest.approx(1 - error, abs=1e-9)
+
+
+def test_steps_with_stark_shifts_under_amp_scales():
+    x, y, z = qutip.jmat(0.5)
+    starks = [((0.2 * z, k), lambda u, k=k: u[:, 2 * k] ** 2) for k in range(3)]
+    drives = [(op, k) for k in range(3) for op in (x, y)]
+    couplers = [(z & z, (0, 1)), (z & z, (1, 2))]
+    system = ig.ControlSystem.from_terms([2] * 3, [], drives, couplers, -2, 2, nonlinear=starks)
+    target = ig.targets.ghz(3)
+    result = ig.optimize_state_igrape(
+        system, target, strategy="sweep", amp_scales=[0.995, 1.005], seed=0
+    )
+    assert result.goal_achieved
+    shifts = [qutip.expand_operator(0.2 * z, [2] * 3, k) for k in range(3)]
+    amps = 1.005 * result.final_amps
+    rows = np.hstack([amps, amps[:, ::2] ** 2, result.coupler_amps])
+    operators = [*system.controls, *shifts, *system.couplers]
+    final = reference.play(system.drift, operators, rows, result.dt, qutip.basis([2] * 3, [0] * 3))
+    true = abs(np.vdot(target.full(), final)) ** 2
+    assert result.member_fidelities[1.005, 0.0] == pytest.approx(true, abs=1e-8)
