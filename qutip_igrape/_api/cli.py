@@ -22,7 +22,8 @@ from .._strategies import PLANNERS
 from .._version import __version__
 from ..devices._samples import SAMPLES
 from ..io._bruker_write import earlier_shapes
-from .names import GATES, STATES, named_gate, named_state, read_edges
+from .edge_list import read_edges
+from .names import GATES, STATES, named_gate, named_state
 from .optimize import optimize_gate, optimize_state_igrape
 
 _PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}

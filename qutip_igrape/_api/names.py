@@ -1,6 +1,5 @@
 """What the command line's words and files stand for: states, gates and lists of edges."""
 
-import re
 from collections.abc import Callable
 from math import prod
 from pathlib import Path
@@ -12,7 +11,7 @@ from qutip import gates
 
 from .. import targets
 from .._runtime import memory
-from .._runtime.text import read_lines
+from .edge_list import read_edges
 from .forms import GateLike, StateLike
 
 STATES = "ghz, w, cluster, dicke:K, circuit:DEPTH, graph, graph:EDGES_FILE"
@@ -76,27 +75,3 @@ def _array(flag: str, text: str, names: str) -> np.ndarray:
     if array is None or array.dtype.kind not in "iufc":
         raise ValueError(f"{flag} {text} is not a whole .npy file of numbers. Use numpy.save.")
     return array
-
-
-def read_edges(path: str) -> list[tuple[int, int]]:
-    """Two site numbers a line, under an optional heading; or a JSON or Python list of pairs."""
-    edges = []
-    may_be_heading = True
-    lines = [line.partition("#")[0] for line in read_lines(Path(path), 2**23)]
-    if "".join(lines).lstrip().startswith(("[", "(")):
-        lines = re.split(r"[\])]", " ".join(lines))
-    for number, line in enumerate(lines, 1):
-        cells = [cell for cell in re.split(r"""[\s,;|"'\[({}]+|(?<=\d)-+""", line) if cell]
-        if not cells or line.lower().strip('" ').startswith("sep="):
-            continue
-        if len(cells) == 2 and all(re.fullmatch(r"[0-9]{1,9}(\.0*(e\+00)?)?", c) for c in cells):
-            edges.append((int(float(cells[0])), int(float(cells[1]))))
-        elif not may_be_heading or any(re.match(r"-?\d", cell) for cell in cells):
-            raise ValueError(
-                f"{path}, entry {number}: {line.strip()[:40]!r} is not an edge. Give two site "
-                "numbers on each line, counted from 0, and nothing else."
-            )
-        may_be_heading = False
-    if not edges:
-        raise ValueError(f"{path} lists no edges. Give two site numbers on each line.")
-    return edges

@@ -12,6 +12,20 @@ _DASHES = "\u2010\u2011\u2012\u2013\u2014\u2212"
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 _RAISED = ("<super>", "<circle>")
 _PLAIN = str.maketrans(_DASHES, "-" * len(_DASHES), _INVISIBLE)
+#: What a spreadsheet leaves in a cell whose formula failed, or whose column was too narrow.
+_FAILED_CELL = re.compile(
+    r"""[^#]*?(#[\u00a1\u00bf]?[A-Z][A-Z/0_]+[!?]|#N/?[AVD]\b|#{3,}(?="?[,;\t]"?\w)|(?<=[,;\t])#{3,})"""
+)
+
+
+def require_no_failed_cell(lines: list[str]) -> None:
+    """Such a cell starts with #, so it would pass for a comment and its row would be lost."""
+    for number, line in enumerate(lines, 1):
+        if "#" in line and (failed := _FAILED_CELL.match(line)):
+            raise ValueError(
+                f"line {number}: {failed[1]!r} is a spreadsheet's error, where a value should be. "
+                "Mend that cell, and save the file again."
+            )
 
 
 def read_lines(path: Path, max_bytes: int) -> list[str]:

@@ -11,6 +11,7 @@ from ._units import SHIFT, T1, T2, J, subjects_of, unit_named
 
 MAX_SPINS = 100
 ISOTOPE = "isotope"
+_LABELS = re.compile(r"(spin|atom|site|qubit)s?( ?(label|name|id))?|label|name|id", re.IGNORECASE)
 #: A cell's line and text.
 Cell = tuple[int, str]
 
@@ -89,8 +90,9 @@ def _quantity(heading: str) -> str | None:
 def sort_cells(lines: list[str]) -> Sheet:
     """Of all the ways to see a table in these lines, the one with the most spins."""
     views = []
+    unit_notes: dict[str | None, list[Cell]] = {}
     for delimiter in DELIMITERS:
-        rows = list(rows_of(lines, delimiter))
+        rows, unit_notes[delimiter] = _with_units_in_headings(list(rows_of(lines, delimiter)))
         listed = _spin_list(rows)
         rest = [
             row for row in rows if not listed or not listed[0].line <= row.line <= listed[-1].line
@@ -113,7 +115,7 @@ def sort_cells(lines: list[str]) -> Sheet:
     if size > MAX_SPINS:
         line = (matrix.header if matrix else listed[0]).line
         raise ValueError(f"line {line}: more than {MAX_SPINS} spins; keep those you drive.")
-    sheet = Sheet(delimiter)
+    sheet = Sheet(delimiter, notes=unit_notes[delimiter])
     used = _read_list(sheet, listed) | (_read_matrix(sheet, matrix) if matrix else set())
     for row in rest:
         if row.line not in used and not _read_coupling(sheet, row):
@@ -121,6 +123,30 @@ def sort_cells(lines: list[str]) -> Sheet:
                 _require_note(sheet, row)
             sheet.notes.append((row.line, " ".join(filter(None, row.cells))))
     return sheet
+
+
+def _with_units_in_headings(rows: list[Row]) -> tuple[list[Row], list[Cell]]:
+    """Without any row of units under a heading; and, as notes, the units of columns of spins."""
+    kept: list[Row] = []
+    notes = []
+    for row in rows:
+        cells = [cell.strip("()[] ") for cell in row.cells]
+        if re.fullmatch(r"units?:?", cells[0], re.IGNORECASE):
+            cells[0] = ""
+        is_units = len(cells) > 1 and any(cells) and all(unit_named(c) for c in cells if c)
+        if not (kept and is_units) or any(map(is_number, kept[-1].cells)):
+            kept.append(row)
+            continue
+        headings = list(kept[-1].cells)
+        if cells[0] and len(cells) == len(headings) - 1:  # spaces do not show the empty first cell
+            cells.insert(0, "")
+        for place, (heading, unit) in enumerate(zip(headings, cells)):
+            if unit and (_quantity(heading) or subjects_of(heading)):
+                headings[place] = f"{heading} ({unit})"
+            elif unit:
+                notes.append((row.line, f"in {unit}"))
+        kept[-1] = Row(kept[-1].line, headings)
+    return kept, notes
 
 
 def _require_note(sheet: Sheet, row: Row) -> None:
@@ -143,7 +169,9 @@ def _spin_list(rows: list[Row]) -> list[Row]:
     for index, (header, first) in enumerate(pairwise(rows)):
         kinds = [_quantity(cell) for cell in header.cells]
         is_matrix = {_key(c) for c in header.cells} & {_key(c) for c in first.cells if c}
-        start = next((i for i, cell in enumerate(first.cells) if cell and not is_number(cell)), 0)
+        texts = [i for i, cell in enumerate(first.cells) if cell and not is_number(cell)]
+        names = [i for i in texts if i < len(kinds) and _LABELS.fullmatch(header.cells[i])]
+        start = [*names, *texts, 0][0]
         if (
             SHIFT not in kinds[:start] + kinds[start + 1 :]
             or is_matrix
@@ -152,16 +180,25 @@ def _spin_list(rows: list[Row]) -> list[Row]:
             continue
         place = next(i for i, kind in enumerate(kinds) if kind == SHIFT and i != start)
 
-        def is_spin(row: Row, place: int = place) -> bool:
+        def is_spin(row: Row, place: int = place, start: int = start) -> bool:
             cell = "".join(row.cells[place : place + 1])
-            pair = re.fullmatch(r"J.*|[A-Z]\w*[-/:, ]+[A-Z]\w*", row.cells[0])
+            pair = re.fullmatch(
+                r"J.*|[A-Z]\w*[-/:, ]+[A-Z]\w*", "".join(row.cells[start : start + 1])
+            )
             return (
                 bool(re.match(r"\W*\d", cell))
                 and not re.match(r"\d+-?[A-Z][a-z]?\d*$", cell)
                 and not pair
             )
 
-        if body := list(takewhile(is_spin, rows[index + 1 :])):
+        body: list[Row] = []
+        labels = set[str]()
+        for row in takewhile(is_spin, islice(rows, index + 1, None)):
+            if len(labels.intersection(map(_key, row.cells[:2]))) == 2:  # the couplings begin
+                break
+            body.append(row)
+            labels.update(map(_key, row.cells[start : start + 1]))
+        if body:
             rows = [header, *body]
             return [Row(r.line, r.cells[start:] + r.cells[:start]) for r in rows]
     return []

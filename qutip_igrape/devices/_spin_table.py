@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inputs.system import ControlSystem
 from .._runtime import checks, files
-from .._runtime.text import read_lines
+from .._runtime.text import read_lines, require_no_failed_cell
 from ._grid import Numbers, bare, comment_of, plain
 from ._isotopes import RATIO, isotope_of
 from ._layouts import ISOTOPE, Cell, Sheet, sort_cells
@@ -16,6 +16,8 @@ from ._units import FREQUENCIES, SHIFT, T1, T2, TIMES, J, Units
 
 MAX_BYTES = 2**20
 _MAX_LINE = 20_000
+#: Enough to list each coupling of the most spins.
+_MAX_ROWS = 6000
 _LARMOR = re.compile(r"[\d.,]+ ?M(Hz)?")
 
 
@@ -41,6 +43,11 @@ def read_spin_table(
     try:
         for number in (n for n, line in enumerate(lines, 1) if len(line) > _MAX_LINE):
             raise ValueError(f"line {number}: it is too long for a table. Check the file.")
+        if sum(bool(line.strip(" \t,;")) for line in lines) > _MAX_ROWS:
+            raise ValueError(
+                f"line {_MAX_ROWS}: a spin table has at most so many rows. Check the file."
+            )
+        require_no_failed_cell(lines)
         lines = list(map(plain, lines))
         sheet = sort_cells(lines)
         sheet.notes += [(number, comment_of(line)) for number, line in enumerate(lines, 1)]
