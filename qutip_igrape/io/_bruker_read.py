@@ -37,7 +37,7 @@ def read_bruker(path: files.PathLike) -> BrukerShape:
 
 
 def _parse(lines: list[str]) -> BrukerShape:
-    header: dict[str, str] = {}
+    records: dict[str, list[str]] = {}
     starts: dict[str, int] = {}
     settings: dict[str, float] = {}
     points = []
@@ -54,13 +54,14 @@ def _parse(lines: list[str]) -> BrukerShape:
         if text.startswith("##"):
             name, _, value = text[2:].partition("=")
             record = name.strip().upper()
-            header[record] = value.strip()
+            records[record] = [value.strip()]
             starts[record] = number
         elif text and record == "XYPOINTS":
             points.append(_point(text, number))
         elif text and record:
-            header[record] += f"\n{text}"
+            records[record].append(text)
 
+    header = {name: "\n".join(texts) for name, texts in records.items()}
     if not points:
         raise ValueError(
             f"line {starts.get('XYPOINTS', len(lines))}: no points follow a ##XYPOINTS= record, so "

@@ -13,7 +13,7 @@ from .._results.result import Result, result_of
 from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from .._states.states import Ket
-from ._axes import axes, basis_names, frequency_unit, with_unit
+from ._axes import axes, basis_names, frequency_unit, legend, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -185,7 +185,8 @@ def robustness(
     ax.plot([x for x, _ in dots], [y for _, y in dots], "o", color=line.get_color())
     ax.set(xlabel=name, ylabel=result._replay.ends.figure)
     if label:
-        ax.legend(frameon=False)
+        named = [own for own in ax.get_lines() if not str(own.get_label()).startswith("_child")]
+        legend(ax, named, [str(own.get_label()) for own in named])
     return figure
 
 
