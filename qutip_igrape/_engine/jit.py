@@ -28,7 +28,16 @@ def _cached(function: Callable[..., Any], **options: object) -> Any:
         return numba.njit(nogil=True, **options)(function)
 
 
+def _needs_the_compiler(*arguments: object) -> None:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but qutip_igrape's kernels use vector instructions and run only "
+        "compiled. Unset that variable."
+    )
+
+
 def kernel(function: Callable[..., Any]) -> Any:
+    if numba.config.DISABLE_JIT:
+        return _needs_the_compiler
     compiled = _cached(function, _nrt=False, error_model="numpy")  # these never allocate
     # Numba sets up its whole compiler before it reads the cache, which no kernel here needs.
     has_cache = hasattr(getattr(compiled, "_cache", None), "_load_overload")
@@ -43,7 +52,8 @@ class _CompileNotice(event.Listener):
     shown = False
 
     def on_start(self, happened: event.Event) -> None:
-        if not self.shown and happened.data["dispatcher"].__module__.startswith(__package__):
+        module = happened.data["dispatcher"].__module__ or ""  # code made by exec has none
+        if not self.shown and module.startswith(__package__):
             self.shown = True
             print("qutip_igrape: compiling its kernels, a few seconds...", file=sys.stderr)
 
