@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import qutip
+import scipy.linalg
 
 from .._inputs.convert import as_array, read_any_state, read_state
 from .._inputs.operators import read_list
@@ -24,6 +25,8 @@ from .members import PosedEnds
 
 #: In a register this small every site takes part, since any of them may be of help.
 _MAX_WHOLE = 64
+#: Of a gate that was worked out in single precision, or typed with four decimals.
+_MAX_ROUNDING = 2e-4
 
 
 def _layout(model: Model, options: Options) -> Layout:
@@ -208,11 +211,15 @@ def _as_unitary(gate: qutip.Qobj) -> qutip.Qobj:
 def _columns(gate: qutip.Qobj | np.ndarray, dims: list[int]) -> list[np.ndarray]:
     matrix = as_array("gate", gate)
     is_square = matrix.ndim == 2 and len(matrix) == len(matrix.T) and getattr(gate, "isoper", True)
-    if not is_square or abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() > 1e-6:
+    off = abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() if is_square else np.inf
+    if off > _MAX_ROUNDING:
+        rounding = " If that is rounding, give more digits." if off < 100 * _MAX_ROUNDING else ""
         raise ValueError(
-            "gate is not a unitary matrix, so no pulse makes it. Check its entries and its norm; "
-            "for a map of some states only, give a list of (initial, target) kets."
+            f"gate is not a unitary matrix, so no pulse makes it.{rounding} Check its entries and "
+            "its norm; for a map of some states only, give a list of (initial, target) kets."
         )
+    if off > 1e-12:
+        matrix = scipy.linalg.polar(matrix)[0]  # the nearest unitary
     levels = _lowest_levels("gate", gate, dims)
     return [_padded(m, levels, dims) for m in (np.eye(len(matrix), dtype=complex), matrix)]
 
@@ -225,12 +232,6 @@ def _pairs(
             raise TypeError(
                 f"{name} must be a ket, but got {checks.brief(ket)}. Give a matrix as a Qobj or a "
                 "NumPy array, not as nested lists."
-            )
-        if len(pairs) > 1 and len(ket.shape) == 2 and ket.shape[0] == ket.shape[1] > 1:
-            raise ValueError(
-                f"{name} is a density matrix, which has no phase, but a gate's fidelity counts the "
-                "phases between its kets. Give kets, or the unitary; if phases do not matter, give "
-                "the states to optimize_cost."
             )
         levels = _lowest_levels(name, ket, dims)
         return _padded(read_state(name, ket, levels).as_ket().tensor, levels, dims)

@@ -114,9 +114,12 @@ def _from_qobj(name: str, given: qutip.Qobj, dims: Sequence[int]) -> tuple[Ket, 
             "For a bra, pass its .dag()."
         )
     if not checks.dims_fit(given, dims):
+        is_part = name.startswith("target") and len(given.dims[0]) < len(dims)
         raise ValueError(
             f"{name} has dims {given.dims[0]}, but the system's are {checks.brief(list(dims))}. "
             "Build it with qutip.tensor, one factor for each site."
+            + " If it is the state of some sites only, name them as subsystem."
+            * is_part
         )
     array = as_array(name, given)
     vector = array[:, 0] if given.isket else _pure_vector(name, array)
@@ -165,8 +168,8 @@ def read_any_state(name: str, given: object, dims: Sequence[int]) -> State | Den
     trace = matrix.trace().real
     lowest = np.linalg.eigvalsh(matrix)[0]
     for is_wrong, fault in (
-        (abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max(), "it is not Hermitian"),
-        (lowest < -1e-9 * abs(trace), f"it has the negative eigenvalue {lowest:.3g}"),
+        (abs(matrix - matrix.conj().T).max() > 1e-6 * abs(matrix).max(), "it is not Hermitian"),
+        (lowest < -1e-6 * abs(trace), f"it has the negative eigenvalue {lowest:.3g}"),
         (abs(trace - 1) > 1e-6, f"its trace is {trace:.6g}"),
     ):
         if is_wrong:
@@ -178,6 +181,7 @@ def read_any_state(name: str, given: object, dims: Sequence[int]) -> State | Den
                 f"{name} is no density matrix: {fault}. {remedy} For deviation matrices, as in "
                 "NMR, call optimize_expectation."
             )
+    matrix = (matrix + matrix.conj().T) / 2
     return Density((matrix / trace).reshape(*dims, *dims), tuple(range(len(dims))))
 
 

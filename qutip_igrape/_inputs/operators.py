@@ -14,6 +14,8 @@ from .._model.terms import Terms
 from .._runtime import checks
 
 _MAX_CHECKED = 512
+#: The relative error that a few operations in single precision leave.
+SINGLE_ROUNDING = 1e-6
 
 #: As users give them: a Qobj on some sites; a full-space Qobj, a term or a list of terms; a list.
 Term: TypeAlias = tuple[qutip.Qobj, int | Sequence[int]]
@@ -72,10 +74,26 @@ def unravelled_drift(
             raise refusal from None
 
 
+def _without_rounding(matrix: sparse.coo_array) -> sparse.coo_array:
+    """The Hermitian part of a matrix that was worked out in single precision.
+
+    A skew part that only damps the levels stays, since it may stand for a weak loss.
+    """
+    if not matrix.nnz or (matrix.data != matrix.data.astype(np.complex64)).any():
+        return matrix
+    skew = sparse.coo_array(matrix - matrix.conj().T)
+    skew.eliminate_zeros()
+    may_be_loss = (skew.row == skew.col).all() and (skew.data.imag < 0).all()
+    if may_be_loss or abs(skew.data).max() > SINGLE_ROUNDING * abs(matrix.data).max():
+        return matrix
+    return sparse.coo_array(matrix - skew / 2)
+
+
 class Converter:
     """Converts terms, each distinct Qobj once however many sites it is used on."""
 
-    def __init__(self, dims: tuple[int, ...]) -> None:
+    def __init__(self, dims: tuple[int, ...], is_hamiltonian: bool = False) -> None:
+        self._is_hamiltonian = is_hamiltonian
         self._dims = dims
         self._done: dict[Hashable, Terms] = {}
         self._kept: list[qutip.Qobj] = []  # so that no other Qobj gets the id of one that is done
@@ -108,6 +126,7 @@ class Converter:
         if key not in self._done:
             self._kept.append(operator)
             matrix = as_coo(name, operator)
+            matrix = _without_rounding(matrix) if self._is_hamiltonian else matrix
             dims = [self._dims[site] for site in ascending]
             self._done[key] = _terms.decompose(_terms.embed({places: matrix}, dims), dims)
         return _terms.renumber(self._done[key], ascending)

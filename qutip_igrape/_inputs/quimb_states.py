@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from itertools import count, takewhile
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -18,13 +19,19 @@ if TYPE_CHECKING:
 
 
 def _site_indices(network: "TensorNetwork") -> list[str]:
-    count = len(network.outer_inds())
-    return list(getattr(network, "site_inds", None) or (f"k{k}" for k in range(count)))
+    """An index that several tensors share may be a site's too: quimb calls that a hyper-index."""
+    numbered = takewhile(network.ind_map.__contains__, (f"k{site}" for site in count()))
+    return list(getattr(network, "site_inds", None) or numbered)
+
+
+def _has_only_sites_open(network: "TensorNetwork") -> bool:
+    names = set(_site_indices(network))
+    return bool(names) and set(network.outer_inds()) <= names <= set(network.ind_map)
 
 
 def site_levels(given: "TensorNetwork") -> list[int]:
     """Of a tensor network; none for anything else."""
-    if not hasattr(given, "outer_inds") or set(_site_indices(given)) != set(given.outer_inds()):
+    if not hasattr(given, "outer_inds") or not _has_only_sites_open(given):
         return []
     return [given.ind_size(index) for index in _site_indices(given)]
 
@@ -35,7 +42,7 @@ def from_quimb(
     """The normalised state, and the logarithm of the norm that it had."""
     opened = set(given.outer_inds())
     names = _site_indices(given)
-    if opened != set(names):
+    if not _has_only_sites_open(given):
         raise ValueError(
             f"{name} must have one open index for each site, named k0, k1, ... or by its "
             f"site_inds, but has {checks.brief(sorted(opened))}. Rename them with reindex."
@@ -62,8 +69,18 @@ def from_quimb(
 
 
 def _one_tensor_a_site(given: "TensorNetwork", names: list[str]) -> "TensorNetwork":
+    import quimb.tensor as qtn
+
     network = given.copy()
     opened = set(names)
+    for name in names:
+        sharing = [network.tensor_map[key] for key in network.ind_map[name]]
+        if len(sharing) > 1:  # each gets an index of its own, and a copy tensor ties them
+            own = [qtn.rand_uuid() for _ in sharing]
+            levels = network.ind_size(name)
+            for tensor, index in zip(sharing, own):
+                tensor.reindex_({name: index})
+            network.add_tensor(qtn.COPY_tensor(levels, [name, *own]))
     network = (
         network.hyperinds_resolve(output_inds=names) if network.get_hyperinds(names) else network
     )
@@ -120,14 +137,14 @@ def as_quimb(state: MPS | Network) -> "TensorNetwork":
             "tensor network states need quimb: install the 'mps' extra, or `pip install quimb`."
         ) from None
     if isinstance(state, Network):
-        count = len(state.nodes)
+        size = len(state.nodes)
         tensors = []
         names: dict[Hashable, str] = {("bond", bond): qtn.rand_uuid() for bond in state.weights}
-        listed = tensors_of(state, [f"k{site}" for site in range(count)], "bond", False)
-        for site, (array, labels) in enumerate(listed[-count:]):
-            scaled = array * state.scale ** (1 / count)
+        listed = tensors_of(state, [f"k{site}" for site in range(size)], "bond", False)
+        for site, (array, labels) in enumerate(listed[-size:]):
+            scaled = array * state.scale ** (1 / size)
             tensors.append(qtn.Tensor(scaled, [names.get(x, x) for x in labels], f"I{site}"))
-        form = {"sites": range(count), "site_tag_id": "I{}", "site_ind_id": "k{}"}
+        form = {"sites": range(size), "site_tag_id": "I{}", "site_ind_id": "k{}"}
         # quimb has moved its class for a state on any graph from one module to another.
         kind = type(qtn.TN_from_edges_with_value(1.0, [(0, 1)], 1, phys_dim=2))
         return qtn.TensorNetwork(tensors).view_as_(kind, **form)

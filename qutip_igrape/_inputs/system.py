@@ -20,7 +20,15 @@ from .._runtime import checks, memory
 from .convert import restriction_of, space_of
 from .deviation import Deviation
 from .noise import deviated, read_noise
-from .operators import Converter, Operator, Term, require_operator, unravelled, unravelled_drift
+from .operators import (
+    SINGLE_ROUNDING,
+    Converter,
+    Operator,
+    Term,
+    require_operator,
+    unravelled,
+    unravelled_drift,
+)
 from .varying import as_qobjevo, read_varying
 
 _BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed
@@ -87,14 +95,14 @@ class ControlSystem:
                         f"{name} is a superoperator with losses, which only a constant drift may "
                         "have. Give a Hamiltonian here, and the losses as c_ops."
                     )
-            return Converter(dims).term(name, (operator, everywhere))
+            return Converter(dims, is_hamiltonian=True).term(name, (operator, everywhere))
 
         model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
         model = _labelled(model, site_names, control_names, time_unit, amp_unit)
         self._model = replace(
             model,
             device=replace(model.device, restricted=restriction_of(first), sectors=sectors),
-            jumps=tuple(convert("drift", jump) for jump in jumps),
+            jumps=tuple(Converter(dims).term("drift", (jump, everywhere)) for jump in jumps),
         )
 
     @classmethod
@@ -120,7 +128,7 @@ class ControlSystem:
         a list of terms; each control and each coupler is a term or a list of terms.
         """
         dims = _site_dims("dims", dims)
-        convert = Converter(dims).operator
+        convert = Converter(dims, is_hamiltonian=True).operator
         model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
         return cls._of(_labelled(model, site_names, control_names, time_unit, amp_unit))
 
@@ -268,16 +276,19 @@ def _build(
             modulations.extend(parts)
             return typical
         terms = convert(name, given)
-        floor = 1e-12 * max((abs(matrix.data).max() for matrix in terms.values()), default=0)
+        peak = max((abs(matrix.data).max() for matrix in terms.values()), default=0)
+        floor = 1e-12 * peak
         for matrix in terms.values():
             if id(matrix) not in checked and _skew(matrix) > floor:
                 skewed = next((s for s in terms if s and _skew(terms[s]) > floor), None)
                 where = f"on sites {list(skewed)}" if skewed else "in its multiple of the identity"
+                is_slight = _skew(matrix) < 10 * SINGLE_ROUNDING * peak
+                rounding = " That may be rounding: give (op + op.dag()) / 2." if is_slight else ""
                 raise ValueError(
-                    f"{name} is not Hermitian {where}. If that stands for loss, leave it out and "
-                    "give collapse operators as c_ops: -0.5j * L.dag() * L becomes c_ops=[L]. "
-                    "Otherwise add its adjoint, or split it into op + op.dag() and "
-                    "1j * (op - op.dag())."
+                    f"{name} is not Hermitian {where}.{rounding} If it stands for a level that "
+                    "decays, leave it out, and give c_ops=[sqrt(rate) * |sink><level|], with a "
+                    "further level as the sink; a projector there would only dephase. Otherwise "
+                    "add its adjoint, or split it into op + op.dag() and 1j * (op - op.dag())."
                 )
             checked.add(id(matrix))
         return terms

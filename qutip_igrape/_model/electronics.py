@@ -203,7 +203,8 @@ def _require_few(name: str, taps: int) -> None:
     if taps > _MAX_TAPS:
         raise ValueError(
             f"{name} gives a response of {taps:.3g} taps, and the limit is {_MAX_TAPS}. Check that "
-            "it is in the Hamiltonian's time unit, or lower oversample."
+            "it is in the Hamiltonian's time unit. If the line is that slow, as a bias tee is, cut "
+            "its impulse response to the length of a pulse, and give those taps as response=."
         )
 
 

@@ -50,6 +50,10 @@ def create_pulse_optimizer(
     dt = checks.positive("evo_time", evo_time) / num_tslots
     require_block_fits(model, model.sites)
     require_pulse_fits(num_tslots, len(model.controls))
+    if isinstance(target, qutip.Qobj) and target.isoper and target.isunitary:
+        raise ValueError(
+            "target is a gate, and these dynamics move one ket. Call optimize_gate(system, target)."
+        )
     start = read_state("initial", initial, model.dims)
     goal = read_state("target", target, model.dims)
 
@@ -64,11 +68,11 @@ def create_pulse_optimizer(
     wanted = float(checks.reals("fid_err_targ", fid_err_targ))
     optimizer: Any = PlainOptimizer(dynamics, wanted, model)
     optimizer.stats = dynamics.stats = Stats()
-    optimizer.pulse_generator = generator = PulseGenRandom(dynamics)
-    if model.lower.max() <= model.upper.min():  # one range serves every control
-        generator.lbound = model.lower.max()
-        generator.ubound = model.upper.min()
-        generator.init_pulse()
+    if model.lower.max() < model.upper.min():  # one range serves every control
+        optimizer.pulse_generator = _generator(dynamics, model.lower.max(), model.upper.min())
+    else:  # one for each control, as qtrl has for CRAB
+        bounds = zip(model.lower, model.upper)
+        optimizer.pulse_generator = [_generator(dynamics, *own) for own in bounds]
     optimizer.amp_lbound = model.lower.tolist()
     optimizer.amp_ubound = model.upper.tolist()
     limits = optimizer.termination_conditions
@@ -76,3 +80,11 @@ def create_pulse_optimizer(
     if max_wall_time not in (None, math.inf):
         limits.max_wall_time = checks.positive("max_wall_time", max_wall_time)
     return optimizer
+
+
+def _generator(dynamics: PlainDynamics, lower: float, upper: float) -> PulseGenRandom:
+    generator = PulseGenRandom(dynamics)
+    generator.lbound = lower
+    generator.ubound = upper
+    generator.init_pulse()
+    return generator

@@ -126,8 +126,8 @@ def test_a_gate_in_another_form():
     hadamard = qutip.gates.snot()
     result = ig.optimize_gate(qubit(), qutip.to_super(hadamard), evo_time=4, seed=0)
     assert reference.gate_fidelity(result, reference.pairs_of(hadamard, [2])) > 0.997
-    with pytest.raises(ValueError, match="density matrix, which has no phase"):
-        ig.optimize_gate(qubit(), [(N, 1 - N), (1 - N, N)])
+    flip = ig.optimize_gate(qubit(), [(N, 1 - N), (1 - N, N)], evo_time=4, seed=0)
+    assert reference.fidelity(flip, qutip.basis(2, 1)) > 0.99
     with pytest.raises(ValueError, match="optimize_gate"):
         state(qubit(), hadamard)
 
