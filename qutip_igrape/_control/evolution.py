@@ -36,6 +36,8 @@ _MIN_SINGLE_GOAL = 3e-6
 _MIN_SPLIT_WORK = 1e4
 #: The coarsest splitting, in kicks per radian of the fastest site.
 _KICKS_PER_RADIAN = 0.25
+#: In one segment. Their places are Gauss's, whose rule takes cubic time to find.
+_MAX_KICKS = 300
 #: The same for sites of more levels. Their couplings must be at most this share of that rate, and
 #: a segment at most so many radians long: the series crosses a longer one faster.
 _WEAK_KICKS_PER_RADIAN = 0.7
@@ -51,6 +53,8 @@ _MAX_EXACT_WORK = 2e6
 _MAX_LEVELS = 14
 _MAX_RESIDUALS = 64
 _MAX_RUNS = 400
+#: It is kept at every node of the quadrature, whose number grows with the radians of a pulse.
+_MAX_STORED_ANGLE = 1e4
 #: The work of an iteration from which a second thread pays, and the amplitudes to divide for it.
 _MIN_SHARED_WORK = 1e5
 _MIN_HALVED = 512
@@ -80,8 +84,8 @@ class SearchDynamics:
         )
         is_squares = hasattr(plain(objective.cost), "missed") and not self.parameters.drive.shape
         is_squares = is_squares and not self.parameters.drive.limits.least_mean
-        self.has_jacobian = is_few and self._is_one and is_squares
         angle = problem.rate * self.parameters.slots * self.parameters.drive.dt
+        self.has_jacobian = is_few and self._is_one and is_squares and angle < _MAX_STORED_ANGLE
         pays = angle * size > _MIN_SPLIT_WORK and objective.wanted >= _MIN_SINGLE_GOAL
         blocks = (one.block for one in problem.trajectories)
         self._may_split = is_plain and pays and not self.has_jacobian
@@ -121,7 +125,8 @@ class SearchDynamics:
         rate = self._problem.rate
         longest = abs(parameters.taus).max()
         density = parameters.fineness * max(_KICKS_PER_RADIAN * rate, 0.99 / longest)
-        return density if density < 2 * len(self._problem.sites) * rate + 20 / longest else None
+        pays = density < 2 * len(self._problem.sites) * rate + 20 / longest
+        return density if pays and density * longest <= _MAX_KICKS else None
 
     def _one(self, kind: str, trajectory: Trajectory) -> Propagator:
         poll()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._inputs.shape import Shape
+from .._runtime.monitor import poll
 from .waveforms import Basis, Limits
 
 #: The step of a central difference, in radians.
@@ -34,6 +35,7 @@ class Shaped:
         return amps
 
     def _slope(self, parameters: np.ndarray, index: int, step: float) -> np.ndarray:
+        poll()
         ends = np.array([parameters, parameters])
         ends[:, index] = np.clip(ends[:, index] + [-step, step], *self.shape.bounds[index])
         return (self._at(ends[1]) - self._at(ends[0])) / (np.ptp(ends[:, index]) or 1.0)

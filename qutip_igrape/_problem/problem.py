@@ -36,6 +36,8 @@ from .task import Task
 from .timing import MAX_CHIP_STEP, Durations, Timing
 
 _FIRST_CHOICES = Choices()
+#: Amplitudes times sites times radians, in a second.
+_CHECK_SPEED = 1e9
 
 
 class Problem:
@@ -276,6 +278,23 @@ class Problem:
         turns = self.timing.working(window) * self.dt * self.timing.scales.rate(window.sites)
         size = self.model.dim((*window.sites, *window.buffer)) * window.rank
         return len(self.members) * size * max(turns / 4, 12)
+
+    @property
+    def check_seconds(self) -> float:
+        """Roughly, what one core takes to play the pulse on the whole ket; 0 if that is not
+        done."""
+        if self.kind.is_sweep or isinstance(self.kind, ChainPlan):
+            return 0.0
+        timing = self.timing
+        estimates = [timing.estimate(stage) for stage in self.plan.stages]
+        stretch = (timing.total or sum(estimates)) / sum(estimates)
+        work = 0.0
+        for stage, slots in zip(self.plan.stages, estimates):
+            for window in stage:
+                rate = sum(timing.scales.rate((site,)) for site in window.sites)
+                work += len(window.sites) * rate * stretch * slots * self.dt
+        size = self.ends.size**2 if self.ends.is_open else self.ends.size
+        return len(self.members) * size * work / _CHECK_SPEED
 
     @property
     def is_small(self) -> bool:

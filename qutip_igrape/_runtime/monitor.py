@@ -99,6 +99,10 @@ class Monitor:
     def wants_draft(self) -> bool:
         return self.drafts is not None and self.drafts.is_due
 
+    def reserve(self, seconds: float) -> None:
+        """Stop so much before the time limit."""
+        self._limit = self.elapsed + self.time_left - seconds
+
     def count(self, iterations: int) -> None:
         with self._lock:
             self.iterations += iterations

@@ -49,15 +49,25 @@ class Descent:
         return result.cost <= self.problem.objective.most
 
     def __call__(self, monitor: Monitor) -> Solution:
-        run = _Run(self, monitor)
+        run = None
         try:
             with suppress(Stopped), monitor.polled():
+                run = _Run(self, monitor)
                 run.reach()
                 if self.regularise and run.is_good:
                     run.regularise()
         except UserFunctionError as error:
+            if run is None:
+                raise
             monitor.fail(error)
-        return run.solution()
+        return run.solution() if run else self._nothing()
+
+    def _nothing(self) -> Solution:
+        """What a descent gives that was stopped before it had a start."""
+        parameters = self.problem.parameters
+        amps = np.zeros((parameters.slots, len(parameters.drive.sent)))
+        record = dict.fromkeys(("num_iter", "num_fid_func_calls", "wall_time"), 0)
+        return Solution(amps, math.inf, np.array([math.inf]), 0, self.problem.starts[0], record)
 
 
 class _Run:

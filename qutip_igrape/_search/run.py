@@ -20,11 +20,18 @@ from .retries import RETRIES, RETRIES_OF_OLD_STEPS, Retry
 from .solver import Solver
 from .verdict import Verdict, judged, with_losses
 
+#: The check's time is known only roughly. It gets at most this share of a time limit; and a run
+#: is refused if it would take this multiple of the limit, and so many seconds more.
+_MOST_RESERVED = 0.8
+_OVERRUN = 2.0
+_GRACE = 2.0
+
 
 def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     """The first pulse that meets the goal; or else the best on the truest model."""
     monitor = workers.monitor
     problem.ends.require_meaningful()
+    _leave_room_for_the_check(problem, workers)
     verdicts = []
     try:
         for verdict in _verdicts(problem, workers, memory):
@@ -48,6 +55,20 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
     if monitor.failure:
         raise with_pulse(monitor.failure, result.final_amps, result)
     return result
+
+
+def _leave_room_for_the_check(problem: Problem, workers: Workers) -> None:
+    """The check cannot be cut short, so the search ends in time for it."""
+    left = workers.monitor.time_left
+    if left == math.inf:
+        return
+    seconds = problem.check_seconds / min(workers.num_cpus, 2)
+    if problem.timing.total and seconds > _OVERRUN * max(left, 0) + _GRACE:
+        raise ValueError(
+            f"max_wall_time is too short: to check any pulse of this duration takes some "
+            f"{seconds:.2g} s. Give more time; or a shorter evo_time, in the Hamiltonian's unit."
+        )
+    workers.monitor.reserve(min(seconds, _MOST_RESERVED * left))
 
 
 def _verdicts(problem: Problem, workers: Workers, memory: Memory) -> Iterator[Verdict]:

@@ -5,6 +5,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from contextlib import closing
 
@@ -194,3 +195,24 @@ def test_a_checkpoint_that_fails_does_not_cost_the_result(fault, tmp_path):
         assert solved(chain(2), ghz(2), checkpoint=path, callback=disturb).goal_achieved
     for reader in readers:
         reader.close()
+
+
+def test_a_check_that_would_outlast_the_time_limit_is_refused_at_once():
+    molecule = ig.devices.nmr_sample("crotonic-acid")
+    with pytest.raises(ValueError, match="max_wall_time is too short"):
+        ig.optimize_state_igrape(
+            molecule, ig.targets.ghz(7), evo_time=2000, num_tslots=100, max_wall_time=5
+        )
+
+
+def test_a_large_shape_is_not_differentiated_after_a_stop():
+    calls = []
+
+    def function(t, p):
+        calls.append(time.sleep(0.002))
+        return np.full((len(t), 2), p.sum())
+
+    qubit = ig.devices.transmon_chain(1, 2)
+    shape = ig.Shape(function, np.full(5000, 1e-6))
+    ig.optimize_state_igrape(qubit, qutip.basis(2, 1), shape=shape, evo_time=9, max_wall_time=0.1)
+    assert len(calls) < 5000
