@@ -34,6 +34,7 @@ def register(dims, order, unit, low, error=0.0):
 
 
 def keywords(chosen, dims, order, unit, low, seed):
+    chosen = {*chosen, "c_ops"} if "master_equation" in chosen else chosen
     count = 2 * len(dims)
     everything = {
         "bandwidth": 1 / unit,
