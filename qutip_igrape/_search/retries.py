@@ -73,7 +73,10 @@ def _on_more_levels(verdict: Verdict, tried: int) -> Problem | None:
     is_cut_off = extension.error - extension.uncertainty > seen or not count
     if problem.ends.has_goal and not found.has_converged:
         # The search must keep its top level empty, which may be what it stalled on.
-        is_cut_off = extension.error > 3 * result._error and tried < _TRIES_AFTER_A_STALL
+        is_cut_off = (
+            max(extension.error, *(s.cost for s in found.steps)) > 3 * result._error
+            and tried < _TRIES_AFTER_A_STALL
+        )
         is_cut_off = is_cut_off and not problem.model.device.is_transmon
     if not is_cut_off or problem.options.max_bond:
         return None
