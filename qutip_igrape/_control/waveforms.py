@@ -161,7 +161,7 @@ class Held:
         return [pair for pair in self.limits.pairs if pair not in self._polar]
 
     @cached_property
-    def _unit(self) -> np.ndarray:
+    def unit(self) -> np.ndarray:
         """Variables of order one turn a site by about a radian in all, whatever the units.
 
         A control with a wider range than the others takes longer strides.
@@ -183,7 +183,7 @@ class Held:
             lower[[x, y]] = (-limit, -np.inf)
             upper[[x, y]] = (limit, np.inf)
         runs = self.basis.runs
-        return np.tile(lower / self._unit, runs), np.tile(upper / self._unit, runs)
+        return np.tile(lower / self.unit, runs), np.tile(upper / self.unit, runs)
 
     def random(self, rng: np.random.Generator, size: float) -> np.ndarray:
         """A start that turns a site by about `size` radians; if infinite, over the whole range."""
@@ -195,8 +195,8 @@ class Held:
         for x, y, limit in self._polar:
             columns = start.reshape(self.basis.runs, -1)
             phases = rng.uniform(-1, 1, self.basis.runs)
-            columns[:, x] = limit / self._unit[x]
-            columns[:, y] = np.pi * phases / self._unit[y]
+            columns[:, x] = limit / self.unit[x]
+            columns[:, y] = np.pi * phases / self.unit[y]
         return start
 
     def fit(self, per_slot: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
@@ -204,10 +204,10 @@ class Held:
         for x, y, _ in self._polar:
             held[:, x] = abs(z := held[:, x] + 1j * held[:, y])
             held[:, y] = np.angle(z)
-        return np.clip((held / self._unit).ravel(), *self.bounds())
+        return np.clip((held / self.unit).ravel(), *self.bounds())
 
     def values(self, variables: np.ndarray) -> np.ndarray:
-        held = variables.reshape(self.basis.runs, -1) * self._unit
+        held = variables.reshape(self.basis.runs, -1) * self.unit
         for x, y, _ in self._polar:
             held[:, x], held[:, y] = (
                 held[:, x] * np.cos(held[:, y]),
@@ -220,7 +220,7 @@ class Held:
     def pull_back(self, variables: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         if self.limits.pairs:
             slopes = slopes.copy()
-            held = (variables.reshape(self.basis.runs, -1) * self._unit)[..., None]
+            held = (variables.reshape(self.basis.runs, -1) * self.unit)[..., None]
         for x, y, _ in self._polar:
             cos = np.cos(held[:, y])
             sin = np.sin(held[:, y])
@@ -234,7 +234,7 @@ class Held:
             size = np.maximum(np.hypot(pair[:, :1], pair[:, 1:]), limit)
             outward = pair * (pair * slope).sum(axis=1, keepdims=True) / size**2
             slopes[:, [x, y]] = (slope - (size > limit) * outward) * limit / size
-        return (slopes * self._unit[:, None]).reshape(len(variables), slopes.shape[2])
+        return (slopes * self.unit[:, None]).reshape(len(variables), slopes.shape[2])
 
     def barrier(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
         return self.limits.mean_barrier(self.basis, values)

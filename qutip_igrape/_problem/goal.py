@@ -1,7 +1,7 @@
 """What one step must achieve, at any duration: it gives the control problem for each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from .._control.objective import Objective
 from .._control.parameters import Drive, ParameterMap
 from .._control.problem import ControlProblem
+from .._control.tones import Tone, Tones
+from .._control.waveforms import Held
 from .._model.ensemble import Trajectory
 from .._model.pulse import change_points
 from .._model.terms import Sites
@@ -50,6 +52,7 @@ class Goal:
     is_gate: bool = False
     best_effort: bool = False  # the goal may well be out of reach
     half_turn: np.ndarray | None = None  # [slot, control], if its random starts get an echo
+    tones: tuple[Tone, ...] = ()  # on which it starts, if it has carriers
     optimizer: type | None = None  # a subclass of qtrl's, in place of ours
     max_iter: int | None = None  # of each descent
 
@@ -102,7 +105,12 @@ class Goal:
         return max(min(hold, ample), 1 if needs_all else hold // finer, 1)
 
     def problem(
-        self, slots: int, start: np.ndarray | None = None, finer: int = 1, size: float = 1.0
+        self,
+        slots: int,
+        start: np.ndarray | None = None,
+        finer: int = 1,
+        size: float = 1.0,
+        on_tones: bool = False,
     ) -> ControlProblem:
         """Its runs can hold the pulse `start`; or are `finer`, for a random one of this `size`."""
         drive = self.drive
@@ -114,5 +122,7 @@ class Goal:
             sizes = [np.hypot(start[:, x], start[:, y]) / top for x, y, top in drive.limits.discs]
             polar = bool(sizes) and bool(np.median(sizes) > 0.95)
         waveform = drive.waveform(slots, self._hold(slots, finer), changes, polar)
+        if on_tones and isinstance(waveform, Held):
+            waveform = Tones(replace(waveform, polar=False), self.tones)
         rest = self.objective, self.all_sites, self.buffer
         return ControlProblem(self.trajectories, ParameterMap(drive, waveform), *rest)

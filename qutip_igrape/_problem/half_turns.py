@@ -12,6 +12,7 @@ import numpy as np
 from .._control.parameters import Drive
 from .._model.model import Model
 from .._model.terms import Sites
+from .transitions import frequency_of
 
 #: Of the bounds, at the peak. The rest is room for the random part of the start.
 _AMPLITUDE = 0.9
@@ -48,8 +49,7 @@ def _of_one_site(model: Model, site: int, drive: Drive, amps: np.ndarray) -> np.
     slots = math.ceil(2 * np.pi / (largest * strength * drive.dt))
     size = 2 * np.pi / (slots * strength * drive.dt)
 
-    energies = model.idle[site,].diagonal().real if (site,) in model.idle else np.zeros(2)
     middles = np.arange(slots) + 0.5
-    carrier = np.exp(-1j * (energies[1] - energies[0]) * drive.sign * drive.dt * middles)
+    carrier = np.exp(-1j * frequency_of(model, site) * drive.sign * drive.dt * middles)
     envelope = size * np.sin(np.pi * middles / slots) ** 2
     return np.outer(envelope * carrier, elements.conj()).real

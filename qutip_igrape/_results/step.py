@@ -27,6 +27,7 @@ class Solution:
     phases: np.ndarray | None = None  # that are free
     running_cost: float = math.inf  # known once it has been lowered
     initial_amps: np.ndarray | None = None  # from which the descent began
+    envelopes: np.ndarray | None = None  # [knot, tone], if the pulse is still a sum of tones
 
     def continued_by(self, later: "Solution") -> "Solution":
         totals = ("num_iter", "num_fid_func_calls", "wall_time")

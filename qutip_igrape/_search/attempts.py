@@ -73,7 +73,9 @@ class Attempts:
         return not self.stopped and all(pulse_fits(slots, len(g.drive.sent)) for g in self.goals)
 
     def descent(self, goal: Goal, slots: int, patience: float, start: Start) -> Descent:
-        problem = goal.problem(slots, start.amps, start.finer, start.size)
+        problem = goal.problem(
+            slots, start.amps, start.finer, start.size, start.envelopes is not None
+        )
         policy = self.policy
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
         if goal.objective.twins:

@@ -12,6 +12,7 @@ import numpy as np
 from .._control.evolution import SearchDynamics
 from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
+from .._control.tones import Tones
 from .._control.total import TotalCost
 from .._problem.policy import Policy
 from .._qtrl.borrowed import BorrowedOptimizer
@@ -96,6 +97,8 @@ class _Run:
             self._pulse = self._waveform.random(
                 np.random.default_rng(descent.seed), descent.start.size
             )
+            if descent.start.envelopes is not None:
+                self._pulse += self._waveform.fit(None, descent.start.envelopes)
             if descent.start.echo is not None:
                 echoed = self._pulse + self._waveform.fit(descent.start.echo)
                 self._pulse = np.clip(echoed, *self._waveform.bounds())
@@ -374,6 +377,8 @@ class _Run:
         record |= {"initial_fid_err": history[0], "fid_err": cost, "fidelity": 1 - cost}
         amps, parameters = self._waveform.sent(self._pulse)
         final = Density(self._finals[0], self._problem.sites) if self._is_open else self._finals[0]
+        if isinstance(self._waveform, Tones):
+            self._facts["envelopes"] = self._waveform.envelopes(self._pulse)
         found = amps, cost, history, self._guided, final, record
         return Solution(
             *found, parameters, self._phases, initial_amps=self._initial_amps, **self._facts

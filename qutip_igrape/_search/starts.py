@@ -10,6 +10,10 @@ import numpy as np
 from .._problem.goal import Goal
 from .._results.step import Solution
 
+#: Of the envelopes in a start on tones, as shares of the bounds. One knot of 1 makes a flip.
+_CROSS_SIZE = 0.6
+_FLIP_SIZE = 1.1
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -25,10 +29,13 @@ class Start:
     hints: tuple[np.ndarray, ...] = ()
     knots: int = 0  # on which a hint is first improved, if it is smooth
     finer: int = 1  # each amplitude is held for so many times fewer slots than usual
+    envelopes: np.ndarray | None = None  # [knot, tone], for a start on the goal's tones
 
 
 def continued(found: Solution) -> Start:
     """The start from which a solution is taken further."""
+    if found.envelopes is not None:
+        return Start(size=0.0, envelopes=found.envelopes)
     return Start(found.amps, found.parameters)
 
 
@@ -51,6 +58,10 @@ def first(
         if like is None:
             return Start(np.zeros((slots, 0)))
         return Start(resized(goal, like.amps, slots), like.parameters)
+    if like and like.envelopes is not None:
+        return Start(size=0.0, envelopes=like.envelopes)
+    if goal.tones and guess is None and not like:
+        return Start(envelopes=cross_resonance(goal, slots))
     earlier = tuple(resized(goal, amps, slots) for amps in ([like.amps] if like else hints))
     if like and goal.has_carriers and slots > len(like.amps):  # waiting does no harm
         return Start(earlier[0])
@@ -66,6 +77,8 @@ def first(
 def restart(goal: Goal, slots: int, number: int, is_fixed: bool) -> Start:
     """A further start, counted from 1. Where no more time is to be had, it has finer runs."""
     policy = goal.policy
+    if goal.tones:
+        return Start(size=1.0 + number, envelopes=cross_resonance(goal, slots, number))
     stays_at_limit = goal.first_size == math.inf and goal.drive.limits.discs
     return Start(
         size=math.inf if stays_at_limit else policy.start_sizes[number % len(policy.start_sizes)],
@@ -81,6 +94,29 @@ def resized(goal: Goal, amps: np.ndarray, slots: int) -> np.ndarray:
         return np.pad(amps[:slots], ((0, max(slots - len(amps), 0)), (0, 0)))
     places = ((np.arange(slots) + 0.5) * len(amps) / slots).astype(int)
     return amps[places] * (len(amps) / slots)
+
+
+def cross_resonance(goal: Goal, slots: int, number: int = 0) -> np.ndarray:
+    """Envelopes [knot, tone] that entangle each pair of neighbours, with an echo.
+
+    The site of the higher frequency is driven at the other's; or, if `number` is odd, the reverse.
+    It is flipped at a quarter and at three quarters of the time, and that tone changes sign.
+    """
+    tones = goal.tones
+    flip_time = min(tone.flip_time for tone in tones)
+    knots = max(int((slots - goal.drive.overhead) * goal.drive.dt / flip_time), 4)
+    flips = [knots // 4, 3 * knots // 4]
+    places = np.arange(knots)
+    own = {tone.site: k for k, tone in enumerate(tones) if tone.site == tone.line}
+    envelopes = np.zeros((knots, len(tones)), complex)
+    busy = set[int]()
+    for k, tone in enumerate(tones):
+        is_higher = goal.drive.sign * (tones[own[tone.line]].frequency - tone.frequency) > 0
+        if tone.site != tone.line and is_higher != number % 2 and tone.line not in busy:
+            envelopes[:, k] = _CROSS_SIZE * np.sign((places - flips[0]) * (places - flips[1]))
+            envelopes[flips, own[tone.line]] = _FLIP_SIZE
+            busy.add(tone.line)
+    return envelopes
 
 
 def echo(goal: Goal, slots: int) -> np.ndarray | None:

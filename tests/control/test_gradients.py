@@ -156,3 +156,21 @@ def test_waveforms_keep_their_limits_and_their_gradients(ramp, polar, knots, hol
     numerical = (slope * (waveform.values(variables + nudge) - values)).sum()
     pulled = waveform.pull_back(variables, slope[..., None])[:, 0]
     assert pulled @ nudge == pytest.approx(numerical, rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [1.0, 6.0])
+def test_tones_also_where_they_reach_their_bounds(size):
+    chip = ig.devices.read_ibm_backend(chips.configuration([(0, 1)]))
+    optimizer = ig.IGrapeOptimizer(chip, extra_levels=0)
+    problem = optimizer._problem("target", ig.targets.ghz(2))
+    (leg,) = problem.plan.legs
+    (goal,) = problem.kind.progression(problem, leg).goals(leg.stages[0], 0, [(1e-3, 1e-3)])
+    waveform = goal.problem(400, on_tones=True).parameters.waveform
+    rng = np.random.default_rng(0)
+    variables = 2 * waveform.random(rng, size)
+    weights = rng.standard_normal(waveform.values(variables).shape)
+    step = 1e-6 * rng.standard_normal(len(variables))
+    change = np.vdot(weights, waveform.values(variables + step) - waveform.values(variables - step))
+    slopes = waveform.pull_back(variables, weights[..., None])[:, 0]
+    assert slopes @ step == pytest.approx(change / 2, rel=1e-5)
+    assert goal.drive.limits.use(waveform.sent(variables)[0]) <= 1
