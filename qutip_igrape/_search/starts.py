@@ -58,9 +58,10 @@ def first(
         if like is None:
             return Start(np.zeros((slots, 0)))
         return Start(resized(goal, like.amps, slots), like.parameters)
-    if like and like.envelopes is not None:
+    on_tones = _suits_tones(goal, slots)
+    if on_tones and like and like.envelopes is not None:
         return Start(size=0.0, envelopes=like.envelopes)
-    if goal.tones and guess is None and not like:
+    if on_tones and guess is None and not like:
         return Start(envelopes=cross_resonance(goal, slots))
     earlier = tuple(resized(goal, amps, slots) for amps in ([like.amps] if like else hints))
     if like and goal.has_carriers and slots > len(like.amps):  # waiting does no harm
@@ -77,7 +78,7 @@ def first(
 def restart(goal: Goal, slots: int, number: int, is_fixed: bool) -> Start:
     """A further start, counted from 1. Where no more time is to be had, it has finer runs."""
     policy = goal.policy
-    if goal.tones:
+    if _suits_tones(goal, slots) and number < policy.tone_starts:
         return Start(size=1.0 + number, envelopes=cross_resonance(goal, slots, number))
     stays_at_limit = goal.first_size == math.inf and goal.drive.limits.discs
     return Start(
@@ -86,6 +87,12 @@ def restart(goal: Goal, slots: int, number: int, is_fixed: bool) -> Start:
         hints=plateaus(goal, slots, number) if number % 2 else (),
         finer=2 ** min((number + 1) // 2, 2) if is_fixed else 1,
     )
+
+
+def _suits_tones(goal: Goal, slots: int) -> bool:
+    """A gate near its shortest has no time for an echo, and needs the freedom of all slots."""
+    least = goal.policy.tone_room * goal.slots.estimate if goal.is_gate else 0
+    return bool(goal.tones) and slots >= least
 
 
 def resized(goal: Goal, amps: np.ndarray, slots: int) -> np.ndarray:
