@@ -29,6 +29,7 @@ from .choices import Choices
 from .echoes import Timeline, with_echoes
 from .extra_levels import ExtraLevels
 from .guess import Guess, Waveforms
+from .locality import is_local
 from .plan_kinds import ChainPlan, PlanKind, kind_of
 from .planning import forwards, planned, require_work_for_computers
 from .policy import POLICY
@@ -71,7 +72,13 @@ class Problem:
         self.layout = Layout(envelope(self.members.systems))
         self.guess = task.guess if isinstance(task.guess, Guess) else None
         self.timing = Timing(
-            self.layout, options, self.guess, resumed, choices.smooth, self._starts_at_rest
+            self.layout,
+            options,
+            self.guess,
+            resumed,
+            choices.smooth,
+            self._starts_at_rest,
+            is_local(ends),
         )
         self.extra_levels = ExtraLevels(
             ends,

@@ -9,6 +9,10 @@ from .._model.clock import SLOT_ANGLE, round_down
 from .._model.dressing import detuned_exchange_time
 from .._model.model import Model, norm
 from .._model.terms import Sites, Terms
+from .transitions import frequency_of
+
+#: A drive whose matrix element is under this share of its site's frequency is weak.
+_WEAK_DRIVE = 0.15
 
 
 class Scales:
@@ -64,10 +68,41 @@ class Scales:
     def period(self, site: int) -> float:
         return np.pi / self._own[site] if self._own[site] else 0.0
 
+    def _time_to_tell_apart(self, controls: Sequence[int]) -> float:
+        """Sites that share a drive turn apart only by their frequencies: one beat of the
+        nearest."""
+        model = self._model
+        longest = 0.0
+        for sites in {model.control_index.supports[control] for control in controls}:
+            beats = np.diff(np.sort([frequency_of(model, site) for site in sites]))
+            slowest = beats.min(initial=np.inf)
+            longest = max(longest, 2 * np.pi / slowest if slowest else np.inf)
+        return longest
+
+    def weak_drive_period(self, sites: Sites) -> float:
+        """The shortest period of a site that its drives can turn only by resonance, or infinity."""
+        model = self._model
+        fastest = 0.0
+        for site in sites:
+            own = (a for a in model.control_index.touching([site]) if (site,) in model.controls[a])
+            drives = [self.amps[a] * abs(model.controls[a][site,].tocsr()[1, 0]) for a in own]
+            frequency = abs(frequency_of(model, site))
+            if 0 < max(drives, default=0) < _WEAK_DRIVE * frequency:
+                fastest = max(fastest, frequency)
+        return 2 * np.pi / fastest if fastest else np.inf
+
     def duration(
-        self, sites: Sites, subsystem: Sites, controls: Sequence[int], couplers: Sequence[int]
+        self,
+        sites: Sites,
+        subsystem: Sites,
+        controls: Sequence[int],
+        couplers: Sequence[int],
+        is_local: bool = False,
     ) -> float:
-        """A first guess: time to undo the subsystem's couplings, and to turn the sites a little."""
+        """A first guess: time to undo the subsystem's couplings, and to turn the sites a little.
+
+        A goal that `is_local` needs no coupling, as long as each site has a drive.
+        """
         model = self._model
         place = {site: index for index, site in enumerate(sites)}
         links = [(model.idle_on(sites), 1.0), *((model.couplers[c], 1.0) for c in couplers)]
@@ -92,5 +127,7 @@ class Scales:
             ways = distances if inside.all() else distances[inside][:, ~inside].min(axis=1)
             crossing = ways[np.isfinite(ways)].max(initial=0) * (0.7 if inside.all() else 1.3)
         drives = self._drive[list(sites)]
+        if is_local and drives.all():
+            crossing = min(crossing, self._time_to_tell_apart(controls))
         flip = np.pi / 2 / drives[drives > 0].min() if drives.any() else 0.0
         return float(crossing + (2 + len(sites) // 2 + 2 * (len(sites) > 1)) * flip)

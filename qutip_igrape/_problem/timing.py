@@ -40,10 +40,12 @@ class Timing:
         resumed: Resumed | None,
         may_smooth: bool,
         starts_at_rest: bool,
+        is_local: bool,
     ) -> None:
         model = layout.model
         self._layout = layout
         self._options = options
+        self._is_local = is_local
         self.reach = options.max_amps(model)
         self.lines = options.lines(model)
         is_prescribed = options.bandwidth or options.shape or options.electronics
@@ -191,7 +193,7 @@ class Timing:
         if window.name not in self._durations:
             sites = window.sites
             layout = self._layout
-            parts = layout.controls(sites), layout.couplers(sites)
+            parts = layout.controls(sites), layout.couplers(sites), self._is_local
             self._durations[window.name] = self.scales.duration(sites, window.subsystem, *parts)
         return (
             self._durations[window.name] * max(1, math.log2(window.rank // window.side_rank)) ** 2
