@@ -49,6 +49,8 @@ class Policy:
     hold_shared: float = 4.0
     hold_own: float = 10.0
     hold_carrier: float = 1.6
+    #: A weak drive must follow the precession of its site, with so many values in a period.
+    runs_per_period: int = 8
     #: From this many sites on, propagation costs far more than the optimiser's step, and runs of
     #: half the length pay with fewer iterations.
     many_sites: int = 8

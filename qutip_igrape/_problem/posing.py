@@ -220,9 +220,9 @@ def _goal(
     angle = (
         policy.hold_own / (1 + (len(sites) >= policy.many_sites)) if are_own else policy.hold_shared
     )
-    hold = max(
-        1, int((policy.hold_carrier if has_carriers else angle) / max(rate * timing.dt, 1e-12))
-    )
+    held = (policy.hold_carrier if has_carriers else angle) / max(rate, 1e-12 / timing.dt)
+    held = min(held, timing.scales.weak_drive_period(sites) / policy.runs_per_period)
+    hold = max(1, int(held / timing.dt))
     fewest, most = timing.slot_range
     allowed = fewest if start == 0 else 1, most and max(most - start, 1)
     estimate = problem.working_slots(window, objective.twins is not None)

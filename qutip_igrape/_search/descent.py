@@ -152,15 +152,24 @@ class _Run:
         if is_coarse:
             self._on_knots()
         self._converge()
-        for _ in range(2):
-            is_near = objective.wanted < self._cost < descent.refinable * objective.wanted
-            if is_near and not self._halted and (finer := self._waveform.finer()):
-                self._move_to(finer)
-                self._converge()
+        self._refine()
         amps, parameters = self._waveform.sent(self._pulse)
         if parameters is not None and not self._halted:  # it may have been drawn within its limits
             self._pulse = self._waveform.fit(amps, parameters)
             self._take(self._evolution.correct(self._pulse))
+
+    def _refine(self) -> None:
+        """Halve the runs of a near miss: twice, and then for as long as that helps."""
+        wanted = self._objective.wanted
+        for halvings in count(1):
+            before = self._cost
+            is_near = wanted < before < self._descent.refinable * wanted
+            if not is_near or self._halted or not (finer := self._waveform.finer()):
+                return
+            self._move_to(finer)
+            self._converge()
+            if halvings > 1 and self._cost > self._policy.helped * before:
+                return
 
     def _on_knots(self) -> None:
         """A coarse grid before a fine one, and all on the cheap model."""
