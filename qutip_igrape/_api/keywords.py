@@ -336,7 +336,7 @@ class Keywords(TypedDict, total=False):
         ArrayLike | Result | None,
         Keyword(
             "A pulse [slot, control] in playing order to start from, or an earlier result to "
-            "continue."
+            "continue. A result of another duration or clock is resampled."
         ),
     ]
     checkpoint: Annotated[

@@ -25,6 +25,24 @@ class Guess:
     steps: tuple[Step, ...] = ()
     error: float = np.nan  # on its own problem
 
+    def resampled(self, dt: float, slots: int, keeps_carriers: bool) -> "Guess":
+        """On another clock or duration: stretched, with its area; or else cut or padded."""
+        old = self.pulse
+        stretch = 1.0 if keeps_carriers else slots * dt / (old.num_tslots * old.dt)
+        new_per_old = stretch * old.dt / dt
+        pieces = []
+        for piece in old.pieces:
+            start, stop = (
+                min(round(edge * new_per_old), slots) for edge in (piece.start, piece.stop)
+            )
+            areas = np.vstack([0 * piece.amps[:1], np.cumsum(piece.amps, axis=0)]) * old.dt
+            edges = np.arange(start, stop + 1) / new_per_old - piece.start
+            amps = np.zeros((stop - start, len(piece.controls)))
+            for column, area in enumerate(areas.T):
+                amps[:, column] = np.diff(np.interp(edges, np.arange(len(area)), area)) / dt
+            pieces += [replace(piece, start=start, amps=amps)] if stop > start else []
+        return Guess(Pulse(dt, slots, tuple(pieces)), self.strategy, self.order)
+
 
 @dataclass(frozen=True)
 class Waveforms:
@@ -67,4 +85,9 @@ def read_guess(model: Model, given: object) -> Guess:
 
 
 def _form(model: Model) -> tuple[object, ...]:
-    return model.dims, model.island_of, model.control_index.supports, model.coupler_index.supports
+    return (
+        len(model.dims),
+        model.island_of,
+        model.control_index.supports,
+        model.coupler_index.supports,
+    )

@@ -89,6 +89,8 @@ class Problem:
         self._plan_on_ket_or_chain(resumed)
         if choices.guess:
             self.guess = choices.guess
+        elif self.guess:
+            self.guess = self.timing.on_our_grid(self.guess)
         elif isinstance(task.guess, Waveforms) and not options.shape:
             self.guess = task.guess.sampled(model, self.timing.first_slots(self.plan), self.dt)
 

@@ -31,6 +31,17 @@ class Durations(Enum):
     BY_WINDOW = "one for each window, which starts once its own sites are free"
 
 
+def _fits(guess: Guess, options: Options, clock: float | None) -> bool:
+    """Has an earlier result the clock, the slots and the duration that are asked for?"""
+    pulse = guess.pulse
+    slots = options.num_tslots
+    total = sum(slots) if isinstance(slots, tuple) else slots
+    duration = pulse.num_tslots * pulse.dt
+    asked = options.evo_time if isinstance(options.evo_time, float) else duration
+    is_same_time = math.isclose(clock or pulse.dt, pulse.dt) and math.isclose(asked, duration)
+    return is_same_time and total in (None, pulse.num_tslots)
+
+
 class Timing:
     def __init__(
         self,
@@ -60,6 +71,10 @@ class Timing:
         self._durations: dict[tuple[Sites, Sites, str], float] = {}
         self.quantum = self.lines.granularity if self.lines else 1
         clock = self.lines.sample_time if self.lines else options.dt
+        self._other_duration = None  # of an earlier result that must be resampled
+        if guess and guess.pulse.dt and not _fits(guess, options, clock):
+            self._other_duration = guess.pulse.num_tslots * guess.pulse.dt
+            guess = None
         self._exact_dt = clock or (guess.pulse.dt if guess else None)
         self.given_dt = self._exact_dt or model.device.dt
         self.dt: float = self.given_dt or self.scales.resolving_dt()
@@ -82,14 +97,13 @@ class Timing:
             self.dt = resumed.dt
         if isinstance(options.evo_time, float):
             self._fit_duration(options.evo_time)
+        elif self._other_duration and not (self.slots or options.wants_shortest):
+            self.slots = self.rounded(math.ceil(self._other_duration / self.dt - 1e-6))
+        elif self._other_duration and self.total and not (self.given_dt or resumed):
+            self.dt = self._other_duration / self.total
         self._check_device()
 
     def _take_guess(self, guess: Guess) -> None:
-        if guess.pulse.dt and not math.isclose(guess.pulse.dt, self.dt):
-            remedy = "Give an array on this clock instead" if self.lines else "Leave dt out"
-            raise ValueError(
-                f"dt is {self.dt}, but init_amps was made with {guess.pulse.dt}. {remedy}."
-            )
         if self.total not in (None, guess.pulse.num_tslots):
             raise ValueError(
                 f"num_tslots adds up to {self.total}, but init_amps has {guess.pulse.num_tslots} "
@@ -98,6 +112,16 @@ class Timing:
         keeps_stages = guess.stage_slots and self._options.evo_time is None
         if self.slots is None and not (keeps_stages or self._options.wants_shortest):
             self.slots = guess.pulse.num_tslots
+
+    def on_our_grid(self, guess: Guess) -> Guess:
+        """An earlier result of another clock or duration is resampled."""
+        if not self._other_duration:
+            return guess
+        sites = self._layout.model.sites
+        scales = self.scales
+        has_carriers = scales.needs_carriers(sites) or scales.weak_drive_period(sites) < math.inf
+        slots = self.total or self.rounded(math.ceil(self._other_duration / self.dt))
+        return guess.resampled(self.dt, slots, has_carriers)
 
     def _fit_duration(self, evo_time: float) -> None:
         count = evo_time / self.dt
@@ -114,7 +138,7 @@ class Timing:
             raise ValueError(
                 f"evo_time is {evo_time}, but {self.total} slots of {self.dt} make "
                 f"{self.total * self.dt:.9g}. Give at most two of evo_time, num_tslots and dt; "
-                "electronics fix dt, init_amps the slots, and a result its dt too."
+                "electronics fix dt, and an array as init_amps the slots."
             )
         self.dt = self._exact_dt or evo_time / self.total
 

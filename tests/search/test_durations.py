@@ -6,6 +6,7 @@ import qutip
 
 import problems
 import qutip_igrape as ig
+import reference
 from systems import X, Y, Z, chain, ghz, solved, truthful
 
 
@@ -73,3 +74,38 @@ def test_a_conserved_quantity_is_named():
     result = truthful(ig.optimize_state_igrape(system, ghz(2), seed=0), ghz(2))
     assert "conserve" in result.termination_reason
     assert "0.5" in result.termination_reason
+
+
+def spins(shifts):
+    couplings = {(k, k + 1): 50 for k in range(len(shifts) - 1)}
+    return ig.devices.nmr_system(shifts, couplings, ["13C"] * len(shifts))
+
+
+def test_a_selective_pulse_does_not_wait_for_the_couplings():
+    result = ig.optimize_gate(spins([-5000, 0, 6000]), (qutip.gates.sqrtnot(), [1]), seed=0)
+    gate = qutip.expand_operator(qutip.gates.sqrtnot(), [2] * 3, 1)
+    reference.agrees(result, reference.gate_fidelity(result, reference.pairs_of(gate, [2] * 3)))
+    assert result.evo_time < 1e-3  # a coupling needs 1e-2
+
+
+@pytest.mark.parametrize("drive", [0.05, 0.01])
+def test_a_weak_drive_in_the_lab_frame(drive):
+    qubit = ig.ControlSystem(qutip.sigmaz() / 2, [qutip.sigmax() / 2], (), -drive, drive)
+    result = ig.optimize_state_igrape(qubit, qutip.basis(2, 1), seed=0)
+    reference.agrees(result, reference.fidelity(result, qutip.basis(2, 1)))
+    assert result.evo_time < 1.3 * np.pi**2 / (2 * drive)  # that of resonant bang-bang
+
+
+@pytest.mark.parametrize("grid", [{"evo_time": 7.6}, {"dt": 0.1}, {"num_tslots": 57}])
+def test_a_result_starts_a_search_on_another_grid(grid):
+    drives = [(s, k) for k in range(2) for s in (qutip.sigmax(), qutip.sigmay())]
+    drift = [(0.2 * (qutip.sigmaz() & qutip.sigmaz()), (0, 1))]
+    pair = ig.ControlSystem.from_terms([2, 2], drift, drives, (), -1, 1)
+    gate = qutip.gates.cnot()
+    first = ig.optimize_gate(pair, gate, evo_time=8, seed=0)
+    result = ig.optimize_gate(pair, gate, init_amps=first, seed=5, **grid)
+    reference.agrees(result, reference.gate_fidelity(result, reference.pairs_of(gate, [2, 2])))
+    assert result.evo_time == pytest.approx(grid.get("evo_time", 8))
+    places = (np.arange(result.num_tslots) + 0.5) * first.num_tslots / result.num_tslots
+    alike = first.final_amps[places.astype(int)].ravel()
+    assert np.corrcoef(alike, result.final_amps.ravel())[0, 1] > 0.8
