@@ -98,6 +98,13 @@ def planned(
                 f"fid_computer needs a step that frees a subsystem, but {refusal}"
             ) from None
         raise
+    is_free = strategy == "auto" and not (timing.slots or options.partition)
+    if is_free and math.prod(searched) <= policy.joint_dim_shortest:
+        joint = Window(model.sites, model.sites)
+        saving = sum(timing.first_slots(plan)) / timing.estimate((joint,))
+        if saving > policy.joint_saving and layout.count_parts(model.sites) == 1:
+            why = f"one joint pulse should be some {saving:.0f} times shorter than steps in a row"
+            plan = replace(own.named("grape"), reason=why)
     if plan.strategy == "grape" and _must_aim_forwards(ends):
         return forwards(ends, plan.reason)
     return plan if reason == "as asked" else replace(plan, reason=reason)

@@ -22,9 +22,11 @@ class Effort:
 class Policy:
     # The plan
     #: Up to this dimension `auto` makes one joint pulse, which is shorter than steps in a row;
-    #: and up to this one if the shortest is asked for.
+    #: and up to this one if the shortest is asked for, or if the steps would last so many times
+    #: as long.
     joint_dim: int = 128
     joint_dim_shortest: int = 1024
+    joint_saving: float = 2.5
     #: Up to this dimension, the whole register can be polished, or solved by GRAPE at last.
     rescue_dim: int = 2**12
 

@@ -228,8 +228,7 @@ def _goal(
     estimate = problem.working_slots(window, objective.twins is not None)
     slots = Slots(estimate, timing.least(window), hold, timing.quantum, allowed, start)
 
-    # Counted slots ask for the paper's method, as fast as it goes.
-    is_counted = problem.options.num_tslots is not None and not objective.has_losses
+    is_counted = problem.is_counted and not objective.has_losses
     are_few = 1 < len(sites) <= policy.balanced_sites and model.dim(sites) == 2 ** len(sites)
     is_balanced = (
         is_counted and are_few and timing.scales.drive_over_coupling(sites) <= policy.balanced_drive

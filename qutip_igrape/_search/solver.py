@@ -177,10 +177,8 @@ class Solver:
             found = self._persisted(
                 attempts, attempts.run(slots, None, starts, policy.patience, guesses), 0
             )
-        # Counted slots ask for the paper's method, as fast as it goes; but one site is cheap.
-        is_counted = (
-            problem.options.num_tslots is not None and len(problem.sites) * len(problem.members) > 1
-        )
+        # One site is cheap to make quiet in any case.
+        is_counted = problem.is_counted and len(problem.sites) * len(problem.members) > 1
         is_quiet = not (is_counted or problem.guess or self._is_sweep or goals[0].best_effort)
         return attempts.regularised(found) if is_quiet or goals[0].objective.has_losses else found
 
