@@ -16,6 +16,8 @@ from .waveforms import Basis, Held
 _LINEAR = 0.8
 #: A random start of size 1 has envelopes of this share of the bounds.
 _RANDOM = 0.05
+#: With one, an envelope is too slow to keep a transmon from leaking.
+_KNOTS_PER_FLIP = 3
 _FEWEST_KNOTS = 6
 
 
@@ -46,10 +48,9 @@ class Tones:
 
     @cached_property
     def knots(self) -> int:
-        """One for each flip: no slower drive can use an envelope that changes faster."""
         duration = (self.basis.edges[-1] - self.basis.edges[0]) * self.fine.dt
         flip_time = min(tone.flip_time for tone in self.tones)
-        return max(int(duration / flip_time), _FEWEST_KNOTS)
+        return max(int(_KNOTS_PER_FLIP * duration / flip_time), _FEWEST_KNOTS)
 
     @cached_property
     def _middles(self) -> np.ndarray:

@@ -90,9 +90,10 @@ def restart(goal: Goal, slots: int, number: int, is_fixed: bool) -> Start:
 
 
 def _suits_tones(goal: Goal, slots: int) -> bool:
-    """A gate near its shortest has no time for an echo, and needs the freedom of all slots."""
-    least = goal.policy.tone_room * goal.slots.estimate if goal.is_gate else 0
-    return bool(goal.tones) and slots >= least
+    """A gate near its shortest has no time for an echo, if it must also set its own phases."""
+    has_free_phases = len(goal.objective.readout.numbers) >= len(goal.all_sites)
+    is_tight = goal.is_gate and not has_free_phases
+    return bool(goal.tones) and slots >= is_tight * goal.policy.tone_room * goal.slots.estimate
 
 
 def resized(goal: Goal, amps: np.ndarray, slots: int) -> np.ndarray:
