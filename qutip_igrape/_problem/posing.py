@@ -245,7 +245,7 @@ def _goal(
         buffer=window.buffer,
         first_size=math.inf if is_balanced or stays_at_limit else policy.start_sizes[0],
         has_carriers=has_carriers,
-        tones=tones_for(model, sites, drive) if has_carriers else (),
+        tones=tones_for(model, sites, drive) if has_carriers and not window.buffer else (),
         optimizer=problem.options.optimizer.kind if problem.options.optimizer else None,
         max_iter=problem.options.max_iter,
         detunings=tuple(_terms.is_diagonal(model.controls[a]) for a in drive.sent),

@@ -93,7 +93,12 @@ def _suits_tones(goal: Goal, slots: int) -> bool:
     """A gate near its shortest has no time for an echo, if it must also set its own phases."""
     has_free_phases = len(goal.objective.readout.numbers) >= len(goal.all_sites)
     is_tight = goal.is_gate and not has_free_phases
-    return bool(goal.tones) and slots >= is_tight * goal.policy.tone_room * goal.slots.estimate
+    has_own_echo = goal.half_turn is not None
+    return (
+        bool(goal.tones)
+        and not has_own_echo
+        and slots >= is_tight * goal.policy.tone_room * goal.slots.estimate
+    )
 
 
 def resized(goal: Goal, amps: np.ndarray, slots: int) -> np.ndarray:
