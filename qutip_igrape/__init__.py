@@ -6,6 +6,7 @@ from ._api.calibration import calibrate, fit_deviations, virtual_instrument
 from ._api.compare import Comparison, Contender, compare
 from ._api.optimize import (
     IGrapeOptimizer,
+    optimize_circuit,
     optimize_cost,
     optimize_expectation,
     optimize_gate,
@@ -51,6 +52,7 @@ __all__ = [
     "io",
     "load_fit",
     "load_result",
+    "optimize_circuit",
     "optimize_cost",
     "optimize_expectation",
     "optimize_gate",

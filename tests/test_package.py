@@ -41,7 +41,8 @@ def imports():
 
 
 LAYERS = """_version _runtime _engine _model _states _inputs _strategies _control _targets _replay
-    _qtrl _results _problem _search _checkpoints _calibration targets devices io plotting _api"""
+    _qtrl _results _problem _search _circuits
+    _checkpoints _calibration targets devices io plotting _api qip"""
 
 
 def layer(module):

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import qutip
-import scipy.linalg
 
-from .._inputs.convert import as_array, read_any_state, read_state
+from .._inputs.convert import as_array, nearest_unitary, read_any_state, read_state
 from .._inputs.operators import read_list
 from .._inputs.options import Options
 from .._model.ensemble import envelope
@@ -25,8 +24,6 @@ from .members import PosedEnds
 
 #: In a register this small every site takes part, since any of them may be of help.
 _MAX_WHOLE = 64
-#: Of a gate that was worked out in single precision, or typed with four decimals.
-_MAX_ROUNDING = 2e-4
 
 
 def _layout(model: Model, options: Options) -> Layout:
@@ -211,15 +208,7 @@ def _as_unitary(gate: qutip.Qobj) -> qutip.Qobj:
 def _columns(gate: qutip.Qobj | np.ndarray, dims: list[int]) -> list[np.ndarray]:
     matrix = as_array("gate", gate)
     is_square = matrix.ndim == 2 and len(matrix) == len(matrix.T) and getattr(gate, "isoper", True)
-    off = abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max() if is_square else np.inf
-    if off > _MAX_ROUNDING:
-        rounding = " If that is rounding, give more digits." if off < 100 * _MAX_ROUNDING else ""
-        raise ValueError(
-            f"gate is not a unitary matrix, so no pulse makes it.{rounding} Check its entries and "
-            "its norm; for a map of some states only, give a list of (initial, target) kets."
-        )
-    if off > 1e-12:
-        matrix = scipy.linalg.polar(matrix)[0]  # the nearest unitary
+    matrix = nearest_unitary("gate", matrix if is_square else np.zeros((1, 1)))
     levels = _lowest_levels("gate", gate, dims)
     return [_padded(m, levels, dims) for m in (np.eye(len(matrix), dtype=complex), matrix)]
 

@@ -43,6 +43,8 @@ from .._runtime import checks, files
 from .._runtime.monitor import Progress
 from .._strategies import PLANNERS
 
+#: The strategies that only a circuit or a layer of gates takes.
+FOR_CIRCUITS = ("blocks", "native")
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 #: From a keyword's name and value, and the system, to a field of `Options`.
@@ -374,7 +376,7 @@ DEFAULTS = {name: keyword.default for name, keyword in _KEYWORDS.items()}
 
 def read_options(model: Model, given: Mapping[str, object]) -> Options:
     fields: dict[str, Any] = {
-        "strategy": checks.choice("strategy", given["strategy"], ("auto", *PLANNERS))
+        "strategy": checks.choice("strategy", given["strategy"], ("auto", *PLANNERS, *FOR_CIRCUITS))
     }
     for name, keyword in _KEYWORDS.items():
         if keyword.read is None:

@@ -10,9 +10,15 @@ from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import resumed
 from .._checkpoints.identity import identity_of
+from .._circuits import support as circuit_support
+from .._circuits.library import Library
+from .._circuits.reading import read_circuit
+from .._circuits.routing import placed, read_layout
+from .._circuits.run import CircuitTask, as_one_gate, run_circuit
 from .._inputs.convert import ground_state, levels_of, read_any_state
 from .._inputs.operators import Operators
 from .._inputs.option_checks import checked_time_limit
+from .._model.gates import joined
 from .._model.limits import require_block_fits, require_open_fits
 from .._model.mixing import unmixed
 from .._problem.guess import read_guess
@@ -42,9 +48,10 @@ from .aims import (
     read_observable,
     read_partial,
 )
-from .forms import Cost, GateLike, StateLike, SystemLike
+from .circuits import is_layer, is_one_gate, needs_grape, read_layer
+from .forms import CircuitLike, Cost, GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
-from .keywords import DEFAULTS, Keywords, read_options, with_keywords
+from .keywords import DEFAULTS, FOR_CIRCUITS, Keywords, read_options, with_keywords
 from .members import PosedEnds, posed_for_members
 
 
@@ -63,6 +70,7 @@ class IGrapeOptimizer:
         strategy: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
+        self._has_goal = "fid_err_targ" in keywords
         self._read(DEFAULTS | dict(keywords, system=system, initial=initial, strategy=strategy))
 
     def __getattr__(self, name: str) -> Any:
@@ -79,7 +87,7 @@ class IGrapeOptimizer:
             raise AttributeError(f"IGrapeOptimizer has no attribute {name!r} to set. {hint}")
         changed = copy.copy(self)  # so that a value which is refused changes nothing
         changed._read(self._given | {name: value})
-        vars(self).update(vars(changed))
+        vars(self).update(vars(changed), _has_goal=self._has_goal or name == "fid_err_targ")
 
     def _read(self, given: dict[str, Any]) -> None:
         self._given = given
@@ -123,12 +131,55 @@ class IGrapeOptimizer:
         """The pulse for one gate, as `optimize_gate` takes it."""
         if self._has_initial:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
+        if is_layer(gate):
+            return self._run_layer(gate)
         self._require(GateEnds)
 
         def read(name: str, given: object) -> PosedEnds:
             return read_gate(given, self._model, self._options)
 
         return self._run(partial(self._posed, "gate", gate, read))
+
+    def _run_layer(self, layer: Any) -> Result:
+        """As one gate if that is small, and otherwise block by block."""
+        model = self._model
+        whole = read_layer(layer, model)
+        if self._options.strategy in FOR_CIRCUITS or not is_one_gate(whole, model, self._options):
+            qubits = [[model.qubits.index(site) for site in gate.sites] for gate in whole]
+            return self.run_circuit([(gate.matrix, own) for gate, own in zip(whole, qubits)])
+        gate = joined(whole)
+        return self.run_gate((gate.matrix, gate.sites))
+
+    def run_circuit(
+        self,
+        circuit: CircuitLike,
+        layout: Sequence[int] | None = None,
+        library: files.PathLike | None = None,
+    ) -> Result:
+        """The pulse for one circuit, as `optimize_circuit` takes it."""
+        if self._has_initial:
+            raise ValueError("a circuit acts on every input, so leave initial out.")
+        model = self._model
+        options = self._options
+        circuit_support.require_supported(model, options)
+        operations = read_circuit(circuit, len(model.qubits))
+        used = max((max(own.sites) + 1 for own in operations), default=0)
+        sites = read_layout(layout, model.qubits, used)
+        has_guess = self._given["init_amps"] is not None
+        if needs_grape(model, options, has_guess, library is not None, operations):
+            whole = as_one_gate(
+                model, replace(options, strategy="grape"), placed(operations, sites)
+            )
+            result = self._run(partial(Problem, replace(whole, guess=self._guess)))
+            return replace(result, _layout=sites)
+        paths = {"library": library, "checkpoint": self._checkpoint}
+        libraries = [
+            Library(name, files.as_path(name, own))
+            for name, own in paths.items()
+            if own is not None
+        ]
+        task = CircuitTask(model, options, operations, sites, self._has_goal, libraries)
+        return self._watched(lambda workers: run_circuit(task, workers, seed_of(options)))
 
     def _posed(self, name: str, given: object, read: Callable[[str, object], PosedEnds]) -> Problem:
         if isinstance(given, PerMember):
@@ -138,21 +189,32 @@ class IGrapeOptimizer:
         return Problem(Task(self._model, posed.options, *ends, self._guess, posed.unasked))
 
     def _require(self, kind: type[AnyEnds]) -> None:
+        if self._options.strategy in FOR_CIRCUITS:
+            raise ValueError(
+                f"strategy {self._options.strategy!r} is for optimize_circuit, or for a layer of "
+                "gates. Leave it out."
+            )
         support.require_supported(kind.noun, kind.refusals, self._model, self._options)
 
     def _run(self, pose: Callable[[], Problem]) -> Result:
+        def search(workers: Workers) -> Result:
+            problem = pose()
+            memory = Memory(seed_of(problem.options))
+            if self._checkpoint:
+                given = replace(problem.task, model=self._given_model)
+                problem, memory = resumed(self._checkpoint, problem, identity_of(given))
+            return run(problem, workers, memory)
+
+        return self._watched(search)
+
+    def _watched(self, work: Callable[[Workers], Result]) -> Result:
+        """Under the time limit, the callback, the progress bar and Ctrl-C."""
         monitor = Monitor(self._time_limit, self._callback, self._progress_bar)
         summary = "failed"
         try:
             with one_blas_thread(), monitor.catching_interrupts():
-                workers = Workers(self._num_cpus, self._executor, monitor)
-                problem = pose()
-                memory = Memory(seed_of(problem))
-                if self._checkpoint:
-                    given = replace(problem.task, model=self._given_model)
-                    problem, memory = resumed(self._checkpoint, problem, identity_of(given))
-                result = run(problem, workers, memory)
-            figure = f"{problem.ends.figure} {result._value:.6g}"
+                result = work(Workers(self._num_cpus, self._executor, monitor))
+            figure = f"{result._replay.ends.figure} {result._value:.6g}"
             summary = f"{result.strategy}: {figure} in {result.wall_time:.3g} s"
             return result
         finally:
@@ -282,9 +344,49 @@ def optimize_gate(
         name the sites too. With fewer levels than the sites have, it acts on their lowest, and
         leakage is error. Sites that lie between them, or that a shared drive or (with no
         `spectators`) an always-on coupling ties to them, get the identity on levels 0 and 1. The
-        others are not driven, and evolve under their own drift.
+        others are not driven, and evolve under their own drift. A list of ``(unitary, sites)`` is
+        a layer of gates that play at once; a large one is designed as by `optimize_circuit`.
     """
     return IGrapeOptimizer(system, None, strategy, **keywords).run_gate(gate)
+
+
+@with_keywords
+def optimize_circuit(
+    system: SystemLike,
+    circuit: CircuitLike,
+    layout: Sequence[int] | None = None,
+    library: files.PathLike | None = None,
+    *,
+    strategy: str = "auto",
+    **keywords: Unpack[Keywords],
+) -> Result:
+    """Find one pulse that plays a whole circuit G, with the fidelity ``|tr(G^+ U)|^2 / d^2``.
+
+    That is over all of the system's qubits. The circuit is routed and cut into small blocks, so the
+    register may be large; its fidelity then comes with ``fidelity_uncertainty``. By default
+    `fid_err_targ` grows with the circuit, from 0.003. Each of ``result.steps`` is a block.
+
+    Parameters
+    ----------
+    circuit : list, QubitCircuit, QuantumCircuit, str or path
+        A list of ``(gate, qubits)``, a circuit of qutip-qip or Qiskit, or OpenQASM 2 or 3, with up
+        to 20 000 gates. Final measurements are dropped, and no block reaches across a barrier.
+    layout : list of int, optional
+        The site on which each of its qubits starts; by default qubit k is on site k.
+        ``result.layout`` has the sites on which they end.
+    library : path, optional
+        A file that keeps the blocks. A later call takes them, or starts from them if the system's
+        values have changed.
+    strategy : {"auto", "blocks", "native", "grape"}
+        "blocks" merges gates, and designs each block. "native" designs a CZ for each edge and a
+        quarter turn for each qubit. "grape" takes the whole circuit as one gate.
+
+    Examples
+    --------
+    >>> circuit = [(qutip.gates.snot(), [0]), (qutip.gates.cnot(), [0, 1])]
+    >>> result = ig.optimize_circuit(ig.devices.transmon_chain(3, levels=2), circuit)
+    """
+    return IGrapeOptimizer(system, None, strategy, **keywords).run_circuit(circuit, layout, library)
 
 
 @with_keywords

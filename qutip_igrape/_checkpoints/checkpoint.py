@@ -29,7 +29,7 @@ def resumed(path: Path, problem: Problem, identity: Identity) -> tuple[Problem, 
     journal = Journal(path)
     header, *attempts = journal.read(_HEADER) or [None]
     if header is None:
-        seed = seed_of(problem)
+        seed = seed_of(problem.options)
         journal.write(_HEADER, 0, [(tuple(identity), seed, VERSION)])
         return problem, Checkpoint(journal, seed)
     saved, seed, *later = header

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 import qutip
+import scipy.linalg
 
 from .._model.model import Model
 from .._model.oscillators import padded
@@ -16,6 +17,9 @@ from .._runtime import checks, memory
 from .._states.network import Network, State
 from .._states.states import MPS, Density, Ket
 from .quimb_states import as_quimb, from_quimb, site_levels
+
+#: Of a gate that was worked out in single precision, or typed with four decimals.
+_MAX_ROUNDING = 2e-4
 
 
 def ground_state(dims: Sequence[int]) -> MPS:
@@ -93,6 +97,19 @@ def as_array(name: str, given: qutip.Qobj | np.ndarray) -> np.ndarray:
     memory.fits(name, 64 * prod(given.shape), "Give a ket or a matrix product state.")
     array = given.full() if isinstance(given, qutip.Qobj) else np.array(given, complex)
     return checks.finite(name, array)
+
+
+def nearest_unitary(name: str, matrix: np.ndarray) -> np.ndarray:
+    """Of a square matrix that is unitary but for rounding."""
+    off = abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max()
+    if off > _MAX_ROUNDING:
+        rounding = " If that is rounding, give more digits." if off < 100 * _MAX_ROUNDING else ""
+        raise ValueError(
+            f"{name} is not a unitary matrix, so no pulse makes it.{rounding} Check its entries "
+            "and its norm; for a map of some states only, give optimize_gate a list of (initial, "
+            "target) kets."
+        )
+    return scipy.linalg.polar(matrix)[0] if off > 1e-12 else matrix
 
 
 def _wrapped(name: str, given: np.ndarray, dims: Sequence[int]) -> qutip.Qobj:

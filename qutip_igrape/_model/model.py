@@ -142,10 +142,16 @@ class Model:
     c_ops: tuple[Terms, ...] | None = None
     #: Their tangents are part of `drift` and `controls`.
     nonlinear: tuple[Nonlinear, ...] = ()
+    ancillas: Sites = ()  # the sites that hold no qubit: they start in level 0, and end there
 
     @property
     def sites(self) -> Sites:
         return tuple(range(len(self.dims)))
+
+    @cached_property
+    def qubits(self) -> Sites:
+        """The sites of which states, gates and readings speak."""
+        return tuple(sorted(set(self.sites).difference(self.ancillas)))
 
     def dim(self, sites: Iterable[int]) -> int:
         return prod(self.dims[site] for site in sites)

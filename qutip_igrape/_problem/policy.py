@@ -93,8 +93,8 @@ class Policy:
     start_sizes: tuple[float, ...] = (1.0, 3.0, 0.3, 6.0, 1.5)
     #: Every other restart first looks at so many constant pulses, if some controls tune the system.
     plateaus: int = 32
-    #: So many starts are on tones, if there are any; a gate's only in this multiple of its
-    #: estimate.
+    #: So many starts are on tones, if there are any. A gate with fixed phases needs this multiple
+    #: of its estimate for that.
     tone_starts: int = 3
     tone_room: float = 1.25
     #: With a buffer, a start may end in a trap at half the fidelity, which no more time helps.

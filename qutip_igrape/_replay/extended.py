@@ -11,6 +11,8 @@ from .._model.oscillators import taller_model, taller_terms
 from .._model.terms import Sites
 from .._runtime import memory
 from .._targets.choice import AnyTarget
+from .._targets.circuit import Circuit
+from .block_check import MAX_PAIR
 from .replay import Replay
 
 #: Amplitudes times sites times radians. A core does some 5e8 of that in a second.
@@ -60,6 +62,8 @@ def taller_replay(replay: Replay, dims: Sites) -> Replay:
 def _amplitudes(replay: Replay, dims: Sites) -> int:
     """Of the largest ket that the check holds."""
     ends = replay.ends
+    if isinstance(replay.target, Circuit):
+        return MAX_PAIR
     if replay.bonds:
         pieces = [replay.model.control_index.supports[a] for a in range(len(replay.model.controls))]
         return max(prod(dims[site] for site in sites) for sites in pieces) ** 2
@@ -82,6 +86,9 @@ def work_of(replay: Replay, dims: Sites) -> float:
     rate = growth * norm(model.idle_on(ends.sites)) + strongest * model.control_norms.max()
     sites = len(ends.sites)
     size = _amplitudes(replay, dims)
+    if isinstance(replay.target, Circuit):
+        size = min(size, 4 * max(dims) ** 4)
+        sites = min(sites, 4)
     if replay.bonds:
         size = size * max(dims) if replay.has_small_gates else min(prod(dims), 2**16)
         sites = 1 if replay.has_small_gates else min(sites, 6)

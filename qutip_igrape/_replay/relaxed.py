@@ -14,6 +14,7 @@ from .._model.terms import Sites, Terms
 from .._states.network import State
 from .._states.states import Density, product_ket
 from .._targets.choice import AnyEnds
+from .._targets.circuit import CircuitEnds
 from .._targets.state import StateEnds
 from .circuit import Circuit
 from .evolved import COARSE
@@ -47,6 +48,10 @@ class Relaxation:
         model = replay.model
         self._c_ops = tuple(c_ops)
         own = replay.ends
+        self.ends: AnyEnds = own
+        self.is_whole = False
+        if isinstance(own, CircuitEnds):
+            return
         supports = list(map(_terms.support, (*c_ops, *model.jumps)))
         # A site that takes no part matters if a collapse operator ties it to one that does.
         groups = components(
@@ -130,6 +135,8 @@ class Relaxation:
             is_state = abs(state.square.trace()) > 0.5  # and no deviation matrix
             leakage = max(1 - inside, 0.0) if is_state else np.nan
             return Relaxed(1 - ends.cost(read)[0], leakage, state)
+        if isinstance(ends, CircuitEnds):
+            return Relaxed(closed * np.exp(-sum(self._mean_losses())), np.nan, None, True)
         if self._is_circuit:
             circuit = Circuit(*self._played, replay.networks[0], self._c_ops, pause=self._pause)
             inside = circuit.density((), levels=1 + max(self._tops.values())).real.item()
@@ -140,6 +147,20 @@ class Relaxation:
         kept = (run.state.density(site).diagonal()[: 1 + top] for site, top in self._tops.items())
         inside = np.prod([populations.sum().real for populations in kept])
         return Relaxed(closed * self._kept(run.losses), max(1 - float(inside), 0.0), None, True)
+
+    def _mean_losses(self) -> list[float]:
+        """Of a circuit, to first order. Over all its inputs, the qubits are always fully mixed."""
+        model = self._replay.model
+        duration = self._replay.seen.dt * self._replay.seen.num_tslots
+        losses = []
+        for terms in self._c_ops:
+            sites = sorted(_terms.support(terms))
+            jump = _terms.on_support(terms, model.dims, sites).tocsr()
+            levels = np.ix_(*(range(1 if site in model.ancillas else 2) for site in sites))
+            filled = np.ravel_multi_index(levels, [model.dims[site] for site in sites]).ravel()
+            rate = (jump.conj().T @ jump).diagonal()[filled].real.mean()
+            losses.append(duration * (rate - abs(jump.diagonal()[filled].mean()) ** 2))
+        return losses
 
     def _kept(self, losses: np.ndarray) -> float:
         """From each jump's loss to first order, the share of the fidelity that is left.
@@ -161,6 +182,8 @@ class Relaxation:
     def each_loss(self, phases: np.ndarray, closed: float) -> list[float]:
         """What each collapse operator takes on its own."""
         replay = self._replay
+        if isinstance(self.ends, CircuitEnds):
+            return [-closed * np.expm1(-loss) for loss in self._mean_losses()]
         if not (self.is_whole or self._is_circuit):
             run = EvolutionCheck(replay).evolved(replay.model, COARSE, self._c_ops, self._pause)
             return [closed * (1 - self._kept(own)) for own in np.diag(run.losses)]

@@ -9,6 +9,8 @@ from .._model import terms as _terms
 from .._model.dressing import DressedEnergies
 from .._model.ensemble import Ensemble
 from .._model.model import Model
+from .._targets.circuit import Circuit
+from .block_check import BlockCheck
 from .chain_check import ChainCheck
 from .ket_check import KetCheck
 from .network_checks import CircuitCheck, EvolutionCheck
@@ -36,6 +38,8 @@ class Replay(PlayedPulse):
 
     @cached_property
     def checker(self) -> Checker:
+        if isinstance(self.target, Circuit):
+            return BlockCheck(self)
         size = self.model.dim(self.model.sites)
         if self.options.max_bond and size > _MAX_WHOLE_CHAIN:
             return ChainCheck(self)

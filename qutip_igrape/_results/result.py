@@ -19,6 +19,7 @@ from .._inputs.system import ControlSystem
 from .._inputs.user_class import UserClass
 from .._inputs.varying import as_qobjevo
 from .._model.electronics import Electronics
+from .._model.gates import virtual_z
 from .._model.model import Device, Model
 from .._model.modulation import DRIFT, Modulation, Samples
 from .._model.nonlinear import Nonlinear, Recorded
@@ -33,6 +34,7 @@ from .._runtime.workers import one_blas_thread
 from .._states.network import Network, Node, State, bond_of
 from .._states.states import MPS, Density, Ket, Observable
 from .._targets.choice import AnyTarget
+from .._targets.circuit import Circuit, Placed
 from .._targets.cost import UserCost
 from .._targets.per_member import MemberTargets, PerMember
 from . import archive, restate
@@ -90,6 +92,12 @@ class Result:
     cost: float | None = None  #: what `optimize_cost` reached
     _dip: Dip | None = None
     _iterations: int | None = None
+    _layout: tuple[int, ...] | None = None
+
+    @property
+    def layout(self) -> list[int]:
+        """For each qubit of the system, the site on which it ends. A routed circuit moves them."""
+        return list(self._layout or self._model.qubits)
 
     @property
     def num_iter(self) -> int:
@@ -144,6 +152,13 @@ class Result:
         return PerMember(by_key.__getitem__)
 
     def _as_given(self, target: AnyTarget) -> object:
+        if isinstance(target, Circuit):
+            gates = [(block.matrix, block.sites) for block in target.placed]
+            gates += [
+                (virtual_z([target.phases[s]]), (s,))
+                for s in np.flatnonzero(target.phases).tolist()
+            ]
+            return [(qutip.Qobj(m, dims=[[2] * len(own)] * 2), list(own)) for m, own in gates]
         if isinstance(target, UserCost):
             return target.function
         if isinstance(target, Observable):
@@ -156,7 +171,12 @@ class Result:
 
     @property
     def initial(self) -> Any:
-        """The normalised initial state of the whole register, or a gate's kets."""
+        """The normalised initial state of the whole register, or a gate's kets.
+
+        A circuit on a large register has none, and its `target` is a list of gates.
+        """
+        if isinstance(self._target, Circuit):
+            return None
         if isinstance(self._initial, Density) and len(self._initial.shape) > len(self._model.dims):
             return [as_given(own, self._model) for own in restate.mixed_batch(self._initial)]
         initial = restate.initial(self._initial, self._nominal_target, self._model)
@@ -347,6 +367,7 @@ RECORDS = {
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
     "Noise": Noise, "Nonlinear": Nonlinear, "Recorded": Recorded, "UserCost": UserCost,
     "MemberTargets": MemberTargets, "Dip": Dip, "UserClass": UserClass,
+    "Circuit": Circuit, "Placed": Placed,
 }  # fmt: skip
 
 

@@ -14,11 +14,13 @@ _RECORDS = {
         strategy_reason seed steps model=_model initial=_initial target=_target order=_order
         options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
-        is_estimate=_is_estimate extension=_extension cost dip=_dip iterations=_iterations""",
+        is_estimate=_is_estimate extension=_extension cost dip=_dip iterations=_iterations
+        layout=_layout""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record
         initial_amps=_initial_amps""",
-    "Model": "dims drift controls couplers lower upper device jumps modulations c_ops nonlinear",
+    "Model": """dims drift controls couplers lower upper device jumps modulations c_ops nonlinear
+        ancillas""",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
         least_mean probe_dt max_magnitude unknown_losses""",
@@ -29,6 +31,9 @@ _RECORDS = {
         max_iter""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "UserClass": "name",
+    "Circuit": "placed phases",
+    "Placed": "sites matrix start stop",
+    "Designed": "amps phases error",
     "Dip": "error scale offset",
     "Nonlinear": "name terms function lower upper at_rest slopes",
     "Recorded": "controls amps values",
@@ -87,7 +92,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     5: {
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
-        "Result": {"dip": None, "iterations": None},
+        "Result": {"dip": None, "iterations": None, "layout": None},
+        "Model": {"ancillas": ()},
         "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter")),
         "Step": {"initial_amps": None},
         "Outcome": {"initial_amps": None},

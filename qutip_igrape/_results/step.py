@@ -48,7 +48,7 @@ class Step:
     stage: int  #: steps with the same number are played side by side
     sites: tuple[int, ...]  #: the sites that it simulates
     subsystem: tuple[int, ...]  #: those of them that it splits off
-    cost_name: str  #: "purity", "overlap", "echo" or "polish"
+    cost_name: str  #: "purity", "overlap", "echo", "polish", or a circuit's "block"
     start: int  #: its first slot in the assembled pulse
     controls: tuple[int, ...]  #: the controls that it drives
     couplers: tuple[int, ...]  #: the couplers that it uses

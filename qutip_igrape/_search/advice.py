@@ -16,8 +16,8 @@ from .verdict import Requirement, Verdict
 _MOSTLY = 0.8
 
 
-def outcome(verdict: Verdict, stop_reason: str | None) -> str:
-    """A result's `termination_reason`."""
+def outcome(verdict: Verdict, stop_reason: str | None, advice: str | None = None) -> str:
+    """A result's `termination_reason`. Without `advice`, the search's steps give it."""
     found = verdict.found
     problem = found.problem
     shortfalls = dict(verdict.shortfalls)
@@ -28,7 +28,9 @@ def outcome(verdict: Verdict, stop_reason: str | None) -> str:
     else:
         if stop_reason or shortfalls.keys() == {Requirement.MEMBERS}:
             shortfalls.pop(Requirement.MEMBERS, None)  # the result's own figure shows that
-        sentences = [*shortfalls.values(), *([] if stop_reason else [_advice(verdict)])]
+        if advice is None or not verdict.misses_before_losses:
+            advice = "" if stop_reason else _advice(verdict)
+        sentences = [*shortfalls.values(), "" if stop_reason else advice]
         first, *others = [own for own in sentences if own] or [""]
         listed = " ".join([first, *(own[0].upper() + own[1:] for own in others)])
         text = ": ".join(filter(None, [stop_reason or "Goal not met", listed]))

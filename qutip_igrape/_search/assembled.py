@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._model.pulse import Pulse
 from .._problem.problem import Problem
 from .._results.step import Solution, Step
@@ -17,6 +19,7 @@ class Assembled:
     steps: tuple[Step, ...]
     stage_slots: tuple[int, ...]
     whole: Solution | None = None  # the solution that made all of the pulse, if one did
+    phases: np.ndarray | None = None  # near the best of those that are free, if that is known
 
     @property
     def has_converged(self) -> bool:

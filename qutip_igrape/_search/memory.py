@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._inputs.options import Options
 from .._model.terms import Sites
 from .._problem.goal import Goal, Pace
 from .._problem.problem import Problem
@@ -18,8 +19,8 @@ from .._runtime.monitor import Monitor
 Notes = tuple[dict[Pace, float], list[Pace]]
 
 
-def seed_of(problem: Problem) -> int:
-    return secrets.randbits(63) if problem.options.seed is None else problem.options.seed
+def seed_of(options: Options) -> int:
+    return secrets.randbits(63) if options.seed is None else options.seed
 
 
 def offer(monitor: Monitor, sites: Sites, found: Solution, most: float) -> None:

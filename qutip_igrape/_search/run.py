@@ -42,13 +42,18 @@ def run(problem: Problem, workers: Workers, memory: Memory) -> Result:
         if not verdicts:
             raise
         monitor.fail(error)
-    best = with_losses(min(verdicts, key=lambda verdict: verdict.badness), workers)
+    return concluded(min(verdicts, key=lambda verdict: verdict.badness), workers)
 
-    is_cut_short = monitor.stop_reason and not problem.ends.has_goal
+
+def concluded(verdict: Verdict, workers: Workers, advice: str | None = None) -> Result:
+    """The result of a run that ends with this verdict. A user's error is raised with it."""
+    monitor = workers.monitor
+    best = with_losses(verdict, workers)
+    is_cut_short = monitor.stop_reason and not best.found.problem.ends.has_goal
     result = replace(
         best.result,
         goal_achieved=not (best.shortfalls or is_cut_short),
-        termination_reason=outcome(best, monitor.stop_reason),
+        termination_reason=outcome(best, monitor.stop_reason, advice),
         wall_time=monitor.elapsed,
         _iterations=monitor.iterations,
     )
@@ -159,7 +164,7 @@ class BatchRun:
 
     def __call__(self, monitor: Monitor) -> Result:
         problem = self._problem
-        return run(problem, Workers(1, None, monitor.branch()), Memory(seed_of(problem)))
+        return run(problem, Workers(1, None, monitor.branch()), Memory(seed_of(problem.options)))
 
     def suffices(self, result: Result) -> bool:
         return True

@@ -109,19 +109,22 @@ def resized(goal: Goal, amps: np.ndarray, slots: int) -> np.ndarray:
     return amps[places] * (len(amps) / slots)
 
 
-def cross_resonance(goal: Goal, slots: int, number: int = 0) -> np.ndarray:
+def cross_resonance(goal: Goal, slots: int, number: int = 0, flip: float = 0.25) -> np.ndarray:
     """Envelopes [knot, tone] that entangle each pair of neighbours, with an echo.
 
     The site of the higher frequency is driven at the other's; or, if `number` is odd, the reverse.
-    It is flipped at a quarter and at three quarters of the time, and that tone changes sign.
+    It is flipped at this share of the time and half of the time later, and that tone changes
+    sign. A lone site is only flipped.
     """
     tones = goal.tones
     flip_time = min(tone.flip_time for tone in tones)
     knots = max(int((slots - goal.drive.overhead) * goal.drive.dt / flip_time), 4)
-    flips = [knots // 4, 3 * knots // 4]
+    flips = [int(flip * knots), min(int((flip + 0.5) * knots), knots - 2)]
     places = np.arange(knots)
     own = {tone.site: k for k, tone in enumerate(tones) if tone.site == tone.line}
     envelopes = np.zeros((knots, len(tones)), complex)
+    if len(tones) == 1:
+        envelopes[flips] = _FLIP_SIZE
     busy = set[int]()
     for k, tone in enumerate(tones):
         is_higher = goal.drive.sign * (tones[own[tone.line]].frequency - tone.frequency) > 0

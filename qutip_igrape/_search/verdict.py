@@ -80,7 +80,7 @@ def _judged(found: Assembled, cores: int, is_stopped: bool) -> Verdict:
     problem = found.problem
     replay = problem.replay(found.pulse, searched_bond(found.steps))
     ends = replay.ends
-    members = _on_members(replay, cores, hint=found.whole.phases if found.whole else None)
+    members = _on_members(replay, cores, hint=found.whole.phases if found.whole else found.phases)
     log.info(
         "check: the whole pulse has the error %.3g +- %.1g", members.error, members.uncertainty
     )

@@ -6,6 +6,7 @@ from .._inputs.options import Options
 from .._model.model import Model
 from .._states.network import State
 from .._states.states import Density, Ket, Observable
+from .circuit import Circuit, CircuitEnds
 from .cost import CostEnds, UserCost
 from .ends import Ends
 from .gate import GateEnds
@@ -14,7 +15,7 @@ from .per_member import MemberTargets, PerMemberEnds
 from .state import StateEnds, SubsystemEnds
 
 #: Every form in which a target is held.
-AnyTarget = State | Density | Observable | UserCost | MemberTargets[Any]
+AnyTarget = State | Density | Observable | UserCost | Circuit | MemberTargets[Any]
 AnyEnds = Ends[Any]
 KINDS: tuple[type[AnyEnds], ...] = (
     StateEnds,
@@ -35,6 +36,8 @@ def ends_of(model: Model, options: Options, initial: State | Density, target: An
 
 
 def _kind_of(initial: State | Density, target: AnyTarget) -> type[AnyEnds]:
+    if isinstance(target, Circuit):
+        return CircuitEnds
     if isinstance(target, UserCost):
         return CostEnds
     if isinstance(target, Observable):

@@ -1,0 +1,182 @@
+"""A layer's blocks, improved together so that their always-on couplings do no harm.
+
+The cost is a sum over *clusters*: each block alone, and each pair of neighbouring blocks. It grows
+only in proportion to the register.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from .._control.evolution import SearchDynamics
+from .._control.parameters import ParameterMap
+from .._control.total import TotalCost
+from .._control.waveforms import Basis, Held, Waveform
+from .._engine.parallel import side_by_side
+from .._model.part import Part
+from .._problem.goal import Goal
+from .._runtime.monitor import Monitor, Progress, Stopped
+
+#: The cheap models are corrected so many times, and aim at this share of the goal.
+_ROUNDS = 4
+_AIM = 0.9
+#: It has stalled when, at the rate of so many iterations, it would need more than so many.
+_WINDOW = 30
+_PATIENCE = 600
+_MEMORY = 40
+
+
+class Cluster:
+    """The error of a gate on one part of the register, as a function of the samples that are
+    sent."""
+
+    def __init__(self, part: Part, goal: Goal, slots: int, monitor: Monitor) -> None:
+        self.part = part
+        self.phases = np.zeros(len(goal.objective.readout.numbers))
+        self.error = math.inf
+        self._monitor = monitor
+        drive = replace(goal.drive, ramp=0, margin=0)
+        self._samples = Held(Basis(tuple(range(slots + 1)), slots), drive.limits, drive.dt)
+        problem = replace(goal.problem(slots), parameters=ParameterMap(drive, self._samples))
+        self._objective = goal.objective
+        self._dynamics = SearchDynamics(problem, self._pause, 1)
+
+    def _pause(self) -> None:
+        if self._monitor.stop_reason:
+            raise Stopped
+
+    def _variables(self, amps: np.ndarray) -> np.ndarray:
+        return (amps[:, self.part.controls] / self._samples.unit).ravel()
+
+    def correct(self, amps: np.ndarray, tolerance: float) -> None:
+        """Make its cheap model right on this pulse, and find its true error and phases there."""
+        dynamics = self._dynamics
+        variables = self._variables(amps)
+        if self.error == math.inf:
+            dynamics.calibrate(variables, tolerance)
+        finals = dynamics.correct(variables) if dynamics.is_rough else dynamics.finals(variables)
+        self.phases = self._objective.best_phases(finals, self.phases)
+        self.error = self._objective(finals, self.phases).error
+
+    def cost(self, amps: np.ndarray, phases: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """With its slopes by its own samples [slot, control], and by its `phases`."""
+        flow = self._dynamics.flow()
+        parameters = self._dynamics.parameters
+        total = TotalCost(flow, parameters, self._objective)
+        coefficients = total.move_to(np.append(self._variables(amps), phases))
+        flow.propagate(coefficients, parameters.taus, for_gradient=True)
+        value = total.evaluate()
+        self.error = total.error
+        slopes, by_phases = np.split(total.gradient(), [len(amps) * len(self.part.controls)])
+        return value, slopes.reshape(len(amps), -1) / self._samples.unit, by_phases
+
+
+@dataclass
+class Joint:
+    """The first clusters are the blocks, each with its waveform. Those of the `pairs` follow."""
+
+    waveforms: Sequence[Waveform]
+    variables: list[np.ndarray]  # of each waveform
+    clusters: Sequence[Cluster]
+    pairs: Sequence[tuple[int, int]]
+    monitor: Monitor
+    cores: int
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each block's own, and half of what each of its pairs has beyond its two parts."""
+        alone = np.array([cluster.error for cluster in self.clusters[: len(self.waveforms)]])
+        errors = alone.copy()
+        for pair, cluster in zip(self.pairs, self.clusters[len(alone) :]):
+            errors[list(pair)] += max(cluster.error - alone[list(pair)].sum(), 0.0) / 2
+        return errors
+
+    def phases(self, block: int) -> np.ndarray:
+        """Of a block's qubits: its own, and what each neighbour adds."""
+
+        def seen_by(cluster: Cluster) -> np.ndarray:
+            return cluster.phases[[cluster.part.sites.index(site) for site in qubits]]
+
+        qubits = self.clusters[block].part.qubits
+        alone = seen_by(self.clusters[block])
+        total = alone.copy()
+        for pair, cluster in zip(self.pairs, self.clusters[len(self.waveforms) :]):
+            if block in pair:
+                total += np.angle(np.exp(1j * (seen_by(cluster) - alone)))
+        return total
+
+    def _amps(self, variables: Sequence[np.ndarray]) -> np.ndarray:
+        """[slot, control of the whole system]."""
+        whole = self.clusters[0].part.whole
+        amps = np.zeros((self.waveforms[0].basis.slots, len(whole.controls)))
+        for waveform, own, cluster in zip(self.waveforms, variables, self.clusters):
+            amps[:, cluster.part.controls] = waveform.basis.spread(waveform.values(own))
+        return amps
+
+    def _split(self, point: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        sizes = [*map(len, self.variables), *(len(cluster.phases) for cluster in self.clusters)]
+        parts = np.split(point, np.cumsum(sizes)[:-1])
+        return parts[: len(self.variables)], parts[len(self.variables) :]
+
+    def _cost(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        variables, phases = self._split(point)
+        amps = self._amps(variables)
+        calls = [partial(own.cost, amps, angles) for own, angles in zip(self.clusters, phases)]
+        values, slopes, by_phases = zip(*side_by_side(calls, self.cores))
+        by_amps = np.zeros(amps.shape)
+        for cluster, own in zip(self.clusters, slopes):
+            by_amps[:, cluster.part.controls] += own
+        gradient = []
+        for waveform, own, cluster in zip(self.waveforms, variables, self.clusters):
+            by_values = waveform.basis.matrix.T @ by_amps[:, cluster.part.controls]
+            gradient.append(waveform.pull_back(own, by_values[..., None])[:, 0])
+        return sum(values), np.concatenate([*gradient, *by_phases])
+
+    def improve(self, goal: float) -> None:
+        """Until the layer's error meets the goal, or stalls."""
+        with suppress(Stopped):
+            self._correct(goal)
+            for _ in range(_ROUNDS):
+                if self.errors.sum() <= goal:
+                    return
+                has_stalled = self._descend(_AIM * goal)
+                self._correct(goal)
+                if has_stalled:
+                    return
+
+    def _correct(self, goal: float) -> None:
+        amps = self._amps(self.variables)
+        side_by_side([partial(own.correct, amps, goal) for own in self.clusters], self.cores)
+
+    def _descend(self, aim: float) -> bool:
+        """Did it stall?"""
+        history: list[float] = []
+        sites = tuple(sorted({site for own in self.clusters for site in own.part.qubits}))
+
+        def watch(intermediate_result: OptimizeResult) -> None:
+            self.variables, phases = self._split(intermediate_result.x.copy())
+            for cluster, own in zip(self.clusters, phases):
+                cluster.phases = own
+            history.append(error := float(self.errors.sum()))
+            is_stopped = self.monitor.report(
+                Progress(0, 1, sites, "cost", len(history), error, aim, 0)
+            )
+            gain = math.log(history[-_WINDOW:][0] / error) / _WINDOW
+            is_slow = len(history) > _WINDOW and gain * _PATIENCE < math.log(error / aim)
+            if is_stopped or is_slow or error <= aim:
+                raise StopIteration
+
+        start = np.concatenate([*self.variables, *(own.phases for own in self.clusters)])
+        lower, upper = map(np.concatenate, zip(*(own.bounds() for own in self.waveforms)))
+        free = np.full(len(start) - len(lower), np.inf)
+        bounds = Bounds(np.append(lower, -free), np.append(upper, free))
+        options = {"maxcor": _MEMORY, "ftol": 0.0, "gtol": 1e-12}
+        minimize(
+            self._cost, start, (), "L-BFGS-B", True, bounds=bounds, callback=watch, options=options
+        )
+        return not history or history[-1] > aim

@@ -1,0 +1,167 @@
+"""One layer of gates under always-on couplings. A qubit that waits is a block too."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._control.waveforms import Waveform
+from .._model.gates import are_alike, joined
+from .._problem.goal import Goal
+from .._problem.problem import Problem
+from .._problem.task import Task
+from .._problem.transitions import tones_for
+from .._results.step import Solution
+from .._runtime.log import log
+from .._search import starts
+from .._search.attempts import Attempts
+from .joint import Cluster, Joint
+from .library import Designed
+from .workshop import Order, Workshop
+
+#: A layer lasts this multiple of its slowest block's estimate, which leaves room for the echoes.
+_ROOM = 1.25
+#: If a block misses its goal even alone, so many longer durations are tried.
+_DURATIONS = 5
+_GROWTH = 1.3
+#: Alone, a block is taken to this multiple of its goal, or to this error. The rest is done jointly.
+_FIRST_GOAL = 3.0
+_ROUGH = 1e-3
+_PATIENCE = 300
+#: When neighbouring blocks first flip, as shares of the duration. Their ZZ then cancels.
+_FIRST_FLIPS = (0.25, 0.5, 0.125, 0.375)
+
+
+def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tuple[Designed, ...]:
+    """Equally long blocks with free phases, for orders that cover all qubits."""
+    if shop.is_stopped:
+        return tuple(shop.nothing(order, slots) for order in orders)
+    goal = sum(order.goal for order in orders)
+    pairs = shop.parts.neighbouring([order.gate.sites for order in orders])
+    tasks = [_task(shop, [order], slots) for order in orders]
+    key = shop.key_of([*tasks, *(_task(shop, [orders[a], orders[b]], slots) for a, b in pairs)])
+    if known := shop.known(key, goal):
+        return known
+    family = shop.family_of(orders, f"layer {slots}")
+    if earlier := shop.similar(family):
+        goals = _goals(shop, orders, len(earlier[0].amps))
+        firsts = [_on_samples(own, block.amps) for own, block in zip(goals, earlier)]
+    else:
+        goals, found = _each_alone(shop, orders, pairs, slots)
+        firsts = list(map(_as_found, goals, found))
+    length = firsts[0][0].basis.slots
+    monitor = shop.workers.monitor
+    parts = [shop.parts.of(order.gate.sites) for order in orders]
+    for a, b in pairs:
+        goals.append(_goal(_task(shop, [orders[a], orders[b]], length)))
+        parts.append(shop.parts.of(orders[a].gate.sites + orders[b].gate.sites))
+    clusters = [Cluster(part, own, length, monitor) for part, own in zip(parts, goals)]
+    waveforms, variables = zip(*firsts)
+    joint = Joint(waveforms, list(variables), clusters, pairs, monitor, shop.workers.num_cpus)
+    joint.improve(goal)
+    errors = np.nan_to_num(joint.errors, nan=1.0, posinf=1.0)
+    log.info("layer of %d blocks: %d slots, error %.2g", len(orders), length, errors.sum())
+    blocks = tuple(
+        Designed(waveform.sent(own)[0], joint.phases(number), float(errors[number]))
+        for number, (waveform, own) in enumerate(zip(waveforms, joint.variables))
+    )
+    shop.keep(key, family, blocks)
+    return blocks
+
+
+def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
+    """Of one block; or of a pair, on the levels as given and with only the blocks' couplers on."""
+    whole = Order(joined([order.gate for order in orders]), sum(order.goal for order in orders))
+    task = shop.task(whole, slots, free_phases=True, c_ops=(), noise=())
+    if len(orders) == 1:
+        return task
+    part = shop.parts.of(whole.gate.sites)
+    used = {coupler for order in orders for coupler in shop.parts.of(order.gate.sites).couplers}
+    is_used = np.isin(part.couplers, list(used))
+    first, *others = (
+        replace(model, couplers=tuple(c for c, is_on in zip(model.couplers, is_used) if is_on))
+        for model in (task.model, *task.options.ensemble)
+    )
+    options = replace(task.options, extra_levels=0, ensemble=tuple(others))
+    return replace(task, model=first, options=options)
+
+
+def _goal(task: Task) -> Goal:
+    problem = Problem(task)
+    (leg,) = problem.plan.legs
+    wanted = task.options.fid_err_targ
+    (goal,) = problem.kind.progression(problem, leg).goals(leg.stages[0], 0, [(wanted, wanted)])
+    return goal
+
+
+def _goals(shop: Workshop, orders: Sequence[Order], slots: int) -> list[Goal]:
+    """Where drives must bridge detunings, even a block of one qubit is made of tones."""
+    has_carriers = shop.timing.scales.needs_carriers(shop.parts.whole.qubits)
+    goals = []
+    for order in orders:
+        task = _task(shop, [order], slots)
+        goal = _goal(task)
+        tones = tones_for(task.model, task.model.sites, goal.drive) if has_carriers else ()
+        goals.append(replace(goal, tones=tones))
+    return goals
+
+
+def _each_alone(
+    shop: Workshop, orders: Sequence[Order], pairs: Sequence[tuple[int, int]], fixed: int | None
+) -> tuple[list[Goal], list[Solution]]:
+    slots = fixed or shop.timing.rounded(math.ceil(_ROOM * max(map(shop.first_slots, orders))))
+    colours: list[int] = []
+    for block in range(len(orders)):
+        taken = {colours[a] for a, b in pairs if b == block}
+        colours.append(min(set(range(len(taken) + 1)) - taken))
+    for number in range(1 if fixed else _DURATIONS):
+        slots = shop.timing.rounded(math.ceil(slots * _GROWTH)) if number else slots
+        goals = _goals(shop, orders, slots)
+        rough = []
+        for goal in goals:
+            wanted = max(_FIRST_GOAL * goal.wanted, _ROUGH) if pairs else goal.wanted
+            rough.append(
+                replace(goal, objective=replace(goal.objective, wanted=wanted, most=wanted))
+            )
+        attempts = Attempts(shop.workers, rough, (shop.seed, number), (0, 1), is_fixed=True)
+        descents = [
+            [
+                replace(attempts.descent(goal, slots, _PATIENCE, start), refinable=0)
+                for start in _starts(shop, order, goal, slots, colour)
+            ]
+            for order, goal, colour in zip(orders, rough, colours)
+        ]
+        found = attempts.dispatch(descents)
+        log.info("layer in %d slots: alone, cost / goal is %.3g", slots, attempts.excess(found))
+        if attempts.excess(found) <= _FIRST_GOAL or shop.is_stopped:
+            break
+    return goals, found
+
+
+def _starts(
+    shop: Workshop, order: Order, goal: Goal, slots: int, colour: int
+) -> list[starts.Start]:
+    if goal.tones:
+        flip = _FIRST_FLIPS[colour % len(_FIRST_FLIPS)]
+        return [
+            starts.Start(envelopes=starts.cross_resonance(goal, slots, k, flip)) for k in (0, 1)
+        ]
+    matrix = order.gate.matrix
+    if shop.parts.whole.ancillas and are_alike(matrix, np.eye(len(matrix))):
+        return [
+            starts.Start(np.zeros((slots, len(goal.drive.sent))))
+        ]  # its couplers are nearly off
+    return [starts.restart(goal, slots, number, is_fixed=True) for number in range(1, 5)]
+
+
+def _as_found(goal: Goal, found: Solution) -> tuple[Waveform, np.ndarray]:
+    if found.envelopes is None:
+        return _on_samples(goal, found.amps)
+    waveform = goal.problem(len(found.amps), on_tones=True).parameters.waveform
+    return waveform, waveform.fit(found.amps, found.envelopes)
+
+
+def _on_samples(goal: Goal, amps: np.ndarray) -> tuple[Waveform, np.ndarray]:
+    waveform = goal.problem(len(amps), amps).parameters.waveform
+    return waveform, waveform.fit(amps)

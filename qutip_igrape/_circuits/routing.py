@@ -1,0 +1,106 @@
+"""Where a circuit's qubits stand, and the swaps that bring each gate's qubits together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from .._model.gates import Barrier, Gate
+from .._model.model import components
+from .._model.part import Parts
+from .._model.terms import Sites
+from .._runtime import checks
+from .extras import as_qiskit, qiskit_for
+from .merging import merged
+from .reading import from_qiskit
+
+#: Qiskit's router is random, so the best of so many routings is taken.
+_ROUTINGS = 8
+_MAX_ROUTED_OFTEN = 500
+
+
+def edges_of(parts: Parts) -> list[Sites]:
+    """The pairs of qubits that a coupling joins: an always-on one, a coupler, or a control."""
+    model = parts.whole
+    links = (*model.coupler_index.supports, *model.control_index.supports)
+    pairs = {pair for sites in links for pair in combinations(sorted(sites), 2)}
+    pairs |= {(a, b) for a in model.qubits for b in parts.coupled_to([a]) if a < b}
+    return sorted(pair for pair in pairs if set(pair).isdisjoint(model.ancillas))
+
+
+def read_layout(given: object, qubits: Sites, used: int) -> Sites:
+    """The site of each of the system's qubits. Those that the circuit lacks follow in order."""
+    if given is None:
+        return qubits
+    sites = checks.sites("layout", given, max(qubits) + 1)
+    if len(sites) < used or not set(sites) <= set(qubits):
+        raise ValueError(
+            f"layout must give each of the circuit's {used} qubits a site that holds a qubit, but "
+            f"is {checks.brief(list(sites))}."
+        )
+    return (*sites, *(site for site in qubits if site not in sites))
+
+
+def placed(operations: Sequence[Gate | Barrier], layout: Sequence[int]) -> list[Gate | Barrier]:
+    return [replace(own, sites=tuple(layout[k] for k in own.sites)) for own in operations]
+
+
+def routed(
+    operations: Sequence[Gate | Barrier], layout: Sites, edges: Sequence[Sites], widest: int
+) -> tuple[list[Gate | Barrier], Sites]:
+    """The circuit on its sites, and the site on which each qubit ends.
+
+    Each gate is then on at most `widest` sites, which couplings join.
+    """
+    on_sites = placed(operations, layout)
+    gates = [own for own in on_sites if isinstance(own, Gate)]
+    known = set(edges)
+
+    def is_playable(sites: Sites) -> bool:
+        inside = known.intersection(combinations(sorted(sites), 2))
+        return len(sites) <= widest and len(components(sites, inside)) == 1
+
+    if all(is_playable(gate.sites) for gate in gates):
+        return on_sites, layout
+    group_of = {site: group for group in components(layout, edges) for site in group}
+    for gate in gates:
+        if len({group_of[site] for site in gate.sites}) > 1:
+            raise ValueError(
+                f"circuit has a gate on sites {list(gate.sites)}, which no path of couplings "
+                "joins. Give another layout."
+            )
+    groups = sorted({group_of[site] for gate in gates for site in gate.sites})
+    ends = dict(zip(layout, layout))
+    result: list[Gate | Barrier] = []
+    for group in groups:
+        own = [replace(op, sites=tuple(s for s in op.sites if s in group)) for op in on_sites]
+        played, moved = _by_qiskit([op for op in own if op.sites], group, edges)
+        result += played
+        ends |= moved
+    return result, tuple(ends[site] for site in layout)
+
+
+def _by_qiskit(
+    operations: Sequence[Gate | Barrier], sites: Sites, edges: Sequence[Sites]
+) -> tuple[list[Gate | Barrier], dict[int, int]]:
+    """On a connected group of sites. The routing with the fewest blocks is taken."""
+    purpose = "routing, or a gate on many qubits,"
+    number = {site: place for place, site in enumerate(sites)}
+    renamed = [replace(op, sites=tuple(number[s] for s in op.sites)) for op in operations]
+    circuit = as_qiskit(renamed, len(sites), purpose)
+    coupling = [
+        [number[a], number[b]] for edge in edges if edge[0] in number for a, b in (edge, edge[::-1])
+    ]
+    found = []
+    for seed in range(_ROUTINGS if len(operations) <= _MAX_ROUTED_OFTEN else 1):
+        own = qiskit_for(purpose).transpile(
+            circuit,
+            coupling_map=coupling or None,
+            basis_gates=["u", "cx", "swap"],
+            initial_layout=list(range(len(sites))),
+            optimization_level=0,
+            seed_transpiler=seed,
+        )
+        ends = own.layout.final_index_layout() if own.layout else range(len(sites))
+        found.append((from_qiskit(own, len(sites)), ends))
+    best, ends = min(found, key=lambda routing: len(merged(routing[0], 2)))
+    return placed(best, sites), {site: sites[end] for site, end in zip(sites, ends)}

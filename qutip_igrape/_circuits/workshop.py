@@ -1,0 +1,164 @@
+"""What the design of every block shares: the system's parts, the clock, and the blocks so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._inputs.noise import Noise
+from .._inputs.options import Options
+from .._model.gates import Gate, on_each
+from .._model.part import Part, Parts
+from .._problem.problem import Problem
+from .._problem.task import Task
+from .._problem.timing import Timing
+from .._results import archive
+from .._results.result import RECORDS
+from .._runtime.workers import Workers
+from .._targets.gate import gate_kets
+from .library import Designed, Library
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """A block that is wanted. Its gate is on ascending sites."""
+
+    gate: Gate
+    goal: float
+    #: The same gate without the phases that it takes over from earlier ones. It names its family.
+    nominal: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Workshop:
+    parts: Parts
+    options: Options
+    timing: Timing
+    workers: Workers
+    seed: int
+    libraries: Sequence[Library]
+    _designed: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
+    _by_family: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
+
+    @property
+    def is_stopped(self) -> bool:
+        return bool(self.workers.monitor.stop_reason)
+
+    @cached_property
+    def pad(self) -> int:
+        """The slots after a block, in which its lines ring down."""
+        return self.timing.rounded(self.timing.lines._pad) if self.timing.lines else 0
+
+    @cached_property
+    def tail(self) -> float:
+        """The time after its last slot at which a pulse is judged."""
+        lines = self.timing.lines
+        return lines._tail * self.timing.dt / lines._fine if lines else 0.0
+
+    def waited(self, site: int, time: float) -> np.ndarray:
+        return self.parts.of([site]).waited(time, self.options.basis)
+
+    def task(self, order: Order, slots: int | None, **changes: object) -> Task:
+        """For a block that makes its gate by the end of its pad."""
+        part = self.parts.of(order.gate.sites)
+        matrix = order.gate.matrix
+        if left := self.pad * self.timing.dt - self.tail:
+            matrix = on_each([self.waited(site, -left) for site in part.qubits]) @ matrix
+        own = {"fid_err_targ": order.goal, "num_tslots": slots} | changes
+        options = replace(self._options_of(part), **own)  # type: ignore[arg-type]
+        return Task(part.model, options, *gate_kets(matrix, part.model))
+
+    def _options_of(self, part: Part) -> Options:
+        options = self.options
+        noises: list[Noise] = []
+        count = len(part.whole.controls)
+        owners = [*part.controls, *(count + coupler for coupler in part.couplers)]
+        names = {-1: -1} | {owner: place for place, owner in enumerate(owners)}
+        for noise in options.noise:
+            felt = {names[k]: part.renumbered(t) for k, t in noise.parts.items() if k in names}
+            if felt := {owner: terms for owner, terms in felt.items() if any(terms)}:
+                noises.append(replace(noise, name=str(len(noises)), parts=felt))
+        offsets = (
+            tuple(own[site] for site in part.sites) if isinstance(own, tuple) else own
+            for own in options.freq_offsets
+        )
+        return replace(
+            options,
+            strategy="auto",
+            seed=None,
+            dt=self.timing.dt,
+            evo_time=None,
+            free_phases=False,
+            electronics=part.lines(options.electronics),
+            max_magnitude=part.pairs(options.max_magnitude),
+            freq_offsets=tuple(offsets),
+            ensemble=tuple(own.of(part.qubits).model for own in self._members),
+            c_ops=part.operators(options.c_ops),
+            penalties=part.operators(options.penalties),
+            noise=tuple(noises),
+            extra_levels=options.extra_levels if max(part.model.dims) > 2 else None,
+        )
+
+    @cached_property
+    def _members(self) -> list[Parts]:
+        return list(map(Parts, self.options.ensemble))
+
+    def first_slots(self, order: Order) -> int:
+        """With which the search for this block's duration would begin."""
+        problem = Problem(self.task(order, None))
+        (window,) = problem.plan.stages[0]
+        working = problem.working_slots(window, problem.extra_levels.count > 0)
+        return self.timing.rounded(working + problem.timing.overhead(padded=False))
+
+    def key_of(self, tasks: Sequence[Task]) -> str:
+        facts: list[object] = []
+        for task in tasks:
+            options = replace(task.options, fid_err_targ=0.0, ensemble=())
+            for model in (task.model, *task.options.ensemble):
+                facts += [
+                    model.without_functions(),
+                    *(f.values(f.probes()) for f in model.nonlinear),
+                ]
+            facts += [options, _rounded(task.target.tensor)]  # type: ignore[union-attr]
+        return archive.fingerprint(tuple(facts), RECORDS)
+
+    def family_of(self, orders: Sequence[Order], kind: str) -> str:
+        facts: list[object] = [kind, self.timing.dt]
+        for order in orders:
+            matrix = order.gate.matrix if order.nominal is None else order.nominal
+            facts += [order.gate.sites, self.parts.of(order.gate.sites).controls, _rounded(matrix)]
+        return archive.fingerprint(tuple(facts), RECORDS)
+
+    def seed_for(self, key: str) -> int:
+        """A block's own, so that it does not depend on when or where it is designed."""
+        return (self.seed + int(key[:15], 16)) % 2**63
+
+    def known(self, key: str, goal: float) -> tuple[Designed, ...] | None:
+        if (own := self._designed.get(key)) and sum(block.error for block in own) <= goal:
+            return own
+        return next(filter(None, (library.designed(key, goal) for library in self.libraries)), None)
+
+    def similar(self, family: str) -> tuple[Designed, ...] | None:
+        """From an earlier round of this run, or from a library."""
+        found = (library.similar(family) for library in self.libraries)
+        return self._by_family.get(family) or next(filter(None, found), None)
+
+    def keep(self, key: str, family: str, blocks: Sequence[Designed]) -> None:
+        if not self.is_stopped:
+            self._designed[key] = self._by_family[family] = tuple(blocks)
+            for library in self.libraries:
+                library.add(key, family, blocks)
+
+    def nothing(self, order: Order, slots: int | None) -> Designed:
+        """What stands for a block once the run is stopped."""
+        part = self.parts.of(order.gate.sites)
+        amps = np.zeros((slots or self.timing.quantum, len(part.controls)))
+        return Designed(amps, np.zeros(len(part.qubits)), 1.0)
+
+
+def _rounded(array: np.ndarray) -> np.ndarray:
+    """Without its global phase and its last bits."""
+    sizes = abs(array).round(6)
+    first = array.flat[np.argmax(sizes)]
+    return (array * abs(first) / first).round(9) + 0.0
