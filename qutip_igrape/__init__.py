@@ -1,5 +1,8 @@
 """Control pulses for quantum states and gates, for QuTiP, by iterative GRAPE."""
 
+import importlib
+from types import ModuleType
+
 # _qtrl first, since it imports qtrl in a quicker way.
 from . import _qtrl, devices, io, plotting, targets  # noqa: F401
 from ._api.calibration import calibrate, fit_deviations, virtual_instrument
@@ -62,3 +65,10 @@ __all__ = [
     "targets",
     "virtual_instrument",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`qip` needs an extra, so it is imported when it is first used."""
+    if name == "qip":
+        return importlib.import_module(".qip", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

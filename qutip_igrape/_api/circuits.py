@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from .._circuits.merging import in_layers, merged
 from .._circuits.reading import read_circuit
-from .._circuits.run import is_always_on
 from .._circuits.support import has_strong_couplings, why_not_in_blocks
+from .._circuits.workshop import is_always_on
 from .._inputs.options import Options
 from .._model.gates import Barrier, Gate
 from .._model.limits import require_block_fits

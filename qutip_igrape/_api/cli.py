@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,15 @@ from .._version import __version__
 from ..devices._samples import SAMPLES
 from ..io._bruker_write import earlier_shapes
 from .edge_list import read_edges
+from .keywords import FOR_CIRCUITS
 from .names import GATES, STATES, named_gate, named_state
-from .optimize import optimize_gate, optimize_state_igrape
+from .optimize import optimize_circuit, optimize_gate, optimize_state_igrape
 
-_PICTURES = {"pulse.png": plotting.pulse, "convergence.png": plotting.convergence}
+_PICTURES = {
+    "pulse.png": plotting.pulse,
+    "convergence.png": plotting.convergence,
+    "schedule.png": plotting.schedule,
+}
 _OUTPUTS = ("result.igrape", "pulse.csv", "pulse.qasm", "bruker", *_PICTURES)
 _TRANSMON = ("levels", "coupling", "max_drive")
 _NMR = ("channels", "max_rf", "coupling")
@@ -54,8 +60,8 @@ def _number_or_word(text: str) -> float | str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qutip-igrape",
-        description="Design a pulse that makes a state or a gate, and write it to a folder as a\n"
-        "saved result, CSV, OpenPulse, Bruker shapes (for NMR) and pictures.",
+        description="Design a pulse that makes a state, a gate or a circuit, and write it to a\n"
+        "folder as a saved result, CSV, OpenPulse, Bruker shapes (for NMR) and pictures.",
         epilog="examples:\n"
         "  qutip-igrape --chain 4 --levels 2 --target ghz --out ghz4\n"
         "  qutip-igrape --lattice edges.txt --target graph --relaxation --out cluster\n"
@@ -73,6 +79,9 @@ def _parser() -> argparse.ArgumentParser:
     aim = parser.add_mutually_exclusive_group(required=True).add_argument
     aim("--target", help=f"{STATES}, or a .npy file")
     aim("--gate", help=f"{', '.join(GATES)}, qft, or a .npy file")
+    aim("--circuit", type=Path, metavar="FILE", help="a circuit in OpenQASM 2 or 3")
+    add("--layout", type=int, nargs="+", metavar="SITE", help="of each of the circuit's qubits")
+    add("--library", metavar="FILE", help="keeps the circuit's blocks for later runs")
     add("--subsystem", type=int, nargs="+", metavar="SITE", help="the sites of the target or gate")
     add("--out", required=True, type=Path, metavar="FOLDER", help="where the files go")
     add("--force", action="store_true", help="replace files of an earlier run in that folder")
@@ -112,7 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--spectrometer-mhz", type=float, metavar="F", help="proton frequency, for a table in ppm")
 
     add = parser.add_argument_group("optimisation").add_argument
-    add("--strategy", choices=("auto", *PLANNERS), help="default: auto")
+    add("--strategy", choices=("auto", *PLANNERS, *FOR_CIRCUITS), help="default: auto")
     add("--num-tslots", type=int, nargs="+", metavar="N", help="the total, or one for each step")
     add("--evo-time", type=_number_or_word, metavar="T", help="the duration, or 'shortest'")
     add(
@@ -263,8 +272,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 "--subsystem", arguments.subsystem or range(len(system.dims)), len(system.dims)
             )
             dims = [system.dims[site] for site in sites]
-            if arguments.gate is None:
-                optimize: Any = optimize_state_igrape
+            for_circuit = _given(arguments, ("layout", "library"))
+            aim: Any
+            if arguments.circuit:
+                optimize: Any = partial(optimize_circuit, **for_circuit)
+                aim = arguments.circuit
+            elif for_circuit:
+                raise ValueError("--layout and --library are for --circuit; leave them out.")
+            elif arguments.gate is None:
+                optimize = optimize_state_igrape
                 aim = named_state(arguments.target, dims, arguments.seed, arguments.lattice)
             else:
                 optimize = optimize_gate

@@ -58,13 +58,13 @@ class _Job:
             np.nanmax([result._error, on_more_levels, result._dip.error if result._dip else 0])
         )
         amps = result.final_amps - task.model.rest
-        return Designed(amps, np.zeros(len(task.model.qubits)), error)
+        return Designed(amps, result.phases[list(task.model.qubits)], error)
 
 
 def each_alone(
     shop: Workshop, orders: Sequence[Order], slots: int | None = None, **changes: object
 ) -> list[Designed]:
-    """With fixed phases. Equal blocks are designed once. `changes` are to the options."""
+    """Equal blocks are designed once. `changes` are to the options."""
     if shop.is_stopped:
         return [shop.nothing(order, slots) for order in orders]
     tasks = [shop.task(order, slots, **changes) for order in orders]
@@ -84,14 +84,15 @@ def each_alone(
         for (key, (order, family, _)), (block,) in zip(lot, shop.workers.run(jobs)):
             sites = order.gate.sites
             log.info("block on sites %s: %d slots, error %.2g", sites, len(block.amps), block.error)
-            shop.keep(key, family, [block])
+            shop.keep(key, family, [block], order.goal)
             found[key] = block
     return [found.get(key) or shop.nothing(order, slots) for order, key in zip(orders, keys)]
 
 
-def equally_long(shop: Workshop, orders: Sequence[Order], **changes: object) -> list[Designed]:
-    """Blocks on one site each, with one duration."""
-    slots = turn_slots(shop, orders)
+def equally_long(
+    shop: Workshop, orders: Sequence[Order], slots: int, **changes: object
+) -> list[Designed]:
+    """Blocks with one duration: these slots, or more if they need them."""
     for _ in range(1 if shop.timing.total else _DURATIONS):
         blocks = each_alone(shop, orders, slots, **changes)
         if shop.is_stopped or all(b.error <= order.goal for b, order in zip(blocks, orders)):
@@ -101,5 +102,5 @@ def equally_long(shop: Workshop, orders: Sequence[Order], **changes: object) -> 
 
 
 def turn_slots(shop: Workshop, orders: Sequence[Order]) -> int:
-    """The first duration of `equally_long`."""
-    return max(map(shop.first_slots, orders))
+    """For a layer of gates on one qubit each."""
+    return (1 + shop.is_always_on) * max(map(shop.first_slots, orders))

@@ -46,17 +46,18 @@ def layer_by_layer(shop: Workshop, blocks: Sequence[Block], goal: float) -> Sche
     unit = goal / (
         sum(weight_of([own.sites for own in layer], qubits) for layer in layers)
         + _closing_weight(shop)
+        or 1.0
     )
     slots = _given_slots(shop, unit)
     for layer in layers:
         orders = [timeline.order(own.gate, unit * WEIGHTS[len(own.sites)]) for own in layer]
         play_layer(timeline, orders, unit, slots)
-    return timeline.finished(unit * WEIGHTS[1] / 4)
+    return timeline.finished(unit * WEIGHTS[1] / 2)
 
 
 def _closing_weight(shop: Workshop) -> float:
     """The last layer is short, so its qubits need only a part of the usual share."""
-    return WEIGHTS[1] * len(shop.parts.whole.qubits) / (4 if shop.options.free_phases else 2)
+    return WEIGHTS[1] * len(shop.parts.whole.qubits) / 2 * (not shop.options.free_phases)
 
 
 def _given_slots(shop: Workshop, goal: float) -> int | None:

@@ -103,6 +103,8 @@ class Joint:
             return cluster.phases[[cluster.part.sites.index(site) for site in qubits]]
 
         qubits = self.clusters[block].part.qubits
+        if not len(self.clusters[block].phases):
+            return np.zeros(len(qubits))
         alone = seen_by(self.clusters[block])
         total = alone.copy()
         for pair, cluster in zip(self.pairs, self.clusters[len(self.waveforms) :]):

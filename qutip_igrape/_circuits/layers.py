@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._control.waveforms import Waveform
-from .._model.gates import are_alike, joined
+from .._model.gates import is_diagonal, joined
 from .._problem.goal import Goal
 from .._problem.problem import Problem
 from .._problem.task import Task
@@ -34,7 +34,7 @@ _FIRST_FLIPS = (0.25, 0.5, 0.125, 0.375)
 
 
 def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tuple[Designed, ...]:
-    """Equally long blocks with free phases, for orders that cover all qubits."""
+    """Equally long blocks, for orders that cover all qubits."""
     if shop.is_stopped:
         return tuple(shop.nothing(order, slots) for order in orders)
     goal = sum(order.goal for order in orders)
@@ -66,14 +66,14 @@ def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tupl
         Designed(waveform.sent(own)[0], joint.phases(number), float(errors[number]))
         for number, (waveform, own) in enumerate(zip(waveforms, joint.variables))
     )
-    shop.keep(key, family, blocks)
+    shop.keep(key, family, blocks, goal)
     return blocks
 
 
 def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
     """Of one block; or of a pair, on the levels as given and with only the blocks' couplers on."""
     whole = Order(joined([order.gate for order in orders]), sum(order.goal for order in orders))
-    task = shop.task(whole, slots, free_phases=True, c_ops=(), noise=())
+    task = shop.task(whole, slots, free_phases=orders[0].has_free_phases, c_ops=(), noise=())
     if len(orders) == 1:
         return task
     part = shop.parts.of(whole.gate.sites)
@@ -96,13 +96,18 @@ def _goal(task: Task) -> Goal:
 
 
 def _goals(shop: Workshop, orders: Sequence[Order], slots: int) -> list[Goal]:
-    """Where drives must bridge detunings, even a block of one qubit is made of tones."""
+    """Where drives must bridge detunings, even a qubit that waits has tones. A last turn, which
+    has fixed phases, is too short for them."""
     has_carriers = shop.timing.scales.needs_carriers(shop.parts.whole.qubits)
     goals = []
     for order in orders:
         task = _task(shop, [order], slots)
         goal = _goal(task)
-        tones = tones_for(task.model, task.model.sites, goal.drive) if has_carriers else ()
+        tones = (
+            tones_for(task.model, task.model.sites, goal.drive)
+            if has_carriers and order.has_free_phases
+            else ()
+        )
         goals.append(replace(goal, tones=tones))
     return goals
 
@@ -148,7 +153,12 @@ def _starts(
             starts.Start(envelopes=starts.cross_resonance(goal, slots, k, flip)) for k in (0, 1)
         ]
     matrix = order.gate.matrix
-    if shop.parts.whole.ancillas and are_alike(matrix, np.eye(len(matrix))):
+    if (
+        order.has_free_phases
+        and shop.parts.whole.ancillas
+        and is_diagonal(matrix)
+        and len(matrix) == 2
+    ):
         return [
             starts.Start(np.zeros((slots, len(goal.drive.sent))))
         ]  # its couplers are nearly off

@@ -1,9 +1,12 @@
 """The strategy "native": a CZ on each edge and a quarter turn of each qubit make any circuit.
 
 Shifting the phase of a qubit's line by t makes ``Z(t) R Z(-t)`` of its quarter turn R, where Z is a
-rotation about z. Four such turns make any gate of one qubit exactly, with no new search.
+rotation about z. Two such turns make any gate of one qubit but for a last Z, with no new search.
+That Z is virtual: it commutes with a CZ, and only shifts the phases of later turns. Four turns make
+the gate exactly.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -12,6 +15,7 @@ from qutip import gates
 
 from .._model.gates import Barrier, Gate, are_alike, is_diagonal, joined, virtual_z
 from .._model.model import Model
+from .._problem.transitions import frequency_of
 from .alone import each_alone, equally_long
 from .blocks import WEIGHTS, play_layer, weight_of
 from .extras import qiskit_for
@@ -26,7 +30,11 @@ _QUARTER = gates.rx(np.pi / 2).full()
 _HADAMARD = gates.snot().full()
 _CZ = np.diag([1, 1, 1, -1 + 0j])
 _CNOT = gates.cnot().full()
-_TURNS = 4
+_EXACT_TURNS = 4
+#: A turn must be so many times slower than the beat with any neighbour, which it would disturb.
+_SLOWER = 5.0
+#: And it gets so many times its least duration.
+_TURN_ROOM = 1.4
 #: A quarter turn is played very often, so its goal is this share of that of a CZ.
 _TURN_WEIGHT = 0.01
 
@@ -70,14 +78,24 @@ def _decomposed(block: Block) -> Iterator[Gate]:
         yield from (*around, Gate(_CZ, block.sites) if gate in pairs else gate, *around)
 
 
-def _angles(matrix: np.ndarray) -> list[float]:
-    """The phases of four quarter turns that make ``matrix = Z(a) Y(b) Z(c)``, in playing order."""
+def _turn(angle: float) -> np.ndarray:
+    return virtual_z([-angle]) @ _QUARTER @ virtual_z([angle])
+
+
+def _angles(matrix: np.ndarray, is_exact: bool) -> list[float]:
+    """The phases of the fewest quarter turns that make ``Z(last) Y(tilt) Z(-first)``, in order."""
     special = matrix / np.sqrt(np.linalg.det(matrix) + 0j)
     tilt = 2 * np.arctan2(abs(special[1, 0]), abs(special[1, 1]))
     last = np.angle(special[1, 1]) + np.angle(special[1, 0])
     first = np.angle(special[1, 0]) - np.angle(special[1, 1])
-    middle = (first + last - tilt) / 2
-    return [first, middle, middle, last]
+    if is_exact:
+        middle = (first + last - tilt) / 2
+        return [first, middle, middle, last]
+    if tilt < 1e-9:
+        return []
+    if abs(tilt - np.pi / 2) < 1e-9:
+        return [first + np.pi / 2]
+    return [first + np.pi, first + tilt]
 
 
 class _Turner:
@@ -87,53 +105,71 @@ class _Turner:
         self._timeline = timeline
         self._goal = goal
         shop = timeline.shop
-        model = shop.parts.whole
+        self._model = model = shop.parts.whole
         self._lines = {site: _line_of(model, site) or (0, 0) for site in model.qubits}
         # On a disc, the turned pulse keeps the bounds too.
-        reach = np.minimum(model.upper, -model.lower)
-        discs = [(x, y, float(min(reach[x], reach[y]))) for x, y in self._lines.values()]
-        limits = (*shop.options.max_magnitude, *(own for own in discs if own[2] < np.inf))
+        peaks = {site: self._peak(site) for site in model.qubits}
+        discs = [(*self._lines[site], peak) for site, peak in peaks.items()]
+        limits = (*shop.options.max_magnitude, *discs)
         round_shop = replace(shop, options=replace(shop.options, max_magnitude=limits))
+        least = max(np.pi / 4 / peak / abs(self._elements(site)[0]) for site, peak in peaks.items())
+        working = max(math.ceil(_TURN_ROOM * least / shop.timing.dt), 4)
+        slots = shop.timing.rounded(working + shop.timing.overhead(padded=False))
         orders = [Order(Gate(_QUARTER, (site,)), goal) for site in model.qubits]
-        self._quarters = dict(zip(model.qubits, equally_long(round_shop, orders)))
-        self._slots = len(self._quarters[model.qubits[0]].amps) + shop.pad
+        quarters = equally_long(round_shop, orders, slots, free_phases=True)
+        self._quarters = dict(zip(model.qubits, quarters))
+        self._slots = len(quarters[0].amps) + shop.pad
 
-    def _shifted(self, site: int, angle: float) -> Designed:
-        part = self._timeline.shop.parts.of([site])
-        line = self._lines[site]
-        columns = [part.controls.index(control) for control in line]
-        elements = np.array([part.whole.controls[a][site,].toarray()[1, 0] for a in line])
-        amps = self._quarters[site].amps.copy()
+    def _elements(self, site: int) -> np.ndarray:
+        """``<1|H|0>`` of its two controls."""
+        return np.array([self._model.controls[a][site,].toarray()[1, 0] for a in self._lines[site]])
+
+    def _peak(self, site: int) -> float:
+        shop = self._timeline.shop
+        model = self._model
+        line = list(self._lines[site])
+        reach = np.minimum(np.minimum(model.upper, -model.lower), shop.timing.scales.amps)[line]
+        own = frequency_of(model, site)
+        beats = (abs(frequency_of(model, other) - own) for other in shop.parts.coupled_to([site]))
+        is_exchanged = shop.timing.scales.needs_carriers((site,))
+        slowest = min(beats, default=np.inf) if is_exchanged else np.inf
+        return float(min(*reach, slowest / _SLOWER / abs(2 * self._elements(site)[0])))
+
+    def _play(self, site: int, angle: float) -> None:
+        """Its quarter turn, with the phase of its line shifted by this angle."""
+        timeline = self._timeline
+        part = timeline.shop.parts.of([site])
+        quarter = self._quarters[site]
+        columns = [part.controls.index(control) for control in self._lines[site]]
+        elements = self._elements(site)
+        amps = quarter.amps.copy()
         field = amps[:, columns] @ elements * np.exp(1j * angle)
         amps[:, columns] = np.linalg.solve(
             [elements.real, elements.imag], [field.real, field.imag]
         ).T
-        return replace(self._quarters[site], amps=amps)
+        gate = virtual_z(-quarter.phases) @ _turn(angle)
+        timeline.play(
+            Order(Gate(gate, (site,)), self._goal), Designed(amps, np.zeros(1), quarter.error)
+        )
+        timeline.owed[site] = timeline.owed[site] @ gate.conj().T
 
-    def settle(self, turned: Sequence[int], beside: Sequence[int], ahead: float = 0.0) -> None:
-        """The `turned` qubits end together with those `beside` them, which only wait.
-
-        They are then owed nothing, once they have drifted on for the time `ahead`.
-        """
+    def settle(self, sites: Sequence[int], is_exact: bool = False) -> None:
+        """These qubits end together, owed only a Z; or, if `is_exact`, nothing at the pulse's
+        end."""
         timeline = self._timeline
+        shop = timeline.shop
         clock = timeline.clock
-        length = _TURNS * self._slots
-        stop = max(clock[site] + length * (site in turned) for site in (*turned, *beside))
-        angles = {}
-        for site in turned:
-            timeline.wait(site, stop - length)
-            drift = timeline.shop.waited(site, ahead)
-            angles[site] = _angles(drift.conj().T @ timeline.owed[site])
-            timeline.owed[site] = drift
-        for turn in range(_TURNS if turned else 0):
-            for site in turned:
-                frame = virtual_z([-angles[site][turn]])
-                gate = Gate(frame @ _QUARTER @ frame.conj().T, (site,))
-                timeline.play(Order(gate, self._goal), self._shifted(site, angles[site][turn]))
-            for site in set(beside).difference(turned):
-                timeline.wait(site, max(stop - (_TURNS - 1 - turn) * self._slots, clock[site]))
-        for site in beside:
-            timeline.wait(site, stop)
+        counts = {site: len(_angles(timeline.owed[site], is_exact)) for site in sites}
+        stop = max(clock[site] + counts[site] * self._slots for site in sites)
+        for site in sites:
+            # It waits one turn at a time, as the check of coupled qubits needs.
+            for left in range(max(counts.values()), counts[site] - 1, -1):
+                timeline.wait(site, stop - left * self._slots)
+            (lag,) = self._quarters[site].phases  # a Z that follows each of its turns
+            later = shop.waited(site, shop.tail) @ virtual_z([-_EXACT_TURNS * lag])
+            wanted = later.conj().T @ timeline.owed[site] if is_exact else timeline.owed[site]
+            for number, angle in enumerate(_angles(wanted, is_exact)):
+                self._play(site, angle + number * lag)
 
 
 def from_native_gates(
@@ -161,15 +197,8 @@ def from_native_gates(
         orders = [Order(Gate(_CZ, cz.sites), unit) for cz in layer]
         for cz in layer:
             owed |= {site: gate @ owed[site] for site, gate in before[cz].items()}
-        groups = (
-            [[site for cz in layer for site in cz.sites]]
-            if in_step
-            else [list(cz.sites) for cz in layer]
-        )
-        for sites in groups:  # what is diagonal commutes with a CZ, and stays owed
-            turner.settle(
-                [s for s in sites if not is_diagonal(owed[s])], qubits if in_step else sites
-            )
+        for sites in [qubits] if in_step else [cz.sites for cz in layer]:
+            turner.settle(sites)
         if in_step:
             play_layer(timeline, orders, unit, None)
         else:
@@ -177,8 +206,7 @@ def from_native_gates(
                 timeline.play(order, block)
     owed |= {site: turns[site] @ owed[site] for site in qubits}
     timeline.wait_all(max(timeline.end, shop.timing.rounded(shop.timing.slot_range[0])))
-    is_free = shop.options.free_phases
-    turner.settle([s for s in qubits if not (is_free and is_diagonal(owed[s]))], qubits, shop.tail)
+    turner.settle(qubits, is_exact=not shop.options.free_phases)
     return timeline.finished(unit)
 
 

@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree, shortest_path
+
 from .._model.gates import Barrier, Gate
 from .._model.model import components
 from .._model.part import Parts
@@ -104,3 +108,25 @@ def _by_qiskit(
         found.append((from_qiskit(own, len(sites)), ends))
     best, ends = min(found, key=lambda routing: len(merged(routing[0], 2)))
     return placed(best, sites), {site: sites[end] for site, end in zip(sites, ends)}
+
+
+def swaps_back(ends: Sites, starts: Sites, edges: Sequence[Sites]) -> list[Gate]:
+    """They bring each qubit from its site in `ends` to that in `starts`.
+
+    The leaves of a spanning tree are filled one by one, so no later swap disturbs them.
+    """
+    size = max(starts) + 1
+    links = sparse.csr_matrix((np.ones(len(edges)), np.reshape(edges, (-1, 2)).T), (size, size))
+    forest = minimum_spanning_tree(links)
+    before = shortest_path(forest, directed=False, return_predecessors=True)[1]
+    wants = dict(zip(ends, starts))  # of the qubit that is on each site
+    swaps = []
+    for group in components(starts, edges):
+        for leaf in breadth_first_order(forest, group[0], False, False)[::-1].tolist():
+            site = next(own for own, wanted in wants.items() if wanted == leaf)
+            while site != leaf:
+                nearer = int(before[leaf, site])
+                wants[site], wants[nearer] = wants[nearer], wants[site]
+                swaps.append(Gate(np.eye(4)[[0, 2, 1, 3]], (site, nearer)))
+                site = nearer
+    return swaps

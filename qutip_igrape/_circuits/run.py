@@ -30,7 +30,7 @@ from .merging import in_layers, merged, merged_from_the_end
 from .native import from_native_gates, require_turnable
 from .routing import edges_of, routed
 from .timeline import Scheduled
-from .workshop import Workshop
+from .workshop import Workshop, is_always_on
 
 #: The default goal is at least this; and so much for each entangling block of ideal qubits whose
 #: couplings switch, and of all others.
@@ -64,10 +64,6 @@ def as_one_gate(model: Model, options: Options, operations: Sequence[Gate | Barr
     """For operations that are on their sites already."""
     gates = [own for own in operations if isinstance(own, Gate)]
     return Task(model, options, *gate_kets(product(gates, model.qubits), model))
-
-
-def is_always_on(model: Model) -> bool:
-    return any(len(sites) > 1 for sites in model.idle)
 
 
 def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:

@@ -4,7 +4,7 @@ from .._inputs.options import Options
 from .._model.model import Model
 from .._runtime import checks
 from .._targets import support
-from .run import is_always_on
+from .workshop import is_always_on
 
 NOUN = "a circuit"
 STRATEGIES = ("auto", "blocks", "native", "grape")

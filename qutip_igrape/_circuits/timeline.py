@@ -9,7 +9,8 @@ from .._model.gates import Gate, are_alike, is_diagonal, on_each, virtual_z
 from .._model.pulse import Piece, Pulse
 from .._results.step import Step
 from .._targets.circuit import Circuit, Placed
-from .alone import equally_long
+from .alone import equally_long, turn_slots
+from .layers import layer_of
 from .library import Designed
 from .workshop import Order, Workshop
 
@@ -124,9 +125,13 @@ class Timeline:
         ahead = {site: shop.waited(site, -shop.tail) for site in self.owed}
         due = {site: ahead[site] @ owed for site, owed in self.owed.items()}
         if not all(map(self._is_settled, due.values())):
-            moved = (s for s in due if not (are_alike(due[s], _IDENTITY) and self._is_still(s)))
-            orders = [Order(Gate(due[site], (site,)), goal, _IDENTITY) for site in moved]
-            for order, block in zip(orders, equally_long(shop, orders)):
+            is_spared = (are_alike(due[site], _IDENTITY) and self._is_still(site) for site in due)
+            moved = (
+                site for site, spared in zip(due, is_spared) if shop.is_always_on or not spared
+            )
+            orders = [Order(Gate(due[site], (site,)), goal, _IDENTITY, False) for site in moved]
+            design = layer_of if shop.is_always_on else equally_long
+            for order, block in zip(orders, design(shop, orders, turn_slots(shop, orders))):
                 self.play(order, block)
                 self.owed[order.gate.sites[0]] = ahead[order.gate.sites[0]].conj().T
         self.wait_all(timing.total or self.end)

@@ -9,6 +9,7 @@ import numpy as np
 from .._inputs.noise import Noise
 from .._inputs.options import Options
 from .._model.gates import Gate, on_each
+from .._model.model import Model
 from .._model.part import Part, Parts
 from .._problem.problem import Problem
 from .._problem.task import Task
@@ -20,6 +21,10 @@ from .._targets.gate import gate_kets
 from .library import Designed, Library
 
 
+def is_always_on(model: Model) -> bool:
+    return any(len(sites) > 1 for sites in model.idle)
+
+
 @dataclass(frozen=True, eq=False)
 class Order:
     """A block that is wanted. Its gate is on ascending sites."""
@@ -28,6 +33,7 @@ class Order:
     goal: float
     #: The same gate without the phases that it takes over from earlier ones. It names its family.
     nominal: np.ndarray | None = None
+    has_free_phases: bool = True  # if it is in a layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +44,16 @@ class Workshop:
     workers: Workers
     seed: int
     libraries: Sequence[Library]
-    _designed: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
+    _designed: dict[str, tuple[tuple[Designed, ...], float]] = field(default_factory=dict)
     _by_family: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
 
     @property
     def is_stopped(self) -> bool:
         return bool(self.workers.monitor.stop_reason)
+
+    @cached_property
+    def is_always_on(self) -> bool:
+        return is_always_on(self.parts.whole)
 
     @cached_property
     def pad(self) -> int:
@@ -135,7 +145,9 @@ class Workshop:
         return (self.seed + int(key[:15], 16)) % 2**63
 
     def known(self, key: str, goal: float) -> tuple[Designed, ...] | None:
-        if (own := self._designed.get(key)) and sum(block.error for block in own) <= goal:
+        """Blocks that meet the goal; or those that missed it, if it has been tried in this run."""
+        own, tried = self._designed.get(key, (None, np.inf))
+        if own and min(sum(block.error for block in own), tried) <= goal:
             return own
         return next(filter(None, (library.designed(key, goal) for library in self.libraries)), None)
 
@@ -144,9 +156,10 @@ class Workshop:
         found = (library.similar(family) for library in self.libraries)
         return self._by_family.get(family) or next(filter(None, found), None)
 
-    def keep(self, key: str, family: str, blocks: Sequence[Designed]) -> None:
+    def keep(self, key: str, family: str, blocks: Sequence[Designed], goal: float) -> None:
         if not self.is_stopped:
-            self._designed[key] = self._by_family[family] = tuple(blocks)
+            self._designed[key] = tuple(blocks), goal
+            self._by_family[family] = tuple(blocks)
             for library in self.libraries:
                 library.add(key, family, blocks)
 

@@ -22,6 +22,7 @@ from .._model.model import Block, Model
 from .._model.part import Part, Parts
 from .._model.pulse import Pulse
 from .._model.terms import Sites
+from .._runtime.log import log
 from .._states.network import State
 from .._states.register import evolve
 from .._targets.circuit import Circuit, Placed
@@ -112,7 +113,7 @@ class BlockCheck:
         player = lower = _Player(model, pulse, basis)
         if played.resting_dims:
             lower = _Player(_with_levels(model, played.resting_dims), pulse, basis)
-        errors = ErrorSum()
+        errors = ErrorSum(len(model.qubits))
         leakage = 0.0
         has_pairs = False
         for _, group in groupby(circuit.placed, lambda block: (block.start, block.stop)):
@@ -134,6 +135,11 @@ class BlockCheck:
             errors.add(np.diag([0, angle]), (site,))
         total = errors.total + leakage
         doubt = errors.unfollowed + leakage + total**2 + has_pairs * _BEYOND_PAIRS * total
+        log.info(
+            "check: the blocks leak %.2g, and %.2g of their error was not followed",
+            leakage,
+            errors.unfollowed,
+        )
         return -math.expm1(-total), min(doubt, 1.0)
 
     def factor(self, sites: Sites) -> np.ndarray:

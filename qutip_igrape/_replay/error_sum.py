@@ -14,8 +14,10 @@ import numpy as np
 from .._model.terms import Sites
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-#: A string on more sites is no longer followed; nor are those with less than this weight.
+#: A string on more sites is no longer followed, unless the register has at most so many qubits.
+#: Nor are those with less than this weight.
 _MAX_SITES = 4
+_FEW_QUBITS = 8
 _FAINT = 1e-11
 
 
@@ -38,7 +40,8 @@ def _by_support(tensor: np.ndarray, sites: Sites) -> Iterator[tuple[Sites, np.nd
 
 
 class ErrorSum:
-    def __init__(self) -> None:
+    def __init__(self, qubits: int) -> None:
+        self._widest = qubits if qubits <= _FEW_QUBITS else _MAX_SITES
         self._terms: dict[Sites, np.ndarray] = {}
         self._on_site: dict[int, dict[Sites, None]] = {}
         #: The weight of the strings that were not followed. They count as adding to no other.
@@ -57,7 +60,7 @@ class ErrorSum:
 
     def _add_term(self, sites: Sites, tensor: np.ndarray) -> None:
         weight = float(np.vdot(tensor, tensor))
-        if len(sites) > _MAX_SITES or weight < _FAINT:
+        if len(sites) > self._widest or weight < _FAINT:
             self.unfollowed += weight
             return
         self._terms[sites] = self._terms.get(sites, 0) + tensor

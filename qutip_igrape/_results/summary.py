@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._model.oscillators import oscillators_of
+from .._runtime import checks
 from .._runtime.tables import site_ranges
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         "With noise" if options.noise else "With c_ops": noisy is not None
         and f"{noisy:.6f}{caveat}",
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
+        "Layout": result.layout != list(model.qubits)
+        and f"the qubits end on the sites {checks.brief(result.layout)}",
         "Pulse": f"{duration} in {result.num_tslots} slots, on {controls}{_tail(result)}",
         "Electronics": lines and repr(lines),
         "Basis": options.basis == "dressed" and "dressed",

@@ -5,7 +5,7 @@ from ._fit import fit
 from ._history import entanglement, populations
 from ._pulse import pulse, pulse_spectrum
 from ._state import density_matrix, gate_matrix, robustness, spectrum
-from ._steps import convergence, device_graph, split_tree
+from ._steps import convergence, device_graph, schedule, split_tree
 
 __all__ = [
     "budget",
@@ -19,6 +19,7 @@ __all__ = [
     "pulse",
     "pulse_spectrum",
     "robustness",
+    "schedule",
     "spectrum",
     "split_tree",
 ]

@@ -14,6 +14,7 @@ from ._axes import axes, label_rows, site_name, time_label
 _MAX_LEGEND = 8
 _MAX_NAMED = 30
 _FLOOR = 1e-16
+_LEAST_SHOWN = 1e-7
 
 
 def convergence(result: Result, ax: Any = None) -> Any:
@@ -76,6 +77,36 @@ def split_tree(result: Result, ax: Any = None) -> Any:
     ax.set(xlabel="stage, in the order of optimisation", ylabel="site")
     if result.steps:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    return figure
+
+
+def schedule(result: Result, ax: Any = None) -> Any:
+    """When each step or block plays, and on which sites, coloured by its error."""
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import LogNorm
+
+    model = result_of(result)._model
+    row_of = {site: row for row, site in enumerate(model.qubits)}
+    figure, ax = axes(ax, height=min(1.5 + 0.35 * len(row_of), 9.0))
+    boxes = []
+    errors = []
+    ties = []
+    for step in result.steps:
+        start = step.start * result.dt
+        stop = start + step.num_tslots * result.dt
+        rows = [row_of[site] for site in step.sites if site in row_of]
+        for row in rows:
+            boxes.append(
+                [(start, row - 0.4), (stop, row - 0.4), (stop, row + 0.4), (start, row + 0.4)]
+            )
+            errors.append(max(step.cost, _LEAST_SHOWN))
+        ties.append([((start + stop) / 2, row) for row in (min(rows), max(rows))])
+    if boxes:
+        blocks = PolyCollection(boxes, array=errors, norm=LogNorm(), edgecolors="white", lw=0.4)
+        figure.colorbar(ax.add_collection(blocks), ax=ax, label="error of the block")
+        ax.add_collection(LineCollection(ties, color="0.15", lw=1.2))
+    label_rows(ax, [site_name(model, site) for site in row_of])
+    ax.set(xlabel=time_label(model), xlim=(0, result.evo_time))
     return figure
 
 
