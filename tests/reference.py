@@ -45,16 +45,17 @@ def arriving(result, lines=None, amp_scale=1.0):
     return np.hstack(seen), result.dt / lines.oversample
 
 
-def virtual_z(result):
+def virtual_z(result, system=None):
     """The diagonal of the rotations that follow the pulse."""
-    levels = np.indices(result.system.dims).reshape(len(result.system.dims), -1)
+    dims = (system or result.system).dims
+    levels = np.indices(dims).reshape(len(dims), -1)
     return np.exp(-1j * getattr(result, "phases", np.zeros(len(levels))) @ levels)
 
 
 def final_ket(result, initial, *, system=None, drift=None, amp_scale=1.0, lines=None):
     system = system or result.system
     played = system.drift if drift is None else drift, system.controls + system.couplers
-    return virtual_z(result) * play(*played, *arriving(result, lines, amp_scale), initial)
+    return virtual_z(result, system) * play(*played, *arriving(result, lines, amp_scale), initial)
 
 
 def fidelity(result, target, initial=None, **member):

@@ -106,6 +106,9 @@ def _system(model: Model, span: float) -> Iterator[object]:
         yield from _operators([term.terms], model.dims)
         yield _signature(term.values(term.probes()))
     yield from _lines(model.device.electronics)
+    if model.ancillas or model.richer:
+        yield model.ancillas
+        yield from _system(model.richer, span) if model.richer else ()
 
 
 def _lines(lines: Electronics | None) -> Iterator[object]:

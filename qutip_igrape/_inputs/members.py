@@ -9,6 +9,7 @@ from .._model.channels import channels_of, seconds_per_unit
 from .._model.electronics import Electronics
 from .._model.model import Model
 from .._runtime import checks
+from .richer import have_same_functions
 from .system import ControlSystem
 
 
@@ -42,11 +43,13 @@ def _member(name: str, system: object, model: Model) -> Model:
             f"{name} has a clock or lines of its own, but all members are played through the same "
             "electronics. Build it on the device of system, or design for it apart."
         )
-    if len(own.nonlinear) != len(model.nonlinear) or not all(
-        np.array_equal(mine.tangent, other.tangent)
-        and np.array_equal(mine.values(mine.probes()), other.values(mine.probes()))
-        for mine, other in zip(model.nonlinear, own.nonlinear)
+    if bool(own.richer) != bool(model.richer) or (
+        own.richer and model.richer and own.richer.dims != model.richer.dims
     ):
+        raise ValueError(
+            f"{name} and system must both have a richer model with the same dims, or neither."
+        )
+    if not have_same_functions(model, own):
         raise ValueError(
             f"{name} has other nonlinear functions than system, or other bounds, but all members "
             "share their values. Give the same of both; the operators may differ."
@@ -56,7 +59,13 @@ def _member(name: str, system: object, model: Model) -> Model:
     device = replace(device, unknown_losses=own.device.unknown_losses)
     drift = _terms.add([own.drift, *_frame_shifts(own, model)])
     return replace(
-        own, drift=drift, lower=model.lower, upper=model.upper, device=device, c_ops=None
+        own,
+        drift=drift,
+        lower=model.lower,
+        upper=model.upper,
+        device=device,
+        c_ops=None,
+        ancillas=model.ancillas,
     )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from .._model import terms as _terms
 from .._model.model import Model
 from .._model.modulation import DRIFT, Modulation
-from .._model.terms import Terms
+from .._model.oscillators import taller_terms
+from .._model.terms import Sites, Terms
 from .._runtime import checks
 from .deviation import Deviation
 from .operators import as_user_terms, read_list
@@ -63,6 +64,11 @@ class Noise:
         """The standard deviation of the mean of x over this duration."""
         frequencies, variances = self.tones(duration)
         return math.sqrt(variances @ np.sinc(frequencies * duration) ** 2)
+
+    def taller(self, dims: Sites, new_dims: Sites) -> "Noise":
+        """The same deviation, on sites with more levels."""
+        parts = {owner: taller_terms(own, dims, new_dims) for owner, own in self.parts.items()}
+        return replace(self, parts=parts)
 
     def as_given(self, model: Model) -> Deviation:
         parts = {owner: as_user_terms(terms, model) for owner, terms in self.parts.items()}
@@ -130,8 +136,12 @@ def deviated(model: Model, noises: Sequence[Noise], values: Sequence[float] | np
         if model.is_varying(owner):
             modulations.append(Modulation(owner, _terms.add(parts), None))
     count = len(model.controls)
+    richer = model.richer
+    if richer:
+        richer = deviated(richer, [own.taller(model.dims, richer.dims) for own in noises], values)
     return replace(
         model,
+        richer=richer,
         controls=tuple(operators[:count]),
         couplers=tuple(operators[count:-1]),
         drift=operators[DRIFT],

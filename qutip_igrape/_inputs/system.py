@@ -1,6 +1,6 @@
 """`ControlSystem`: the user's Qobjs, checked and turned into local terms, and back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -29,6 +29,7 @@ from .operators import (
     unravelled,
     unravelled_drift,
 )
+from .richer import checked_richer
 from .varying import as_qobjevo, read_varying
 
 _BYTES_PER_ELEMENT = 120  # of a sparse matrix, while it is being summed
@@ -55,6 +56,12 @@ class ControlSystem:
     nonlinear : list of (Qobj, callable), optional
         Each adds ``function(u) * operator``. `u` is the array [time, control] as it is seen, after
         the lines, and the value is an array [time]. Such a control's own operator may be zero.
+    ancillas : list of int, optional
+        Sites that hold no qubit, such as couplers. They start in level 0, and must end there.
+        States, gates, circuits and readings leave them out.
+    richer : ControlSystem, optional
+        A truer model with the same sites and controls, but more levels or more terms. A pulse must
+        meet its goal there too, and ``result.extended_fidelity`` is its fidelity there.
     """
 
     _model: Model
@@ -73,6 +80,8 @@ class ControlSystem:
         time_unit: str = "",
         amp_unit: str = "",
         nonlinear: Sequence[tuple[Operator, NonlinearFunction]] = (),
+        ancillas: Sequence[int] = (),
+        richer: "ControlSystem | None" = None,
     ) -> None:
         jumps: list[qutip.Qobj] = []
         sectors: tuple[int, ...] = ()
@@ -99,11 +108,12 @@ class ControlSystem:
 
         model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
         model = _labelled(model, site_names, control_names, time_unit, amp_unit)
-        self._model = replace(
+        model = replace(
             model,
             device=replace(model.device, restricted=restriction_of(first), sectors=sectors),
             jumps=tuple(Converter(dims).term("drift", (jump, everywhere)) for jump in jumps),
         )
+        self._model = _with_roles(model, ancillas, richer)
 
     @classmethod
     @checks.spelling
@@ -121,6 +131,8 @@ class ControlSystem:
         time_unit: str = "",
         amp_unit: str = "",
         nonlinear: Sequence[tuple[Operator, NonlinearFunction]] = (),
+        ancillas: Sequence[int] = (),
+        richer: "ControlSystem | None" = None,
     ) -> "ControlSystem":
         """Build a system from local terms, never forming the full space.
 
@@ -130,7 +142,8 @@ class ControlSystem:
         dims = _site_dims("dims", dims)
         convert = Converter(dims, is_hamiltonian=True).operator
         model = _build(dims, convert, drift, controls, couplers, amp_lbound, amp_ubound, nonlinear)
-        return cls._of(_labelled(model, site_names, control_names, time_unit, amp_unit))
+        model = _labelled(model, site_names, control_names, time_unit, amp_unit)
+        return cls._of(_with_roles(model, ancillas, richer))
 
     @classmethod
     def _of(cls, model: Model, device: Device | None = None) -> "ControlSystem":
@@ -146,6 +159,16 @@ class ControlSystem:
     def dims(self) -> list[int]:
         """The number of levels of each site."""
         return list(self._model.dims)
+
+    @property
+    def ancillas(self) -> list[int]:
+        """The sites that hold no qubit."""
+        return list(self._model.ancillas)
+
+    @property
+    def richer(self) -> "ControlSystem | None":
+        """The truer model that it was given, if any."""
+        return None if self._model.richer is None else self._of(self._model.richer)
 
     @property
     def drift(self) -> qutip.Qobj:
@@ -247,6 +270,21 @@ def _labelled(
         control_names=checks.names("control_names", controls, len(model.controls)),
     )
     return replace(model, device=device)
+
+
+def _with_roles(model: Model, ancillas: Iterable[int], richer: object) -> Model:
+    if not isinstance(ancillas, Iterable) or (listed := list(ancillas)):
+        given = listed if isinstance(ancillas, Iterable) else ancillas
+        model = replace(
+            model, ancillas=tuple(sorted(checks.sites("ancillas", given, len(model.dims))))
+        )
+    if not model.qubits:
+        raise ValueError("ancillas holds every site. Leave out those that hold a qubit.")
+    if richer is None:
+        return model
+    if not isinstance(richer, ControlSystem):
+        raise TypeError(f"richer must be an ig.ControlSystem, but got {checks.brief(richer)}.")
+    return replace(model, richer=checked_richer(richer._model, model))
 
 
 def _site_dims(name: str, dims: object) -> tuple[int, ...]:

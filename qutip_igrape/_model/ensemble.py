@@ -40,14 +40,22 @@ class Trajectory:
     stacked: bool = False  # the ket's last axis then counts members
     #: If it is a twin with more levels: one member's shape on the system as given.
     given_shape: Sites | None = None
+    #: If a twin's dressed states differ from its member's: the matrix from its levels to those.
+    frame: np.ndarray | None = None
 
     def by_member(self, ket: np.ndarray) -> np.ndarray:
         """[member, ...], on the levels of the system as given."""
         kets = np.moveaxis(ket, -1, 0) if self.stacked else ket[None]
+        if self.frame is not None and self.given_shape:
+            rows = kets.reshape(len(kets), self.frame.shape[1], -1)
+            return (self.frame @ rows).reshape(len(kets), *self.given_shape)
         return kets if self.given_shape is None else kets[:, *map(slice, self.given_shape)]
 
     def from_members(self, kets: np.ndarray) -> np.ndarray:
         """The adjoint of `by_member`."""
+        if self.frame is not None:
+            rows = self.frame.conj().T @ kets.reshape(len(kets), len(self.frame), -1)
+            return np.moveaxis(rows, 0, -1).reshape(self.ket.shape)
         ket = np.moveaxis(kets, 0, -1) if self.stacked else kets[0]
         return ket if self.given_shape is None else padded(ket, self.ket.shape)
 

@@ -19,6 +19,8 @@ def unmixed(model: Model) -> Model:
     supports = model.control_index.supports
     if not lines or lines._filters or model.modulations or model.nonlinear or model.rest.any():
         return model
+    if model.richer:
+        return model
     are_sums = all(len(sites) < 2 for terms in model.controls for sites in terms)
     if len(model.dims) < 3 or not are_sums or not all(supports) or max(map(len, supports)) < 2:
         return model

@@ -143,6 +143,7 @@ class Model:
     #: Their tangents are part of `drift` and `controls`.
     nonlinear: tuple[Nonlinear, ...] = ()
     ancillas: Sites = ()  # the sites that hold no qubit: they start in level 0, and end there
+    richer: "Model | None" = None  # a truer model of the same sites and controls
 
     @property
     def sites(self) -> Sites:
@@ -276,13 +277,15 @@ class Model:
 
     def with_functions(self, functions: Sequence[Function | None]) -> "Model":
         parts = (replace(part, function=own) for part, own in zip(self.nonlinear, functions))
-        return replace(self, nonlinear=tuple(parts))
+        richer = self.richer and self.richer.with_functions(functions)
+        return replace(self, nonlinear=tuple(parts), richer=richer)
 
     def without_functions(self) -> "Model":
         """For a checkpoint's hash."""
         modulations = tuple(replace(part, function=None) for part in self.modulations)
         nonlinear = tuple(replace(part, function=None) for part in self.nonlinear)
-        return replace(self, modulations=modulations, nonlinear=nonlinear)
+        richer = self.richer and self.richer.without_functions()
+        return replace(self, modulations=modulations, nonlinear=nonlinear, richer=richer)
 
     def with_tangents(self, sign: int) -> "Model":
         """With the tangents of the nonlinear terms added, or taken out again."""

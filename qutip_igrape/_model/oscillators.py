@@ -120,11 +120,15 @@ def _taller_term(term: _Term, new_shape: Sites) -> Terms | None:
 
 
 def oscillators_of(model: Model) -> Sites:
-    """The sites on which every term is a polynomial, and some term climbs the whole ladder."""
-    if model.device.restricted or max(model.dims) < 3:
+    """The sites on which every term is a polynomial, and some term climbs the whole ladder.
+
+    A system with a `richer` model has none: that model says what lies above its levels.
+    """
+    if model.device.restricted or max(model.dims) < 3 or model.richer:
         return ()
     climbed = set()
-    irregular = set()
+    # The couplers of our own devices are far off resonance, and never reach their top level.
+    irregular = set(model.ancillas if model.device.is_transmon else ())
     constant = model.unrolled
     for terms in (constant.drift, *constant.controls, *constant.couplers):
         for sites, matrix in terms.items():
@@ -167,6 +171,11 @@ def _padded_terms(terms: Terms, dims: Sequence[int], new_dims: Sequence[int]) ->
 
 
 def taller_model(model: Model, dims: Sites) -> Model:
+    """A truer model with these dims: its own `richer` one, or else its ladders continued."""
+    if model.richer:
+        losses = model.c_ops and tuple(taller_terms(own, model.dims, dims) for own in model.c_ops)
+        return replace(model.richer, device=model.device, c_ops=losses)
+
     def taller(terms: Terms) -> Terms:
         return taller_terms(terms, model.dims, dims)
 

@@ -91,6 +91,7 @@ class Part:
             c_ops=whole.c_ops and self.operators(whole.c_ops),
             nonlinear=tuple(map(self._nonlinear, whole.nonlinear_of(own))),
             ancillas=tuple(self._places[s] for s in self.sites if s in whole.ancillas),
+            richer=whole.richer and Parts(whole.richer).of(self.qubits).model,
         )
 
     def operators(self, operators: Sequence[Terms]) -> tuple[Terms, ...]:

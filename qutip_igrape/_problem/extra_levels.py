@@ -30,6 +30,8 @@ class ExtraLevels:
         self.oscillators = oscillators_of(model)
         self.is_chosen = options.extra_levels is None
         self.count = options.extra_levels or 0
+        if self.count and model.richer:
+            raise ValueError("extra_levels cannot be combined with a richer system. Leave it out.")
         if self.count and not self.oscillators:
             raise ValueError(
                 f"extra_levels is {self.count}, but the system has no oscillator: no site of three "
@@ -39,12 +41,16 @@ class ExtraLevels:
             is_fine = options.fid_err_targ / len(ends.driven) ** 2 < _TINY_ERROR
             self.count = max(_TRANSMON_LEVELS + int(is_fine) - min(model.dims), 1)
         #: Whether the pulse is played on more levels, and whether it must meet its goal there.
-        self.is_checked = not set(self.oscillators).isdisjoint(ends.driven)
+        self.is_checked = bool(model.richer) or not set(self.oscillators).isdisjoint(ends.driven)
         self.is_required = self.is_checked and options.extra_levels != 0
         self.count += more
+        #: The system's own richer model, if the search must run on that too.
+        self.richer = model.richer if self.is_required else None
 
     def dims(self, sites: Sites, more: int = 0) -> Sites:
         """Of the whole register, with the extra levels and `more` on the oscillators of `sites`."""
+        if self.richer:
+            return self.richer.dims
         growing = set(self.oscillators).intersection(sites)
         given = enumerate(self._model.dims)
         return tuple(levels + self.count + more if s in growing else levels for s, levels in given)

@@ -46,6 +46,14 @@ def planned(
         if support.asks_for_steps(options):
             raise support.refusal(why, support.STEPS, support.ONE_STEP[support.STEPS])
         return forwards(ends, f"{why} is not split")
+    richer = extra_levels.richer
+    is_one_step = strategy == "grape" or not support.asks_for_steps(options)
+    if (
+        richer
+        and is_one_step
+        and (strategy == "grape" or richer.dim(model.sites) <= policy.rescue_dim)
+    ):
+        return forwards(ends, "one joint pulse is designed on the system and its richer model")
     reason = "as asked"
     searched = extra_levels.dims(model.sites)
     if resumed:

@@ -24,6 +24,7 @@ from .._model.pulse import Pulse
 from .._model.terms import Sites, Terms
 from .._qtrl.fidcomp import FidCompPartialOverlap, FidCompPurity
 from .._qtrl.judge import ComputerCost, is_users
+from .._replay.replay import Replay
 from .._states.network import product_factors
 from .._states.states import Ket, product_ket
 from .._strategies.plan import Move, Window
@@ -31,6 +32,7 @@ from .crosstalk import headroom
 from .felt import noise_of, on_window
 from .goal import Goal, Slots
 from .half_turns import half_turn
+from .richer import richer_twins
 from .transitions import tones_for
 
 if TYPE_CHECKING:
@@ -139,6 +141,12 @@ def whole_goal(problem: Problem, window: Window, share: Share, pulse: Pulse | No
     trajectories = of_members()
     if taller := problem.extra_levels.taller(ends.driven, share[0]):
         trajectories += of_members(taller)
+    elif problem.extra_levels.richer:
+        empty = Pulse(problem.dt, 0, ())
+        replay = Replay(
+            problem.model, empty, ends.initial, ends.target, None, problem.options, ends
+        )
+        trajectories += richer_twins(replay, (drive.seen, on, switched), c_ops)
     cost = ends.cost
     if isinstance(cost, costs.MissedOverlap):
         cost = _overlap(problem, ends.start, cost.subsystem, cost.state)
@@ -282,6 +290,7 @@ def _with_noise(
     generators += [len(model.controls) + coupler for coupler in switched]
     # Where there are twins, the first is nearer the truth than its member.
     twins = [one for one in goal.trajectories if one.given_shape is not None]
+    twins = [] if problem.model.richer else twins
     first = (twins or goal.trajectories)[0]
     noise = noise_of(problem, goal.window, nominal() if first.stacked else first, generators, waits)
     goal = replace(goal, objective=replace(goal.objective, noise=noise))

@@ -1,4 +1,7 @@
-"""The same pulse with more levels on every oscillator, which shows if it relies on the cut-off."""
+"""The same pulse on a richer model, which shows if it relies on what the system leaves out.
+
+That model is the system's own `richer` one, or else has more levels on every oscillator.
+"""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -35,6 +38,8 @@ class Extension:
 
 def taller_dims(replay: Replay, oscillators: Sites, extra: int) -> Sites:
     """Spectators stay as they are: nothing lifts them past level 1."""
+    if replay.model.richer:
+        return replay.model.richer.dims
     growing = set(oscillators).intersection(replay.ends.driven)
     given = replay.model.dims
     return tuple(levels + extra if site in growing else levels for site, levels in enumerate(given))
@@ -98,6 +103,8 @@ def work_of(replay: Replay, dims: Sites) -> float:
 
 def levels_to_check(replay: Replay, oscillators: Sites, searched: int) -> int:
     """Past those of the search: half as many again as the system has, if that is quick."""
+    if replay.model.richer:
+        return 0
     generous = max(2, max(replay.model.dims[site] for site in oscillators) // 2)
     for margin in (generous, 2):
         dims = taller_dims(replay, oscillators, searched + margin)

@@ -71,7 +71,7 @@ class Shots:
         model = model.with_controls(
             [t for n in self._noises if n.spectrum for t in n.parts.values()]
         )
-        model = replace(model, device=replace(model.device, electronics=None))
+        model = replace(model, device=replace(model.device, electronics=None), richer=None)
         lone = {"amp_scales": (1.0,), "freq_offsets": (0.0,), "ensemble": (), "weights": None}
         options = replace(replay.options, electronics=None, noise=tuple(noises), **lone)  # type: ignore[arg-type]
         target = replay.ends.nearest(1.0, 0.0).target

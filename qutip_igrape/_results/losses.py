@@ -8,7 +8,7 @@ from functools import cached_property
 from .._inputs.noise import Noise
 from .._inputs.operators import relaxation_by_name
 from .._model.dressing import DressedEnergies
-from .._model.oscillators import Taller, oscillators_of, taller_terms
+from .._model.oscillators import Taller, oscillators_of
 from .._model.pulse import Piece
 from .._model.terms import Terms, are_equal
 from .._replay import extended
@@ -40,7 +40,7 @@ class Losses:
     def _extra_levels(self) -> int:
         """A pulse that was made to hold on more levels meets its noise on those."""
         extension = self.result._extension
-        if extension is None or extension.fidelity is None:
+        if extension is None or extension.fidelity is None or self.result._model.richer:
             return 0
         asked = self.result._options.extra_levels
         return asked or (min(extension.extra_levels, 2) if extension.is_required else 0)
@@ -67,9 +67,7 @@ class Losses:
             given = replay.model.dims
             dims = extended.taller_dims(replay, oscillators_of(replay.model), self._extra_levels)
             replay = extended.taller_replay(replay, dims)
-            for index, noise in enumerate(noises):
-                parts = {k: taller_terms(terms, given, dims) for k, terms in noise.parts.items()}
-                noises[index] = replace(noise, parts=parts)
+            noises = [noise.taller(given, dims) for noise in noises]
         rest = (self.result.phases, self.pause, self.cores)
         if isinstance(replay.checker, EvolutionCheck) and (sweep := self._windowed()):
             return Shots(self.result._replay, self.noises, *rest, sweep)

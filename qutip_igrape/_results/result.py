@@ -108,8 +108,12 @@ class Result:
 
     @property
     def extended_fidelity(self) -> float | None:
-        """That of the same pulse and phases, with more levels on each oscillator than the search
-        had. None if there is no oscillator, or if the printed result says why it was skipped."""
+        """That of the same pulse and phases, on a richer model.
+
+        That is the system's `richer` one, or else has more levels on each oscillator than the
+        search had. It is None if there is no such model, or if the printed result says why it was
+        skipped.
+        """
         return self._extension.fidelity if self._extension else None
 
     @property

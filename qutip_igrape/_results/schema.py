@@ -20,7 +20,7 @@ _RECORDS = {
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record
         initial_amps=_initial_amps""",
     "Model": """dims drift controls couplers lower upper device jumps modulations c_ops nonlinear
-        ancillas""",
+        ancillas richer""",
     "Device": """dt time_unit amp_unit site_names isotopes channel_names carriers t1 t2
         control_names electronics basis slot_range margin pulser restricted sectors
         least_mean probe_dt max_magnitude unknown_losses""",
@@ -93,7 +93,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     5: {
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
         "Result": {"dip": None, "iterations": None, "layout": None},
-        "Model": {"ancillas": ()},
+        "Model": {"ancillas": (), "richer": None},
         "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter")),
         "Step": {"initial_amps": None},
         "Outcome": {"initial_amps": None},

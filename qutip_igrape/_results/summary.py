@@ -30,7 +30,7 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         "Outcome": result.termination_reason,
         **_quality(result),
         "Whole range": _over_the_range(result),
-        "More levels": _on_more_levels(result),
+        "Richer model" if model.richer else "More levels": _on_more_levels(result),
         "With noise" if options.noise else "With c_ops": noisy is not None
         and f"{noisy:.6f}{caveat}",
         "Strategy": f"{result.strategy}: {result.strategy_reason}",
@@ -114,7 +114,7 @@ def _on_more_levels(result: "Result") -> str:
     oscillators = oscillators_of(model)
     if extension is None and not set(oscillators).isdisjoint(ends.driven):
         return "not checked, by an older release"
-    others = [site for site in ends.driven if site not in oscillators]
+    others = [site for site in ends.driven if site not in (*oscillators, *model.ancillas)]
     others = [site for site in others if model.dims[site] > 2 or model.device.is_transmon]
     caveat = (
         f"not checked on sites {site_ranges(others)}, whose levels are taken to be all there are"
@@ -127,6 +127,8 @@ def _on_more_levels(result: "Result") -> str:
     if ends.figure == "fidelity":
         doubt = f" +- {extension.uncertainty:.1e}" if extension.uncertainty else ""
         figure = f"{extension.fidelity:.6f}{doubt} (extended_fidelity, "
+    if model.richer:
+        return f"{figure}on system.richer)"
     text = f"{figure}with {extension.extra_levels} more on each oscillator)"
     return f"{text}; {caveat}" if others else text
 

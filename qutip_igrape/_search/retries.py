@@ -78,7 +78,7 @@ def _on_more_levels(verdict: Verdict, tried: int) -> Problem | None:
             and tried < _TRIES_AFTER_A_STALL
         )
         is_cut_off = is_cut_off and not problem.model.device.is_transmon
-    if not is_cut_off or problem.options.max_bond:
+    if not is_cut_off or problem.options.max_bond or problem.model.richer:
         return None
     levels = min(problem.model.dims[site] for site in problem.extra_levels.oscillators)
     more = max(_FEWEST_LEVELS - levels, 2, count)

@@ -105,6 +105,7 @@ def _judged(found: Assembled, cores: int, is_stopped: bool) -> Verdict:
         if extension.is_required and taller:
             truest = taller
             where = f"on {extension.extra_levels} more levels of each oscillator"
+            where = "on the richer system" if problem.model.richer else where
             error = max(
                 error, require(Requirement.LEVELS, where, extension.error, extension.uncertainty)
             )
