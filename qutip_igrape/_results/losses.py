@@ -18,6 +18,7 @@ from .._replay.shots import Mean, Shots
 from .._replay.windowed import WindowedSweep
 from .._states.network import product_factors
 from .._strategies.plan import Move, Window
+from .._targets.circuit import CircuitEnds
 from .result import Result
 
 #: Up to this dimension, each shot of the noise follows the master equation.
@@ -118,7 +119,7 @@ class Losses:
         if ends.is_open:
             return self._noisy
         is_small = ends.size <= _MAX_JOINT and not self._extra_levels
-        if self.c_ops and is_small:
+        if self.c_ops and is_small and not isinstance(ends, CircuitEnds):
             return self._shots.mean(c_ops=self.c_ops)
         noisy = self._noisy
         error = self.own_error + noisy.error - self._undisturbed
