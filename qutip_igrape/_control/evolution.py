@@ -18,6 +18,7 @@ from .._engine.splitting import SplittingPropagator, can_split
 from .._engine.two_level import TwoLevelPropagator
 from .._model.ensemble import Trajectory
 from .._model.model import norm
+from .._model.sectors import sector_propagator
 from .._model.terms import support
 from .._runtime.log import log
 from .._runtime.monitor import poll
@@ -96,6 +97,12 @@ class SearchDynamics:
         self._is_two_level = first.stacked and touched <= {0, len(dims) - 1} and dims[0] == 2
         self._is_two_level &= block.dissipator is None and not objective.twins
         self._needs_path = False
+        self._confined = None
+        if self._is_one and not (self.has_jacobian or objective.running or objective.noise):
+            self._confined = sector_propagator(block, first.ket, self._tolerance, pause)
+        if self._confined:
+            self._may_split = False
+            self._may_kick = False
         self._built: dict[tuple[str, bool], list[Propagator]] = {}
 
     def _is_weakly_coupled(self) -> bool:
@@ -148,6 +155,8 @@ class SearchDynamics:
         """A large lone trajectory is halved, along its batch or else in time, for two cores."""
         first = self._problem.trajectories[0]
         objective = self._problem.objective
+        if self._confined and not self._needs_path:
+            return [self._confined]
         log.debug("propagator on sites %s: %s, for its size and terms", self._problem.sites, kind)
         if (
             self._is_one
@@ -244,7 +253,7 @@ class SearchDynamics:
         self._defect = None
 
     def keep_paths(self) -> None:
-        if self._is_large and not self._needs_path:
+        if (self._is_large or self._confined) and not self._needs_path:
             self._built.clear()
         self._may_split = False
         self._may_kick = False

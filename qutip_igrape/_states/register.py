@@ -1,15 +1,18 @@
 """Exact propagation of a whole register through the pieces of a pulse."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from .._engine.exact import ExactPropagator
+from .._engine.exact import EXACT, ExactPropagator
 from .._model import terms as _terms
 from .._model.ensemble import Trajectory
 from .._model.model import Block, Model
 from .._model.pulse import Piece, Pulse, change_points
+from .._model.sectors import sector_propagator
 from .._model.terms import Sites
 from .network import State
 from .states import Ket, product_ket, svd
@@ -110,6 +113,12 @@ def evolve(block: Block, amps: np.ndarray, dt: float, matrix: np.ndarray) -> np.
     edges = change_points(amps)
     # With more columns than rows, the block's own unitary is the smaller thing to propagate.
     kets = np.eye(rows) if columns > rows else matrix
-    propagator = ExactPropagator((*block.dims, kets.shape[1]), block.drift, block.controls)
-    evolved = propagator.propagate(kets, amps[edges[:-1]], np.diff(edges) * dt)
+    is_used = [bool(column.any()) for column in amps.T]
+    used = replace(block, controls=tuple(compress(block.controls, is_used)))
+    taus = np.diff(edges) * dt
+    if confined := sector_propagator(used, kets, EXACT):
+        evolved = confined.propagate(kets, amps[edges[:-1]][:, is_used], taus)
+    else:
+        propagator = ExactPropagator((*block.dims, kets.shape[1]), block.drift, block.controls)
+        evolved = propagator.propagate(kets, amps[edges[:-1]], taus)
     return evolved @ matrix if columns > rows else evolved
