@@ -14,6 +14,7 @@ from .._inputs.options import Options
 from .._model.ensemble import envelope
 from .._model.limits import require_block_fits
 from .._model.model import Model
+from .._model.part import Parts
 from .._model.terms import Sites, add, support
 from .._runtime import checks
 from .._states.network import State, product_factors
@@ -120,7 +121,8 @@ def _watched(model: Model, options: Options, listed: Sites) -> tuple[Sites, Site
     if options.spectators is None:
         return _taking_part(model, options, listed, is_open_problem(model, options, None)), None
     whole = _layout(model, options)
-    sites = Layout(whole.model.uncoupled).hull(listed, whole.links(model.sites))
+    inner = Parts(model).of(listed).sites if model.ancillas else ()
+    sites = Layout(whole.model.uncoupled).hull((*listed, *inner), whole.links(model.sites))
     if isinstance(options.spectators, str):
         return sites, whole.model.neighbours(sites)
     if shared := sorted(set(sites).intersection(options.spectators)):
@@ -139,13 +141,16 @@ def read_gate(given: Any, model: Model, options: Options) -> PosedEnds:
         listed = checks.sites("the sites of gate", given[1], len(model.dims))
         given = given[0]
     environment = dict(options.environment)
-    listed = listed or tuple(site for site in model.sites if site not in environment)
+    listed = listed or tuple(site for site in model.qubits if site not in environment)
+    if not set(listed).isdisjoint(model.ancillas):
+        raise ValueError("gate acts on an ancilla, which holds no qubit. Name only qubits.")
     if not listed or not set(listed).isdisjoint(environment):
         raise ValueError("environment holds sites on which the gate acts. Leave those out of it.")
     taking_part, spectators = _watched(model, options, (*listed, *environment))
     sites = tuple(site for site in taking_part if site not in environment)
     dims = [model.dims[s] for s in listed]
     others = [s for s in sites if s not in listed]
+    waiting = tuple(site for site in others if site not in model.ancillas)
     if isinstance(given, qutip.Qobj) and given.issuper:
         given = _as_unitary(given)
     is_pairs = isinstance(given, list | tuple)
@@ -159,18 +164,19 @@ def read_gate(given: Any, model: Model, options: Options) -> PosedEnds:
     if spectators is None and model.neighbours(listed):
         remedy = "Always-on couplings tie its sites to the others: give spectators='neighbours'."
     count *= prod(columns.shape[1] for columns in environment.values())
-    require_block_fits(model, taking_part, kets=count * 2 ** len(others), remedy=remedy)
+    require_block_fits(model, taking_part, kets=count * 2 ** len(waiting), remedy=remedy)
     batches = _pairs(given, dims, options.fid_err_targ) if is_pairs else _columns(given, dims)
 
     def on_all_sites(batch: np.ndarray) -> Ket:
         for site in others:  # they must come through unchanged, as qubits
-            batch = np.einsum("...k,lq->...lkq", batch, np.eye(model.dims[site], 2))
+            kets = np.eye(model.dims[site], 2 if site in waiting else 1)
+            batch = np.einsum("...k,lq->...lkq", batch, kets)
             batch = batch.reshape(*batch.shape[:-2], -1)
         batch = batch.transpose(*np.argsort([*listed, *others]), -1)
         return Ket(np.ascontiguousarray(batch) / np.linalg.norm(batch), sites)
 
     options = replace(options, subsystem=None, spectators=spectators)
-    return PosedEnds(options, on_all_sites(batches[0]), on_all_sites(batches[1]), tuple(others))
+    return PosedEnds(options, on_all_sites(batches[0]), on_all_sites(batches[1]), waiting)
 
 
 def _lowest_levels(name: str, given: Any, dims: list[int]) -> list[int]:

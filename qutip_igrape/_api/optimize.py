@@ -4,8 +4,11 @@ import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any, Unpack
 
+import numpy as np
+import qutip
 from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import resumed
@@ -15,12 +18,16 @@ from .._circuits.library import Library
 from .._circuits.reading import read_circuit
 from .._circuits.routing import placed, read_layout
 from .._circuits.run import CircuitTask, as_one_gate, run_circuit
+from .._inputs.ancillas import require_empty_ancillas, with_ancillas
 from .._inputs.convert import ground_state, levels_of, read_any_state
 from .._inputs.operators import Operators
 from .._inputs.option_checks import checked_time_limit
-from .._model.gates import joined
+from .._inputs.options import Options
+from .._inputs.quimb_states import site_levels
+from .._model.gates import Barrier, Gate, joined
 from .._model.limits import require_block_fits, require_open_fits
 from .._model.mixing import unmixed
+from .._model.terms import Sites
 from .._problem.guess import read_guess
 from .._problem.problem import Problem
 from .._problem.task import Task
@@ -48,7 +55,7 @@ from .aims import (
     read_observable,
     read_partial,
 )
-from .circuits import is_layer, is_one_gate, needs_grape, read_layer
+from .circuits import gates_for_state, is_layer, is_one_gate, needs_grape, needs_layer, read_layer
 from .forms import CircuitLike, Cost, GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
 from .keywords import DEFAULTS, FOR_CIRCUITS, Keywords, read_options, with_keywords
@@ -125,6 +132,12 @@ class IGrapeOptimizer:
 
     def run(self, target: StateLike | PerMember[StateLike]) -> Result:
         """The pulse for one target."""
+        if self._model.ancillas and not isinstance(target, PerMember):
+            posed = self._read_target("target", target)
+            gates = gates_for_state(self._model, posed, self._given["init_amps"] is not None)
+            if gates is not None:
+                options = replace(self._options, strategy="native")
+                return self._run_blocks(options, gates, self._model.qubits, None, posed.target)
         return self._run(partial(self._problem, "target", target))
 
     def run_gate(self, gate: GateLike | PerMember[GateLike]) -> Result:
@@ -133,6 +146,11 @@ class IGrapeOptimizer:
             raise ValueError("a gate brings its own initial kets, so leave initial out.")
         if is_layer(gate):
             return self._run_layer(gate)
+        if layer := needs_layer(gate, self._model, self._options):
+            return self._run_layer(layer)
+        return self._run_one_gate(gate)
+
+    def _run_one_gate(self, gate: object) -> Result:
         self._require(GateEnds)
 
         def read(name: str, given: object) -> PosedEnds:
@@ -148,7 +166,7 @@ class IGrapeOptimizer:
             qubits = [[model.qubits.index(site) for site in gate.sites] for gate in whole]
             return self.run_circuit([(gate.matrix, own) for gate, own in zip(whole, qubits)])
         gate = joined(whole)
-        return self.run_gate((gate.matrix, gate.sites))
+        return self._run_one_gate((gate.matrix, gate.sites))
 
     def run_circuit(
         self,
@@ -172,13 +190,24 @@ class IGrapeOptimizer:
             )
             result = self._run(partial(Problem, replace(whole, guess=self._guess)))
             return replace(result, _layout=sites)
+        return self._run_blocks(options, operations, sites, library)
+
+    def _run_blocks(
+        self,
+        options: Options,
+        operations: Sequence[Gate | Barrier],
+        sites: Sites,
+        library: files.PathLike | None,
+        state: Any = None,
+    ) -> Result:
         paths = {"library": library, "checkpoint": self._checkpoint}
         libraries = [
             Library(name, files.as_path(name, own))
             for name, own in paths.items()
             if own is not None
         ]
-        task = CircuitTask(model, options, operations, sites, self._has_goal, libraries)
+        has_goal = self._has_goal or state is not None
+        task = CircuitTask(self._model, options, operations, sites, has_goal, libraries, state)
         return self._watched(lambda workers: run_circuit(task, workers, seed_of(options)))
 
     def _posed(self, name: str, given: object, read: Callable[[str, object], PosedEnds]) -> Problem:
@@ -243,7 +272,12 @@ class IGrapeOptimizer:
                 f"{name} is not of the system's restricted space, of dimension {model.dims[0]}. "
                 "Build it with qutip.enr_fock."
             )
-        return read_any_state(name, given, model.dims)
+        if model.ancillas and not _is_of_all_sites(given, model.dims):
+            qubits = read_any_state(name, given, [model.dims[site] for site in model.qubits])
+            return with_ancillas(qubits, model)
+        state = read_any_state(name, given, model.dims)
+        require_empty_ancillas(name, state, model)
+        return state
 
     def _problem(self, name: str, target: StateLike | PerMember[StateLike]) -> Problem:
         self._require(StateEnds)
@@ -461,3 +495,11 @@ def _executor(given: Any) -> Any:
     if given is not None and not hasattr(given, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, but got {given!r}.")
     return given
+
+
+def _is_of_all_sites(given: object, dims: Sequence[int]) -> bool:
+    if isinstance(given, qutip.Qobj):
+        return len(checks.site_dims(given)) == len(dims) or given.shape[0] == prod(dims)
+    if isinstance(given, np.ndarray):
+        return prod(dims) in (given.size, *given.shape)
+    return isinstance(given, State) or len(site_levels(given)) == len(dims)

@@ -1,6 +1,6 @@
 """A layer's blocks, improved together so that their always-on couplings do no harm.
 
-The cost is a sum over *clusters*: each block alone, and each pair of neighbouring blocks. It grows
+The cost is a sum over *clusters*: each pair of neighbouring blocks, and blocks alone. It grows
 only in proportion to the register.
 """
 
@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
@@ -37,6 +37,8 @@ class Cluster:
 
     def __init__(self, part: Part, goal: Goal, slots: int, monitor: Monitor) -> None:
         self.part = part
+        #: Those of the whole system that it varies.
+        self.controls = [part.controls[control] for control in goal.drive.sent]
         self.phases = np.zeros(len(goal.objective.readout.numbers))
         self.error = math.inf
         self._monitor = monitor
@@ -44,6 +46,7 @@ class Cluster:
         self._samples = Held(Basis(tuple(range(slots + 1)), slots), drive.limits, drive.dt)
         problem = replace(goal.problem(slots), parameters=ParameterMap(drive, self._samples))
         self._objective = goal.objective
+        self.has_twins = goal.objective.twins is not None
         self._dynamics = SearchDynamics(problem, self._pause, 1)
 
     def _pause(self) -> None:
@@ -51,7 +54,7 @@ class Cluster:
             raise Stopped
 
     def _variables(self, amps: np.ndarray) -> np.ndarray:
-        return (amps[:, self.part.controls] / self._samples.unit).ravel()
+        return (amps[:, self.controls] / self._samples.unit).ravel()
 
     def correct(self, amps: np.ndarray, tolerance: float) -> None:
         """Make its cheap model right on this pulse, and find its true error and phases there."""
@@ -72,7 +75,7 @@ class Cluster:
         flow.propagate(coefficients, parameters.taus, for_gradient=True)
         value = total.evaluate()
         self.error = total.error
-        slopes, by_phases = np.split(total.gradient(), [len(amps) * len(self.part.controls)])
+        slopes, by_phases = np.split(total.gradient(), [len(amps) * len(self.controls)])
         return value, slopes.reshape(len(amps), -1) / self._samples.unit, by_phases
 
 
@@ -87,12 +90,24 @@ class Joint:
     monitor: Monitor
     cores: int
 
+    @cached_property
+    def _followed(self) -> list[int]:
+        """The clusters whose errors are lowered. A pair knows all that its blocks do alone, and
+        more of their neighbours; but only a block has twins."""
+        paired = {block for pair in self.pairs for block in pair}
+        clusters = enumerate(self.clusters)
+        return [number for number, own in clusters if number not in paired or own.has_twins]
+
     @property
     def errors(self) -> np.ndarray:
         """Each block's own, and half of what each of its pairs has beyond its two parts."""
-        alone = np.array([cluster.error for cluster in self.clusters[: len(self.waveforms)]])
+        count = len(self.waveforms)
+        alone = np.array([cluster.error for cluster in self.clusters[:count]])
+        for pair, cluster in zip(self.pairs, self.clusters[count:]):
+            for block in set(pair).difference(self._followed):
+                alone[block] = min(alone[block], cluster.error / 2)
         errors = alone.copy()
-        for pair, cluster in zip(self.pairs, self.clusters[len(alone) :]):
+        for pair, cluster in zip(self.pairs, self.clusters[count:]):
             errors[list(pair)] += max(cluster.error - alone[list(pair)].sum(), 0.0) / 2
         return errors
 
@@ -100,7 +115,7 @@ class Joint:
         """Of a block's qubits: its own, and what each neighbour adds."""
 
         def seen_by(cluster: Cluster) -> np.ndarray:
-            return cluster.phases[[cluster.part.sites.index(site) for site in qubits]]
+            return cluster.phases[[cluster.part.qubits.index(site) for site in qubits]]
 
         qubits = self.clusters[block].part.qubits
         if not len(self.clusters[block].phases):
@@ -112,12 +127,16 @@ class Joint:
                 total += np.angle(np.exp(1j * (seen_by(cluster) - alone)))
         return total
 
+    def sent(self, block: int) -> np.ndarray:
+        """[slot, control of the block's part]."""
+        return self._amps(self.variables)[:, self.clusters[block].part.controls]
+
     def _amps(self, variables: Sequence[np.ndarray]) -> np.ndarray:
         """[slot, control of the whole system]."""
         whole = self.clusters[0].part.whole
         amps = np.zeros((self.waveforms[0].basis.slots, len(whole.controls)))
         for waveform, own, cluster in zip(self.waveforms, variables, self.clusters):
-            amps[:, cluster.part.controls] = waveform.basis.spread(waveform.values(own))
+            amps[:, cluster.controls] = waveform.basis.spread(waveform.values(own))
         return amps
 
     def _split(self, point: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -128,14 +147,16 @@ class Joint:
     def _cost(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         variables, phases = self._split(point)
         amps = self._amps(variables)
-        calls = [partial(own.cost, amps, angles) for own, angles in zip(self.clusters, phases)]
-        values, slopes, by_phases = zip(*side_by_side(calls, self.cores))
+        calls = [partial(self.clusters[k].cost, amps, phases[k]) for k in self._followed]
+        values, slopes, turns = zip(*side_by_side(calls, self.cores))
         by_amps = np.zeros(amps.shape)
-        for cluster, own in zip(self.clusters, slopes):
-            by_amps[:, cluster.part.controls] += own
+        by_phases = [np.zeros(len(own)) for own in phases]
+        for number, own, turn in zip(self._followed, slopes, turns):
+            by_amps[:, self.clusters[number].controls] += own
+            by_phases[number] = turn
         gradient = []
         for waveform, own, cluster in zip(self.waveforms, variables, self.clusters):
-            by_values = waveform.basis.matrix.T @ by_amps[:, cluster.part.controls]
+            by_values = waveform.basis.matrix.T @ by_amps[:, cluster.controls]
             gradient.append(waveform.pull_back(own, by_values[..., None])[:, 0])
         return sum(values), np.concatenate([*gradient, *by_phases])
 

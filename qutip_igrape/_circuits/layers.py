@@ -25,18 +25,26 @@ _ROOM = 1.25
 #: If a block misses its goal even alone, so many longer durations are tried.
 _DURATIONS = 5
 _GROWTH = 1.3
+#: If the whole layer clearly misses its goal, so many longer ones are tried. Each must leave at
+#: most this share of the error.
+_LONGER_LAYERS = 3
+_WORTH = 0.7
 #: Alone, a block is taken to this multiple of its goal, or to this error. The rest is done jointly.
 _FIRST_GOAL = 3.0
 _ROUGH = 1e-3
 _PATIENCE = 300
 #: When neighbouring blocks first flip, as shares of the duration. Their ZZ then cancels.
 _FIRST_FLIPS = (0.25, 0.5, 0.125, 0.375)
+#: How far a coupler is first tuned, as shares of its range.
+_DEPTHS = (0.85, 0.7)
 
 
 def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tuple[Designed, ...]:
     """Equally long blocks, for orders that cover all qubits."""
     if shop.is_stopped:
         return tuple(shop.nothing(order, slots) for order in orders)
+    if all(shop.needs_no_drive(order.gate) for order in orders):
+        shop = shop.without_drives()
     goal = sum(order.goal for order in orders)
     pairs = shop.parts.neighbouring([order.gate.sites for order in orders])
     tasks = [_task(shop, [order], slots) for order in orders]
@@ -44,11 +52,35 @@ def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tupl
     if known := shop.known(key, goal):
         return known
     family = shop.family_of(orders, f"layer {slots}")
-    if earlier := shop.similar(family):
+    earlier = shop.similar(family)
+    blocks = _designed(shop, orders, pairs, slots, earlier, 0)
+    for _ in range(0 if slots or not pairs else _LONGER_LAYERS):
+        error = sum(block.error for block in blocks)
+        if _WORTH * error <= goal or shop.is_stopped:
+            break
+        least = math.ceil(_GROWTH * len(blocks[0].amps))
+        longer = _designed(shop, orders, pairs, None, None, least)
+        if not sum(block.error for block in longer) < max(goal, _WORTH * error):
+            break
+        blocks = longer
+    shop.keep(key, family, blocks, goal)
+    return blocks
+
+
+def _designed(
+    shop: Workshop,
+    orders: Sequence[Order],
+    pairs: Sequence[tuple[int, int]],
+    fixed: int | None,
+    earlier: Sequence[Designed] | None,
+    least: int,
+) -> tuple[Designed, ...]:
+    """From `earlier` blocks, or else from each block designed alone. Then all move together."""
+    if earlier:
         goals = _goals(shop, orders, len(earlier[0].amps))
-        firsts = [_on_samples(own, block.amps) for own, block in zip(goals, earlier)]
+        firsts = [_on_samples(g, block.amps[:, g.drive.sent]) for g, block in zip(goals, earlier)]
     else:
-        goals, found = _each_alone(shop, orders, pairs, slots)
+        goals, found = _each_alone(shop, orders, pairs, fixed, least)
         firsts = list(map(_as_found, goals, found))
     length = firsts[0][0].basis.slots
     monitor = shop.workers.monitor
@@ -59,15 +91,13 @@ def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tupl
     clusters = [Cluster(part, own, length, monitor) for part, own in zip(parts, goals)]
     waveforms, variables = zip(*firsts)
     joint = Joint(waveforms, list(variables), clusters, pairs, monitor, shop.workers.num_cpus)
-    joint.improve(goal)
+    joint.improve(sum(order.goal for order in orders))
     errors = np.nan_to_num(joint.errors, nan=1.0, posinf=1.0)
     log.info("layer of %d blocks: %d slots, error %.2g", len(orders), length, errors.sum())
-    blocks = tuple(
-        Designed(waveform.sent(own)[0], joint.phases(number), float(errors[number]))
-        for number, (waveform, own) in enumerate(zip(waveforms, joint.variables))
+    return tuple(
+        Designed(joint.sent(number), joint.phases(number), float(error))
+        for number, error in enumerate(errors)
     )
-    shop.keep(key, family, blocks, goal)
-    return blocks
 
 
 def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
@@ -113,9 +143,14 @@ def _goals(shop: Workshop, orders: Sequence[Order], slots: int) -> list[Goal]:
 
 
 def _each_alone(
-    shop: Workshop, orders: Sequence[Order], pairs: Sequence[tuple[int, int]], fixed: int | None
+    shop: Workshop,
+    orders: Sequence[Order],
+    pairs: Sequence[tuple[int, int]],
+    fixed: int | None,
+    least: int,
 ) -> tuple[list[Goal], list[Solution]]:
-    slots = fixed or shop.timing.rounded(math.ceil(_ROOM * max(map(shop.first_slots, orders))))
+    estimate = math.ceil(_ROOM * max(map(shop.first_slots, orders)))
+    slots = fixed or shop.timing.rounded(max(estimate, least))
     colours: list[int] = []
     for block in range(len(orders)):
         taken = {colours[a] for a, b in pairs if b == block}
@@ -159,10 +194,14 @@ def _starts(
         and is_diagonal(matrix)
         and len(matrix) == 2
     ):
-        return [
-            starts.Start(np.zeros((slots, len(goal.drive.sent))))
-        ]  # its couplers are nearly off
-    return [starts.restart(goal, slots, number, is_fixed=True) for number in range(1, 5)]
+        # Its couplers are nearly off, so it needs no echo.
+        return [starts.Start(np.zeros((slots, len(goal.drive.sent))))]
+    restarts = [starts.restart(goal, slots, number, is_fixed=True) for number in range(1, 5)]
+    if not (shop.resting and len(matrix) > 2):
+        return restarts
+    part = shop.parts.of(order.gate.sites).model
+    tuned = np.isin(goal.drive.sent, part.control_index.touching(part.ancillas))
+    return [*(starts.excursion(goal, slots, tuned, depth) for depth in _DEPTHS), *restarts]
 
 
 def _as_found(goal: Goal, found: Solution) -> tuple[Waveform, np.ndarray]:

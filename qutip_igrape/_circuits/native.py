@@ -39,6 +39,10 @@ _TURN_ROOM = 1.4
 _TURN_WEIGHT = 0.01
 
 
+def is_turnable(model: Model) -> bool:
+    return all(_line_of(model, site) for site in model.qubits)
+
+
 def require_turnable(model: Model) -> None:
     for site in model.qubits:
         if _line_of(model, site) is None:
@@ -111,7 +115,10 @@ class _Turner:
         peaks = {site: self._peak(site) for site in model.qubits}
         discs = [(*self._lines[site], peak) for site, peak in peaks.items()]
         limits = (*shop.options.max_magnitude, *discs)
-        round_shop = replace(shop, options=replace(shop.options, max_magnitude=limits))
+        # Only the lines follow a shift of phase. Any other control would move the couplings.
+        others = frozenset(range(len(model.controls))).difference(*self._lines.values())
+        options = replace(shop.options, max_magnitude=limits)
+        round_shop = replace(shop, options=options, resting=others)
         least = max(np.pi / 4 / peak / abs(self._elements(site)[0]) for site, peak in peaks.items())
         working = max(math.ceil(_TURN_ROOM * least / shop.timing.dt), 4)
         slots = shop.timing.rounded(working + shop.timing.overhead(padded=False))
@@ -131,7 +138,7 @@ class _Turner:
         reach = np.minimum(np.minimum(model.upper, -model.lower), shop.timing.scales.amps)[line]
         own = frequency_of(model, site)
         beats = (abs(frequency_of(model, other) - own) for other in shop.parts.coupled_to([site]))
-        is_exchanged = shop.timing.scales.needs_carriers((site,))
+        is_exchanged = shop.timing.scales.needs_carriers((site,)) or model.ancillas
         slowest = min(beats, default=np.inf) if is_exchanged else np.inf
         return float(min(*reach, slowest / _SLOWER / abs(2 * self._elements(site)[0])))
 
@@ -173,9 +180,16 @@ class _Turner:
 
 
 def from_native_gates(
-    shop: Workshop, operations: Sequence[Gate | Barrier], goal: float, in_step: bool
+    shop: Workshop,
+    operations: Sequence[Gate | Barrier],
+    goal: float,
+    in_step: bool,
+    first_phases: np.ndarray | None = None,
 ) -> Scheduled:
-    """With `in_step`, all qubits move from layer to layer together, as always-on couplings need."""
+    """With `in_step`, all qubits move from layer to layer together, as always-on couplings need.
+
+    `first_phases` are virtual Z rotations before the circuit.
+    """
     qubits = shop.parts.whole.qubits
     before: dict[Block, dict[int, np.ndarray]] = {}  # each CZ, with the gates that precede it
     turns = dict.fromkeys(qubits, _IDENTITY)
@@ -193,6 +207,8 @@ def from_native_gates(
     timeline = Timeline(shop)
     turner = _Turner(timeline, _TURN_WEIGHT * unit)
     owed = timeline.owed
+    if first_phases is not None:
+        owed |= {site: virtual_z([first_phases[site]]) for site in qubits}
     for layer in layers:
         orders = [Order(Gate(_CZ, cz.sites), unit) for cz in layer]
         for cz in layer:
@@ -206,8 +222,17 @@ def from_native_gates(
                 timeline.play(order, block)
     owed |= {site: turns[site] @ owed[site] for site in qubits}
     timeline.wait_all(max(timeline.end, shop.timing.rounded(shop.timing.slot_range[0])))
-    turner.settle(qubits, is_exact=not shop.options.free_phases)
+    turner.settle(qubits, is_exact=not (shop.options.free_phases or shop.has_detunings))
     return timeline.finished(unit)
+
+
+def state_from_native_gates(
+    shop: Workshop, operations: Sequence[Gate | Barrier], goal: float, in_step: bool
+) -> Scheduled:
+    """From level 0, where a Z does nothing. So one at the start cancels the phases at the end."""
+    free = replace(shop, options=replace(shop.options, free_phases=True))
+    scheduled = from_native_gates(free, operations, goal, in_step)
+    return from_native_gates(free, operations, goal, in_step, -scheduled.circuit.phases)
 
 
 def _on_a_ladder(goal: float) -> float:

@@ -22,12 +22,13 @@ from .._runtime.workers import Workers
 from .._search.assembled import Assembled
 from .._search.run import concluded
 from .._search.verdict import Verdict, judged
+from .._states.network import State
 from .._strategies.layout import Layout
 from .._targets.gate import gate_kets
 from .blocks import FEW_BLOCKS, block_by_block, layer_by_layer
 from .library import Library
 from .merging import in_layers, merged, merged_from_the_end
-from .native import from_native_gates, require_turnable
+from .native import from_native_gates, is_turnable, require_turnable, state_from_native_gates
 from .routing import edges_of, routed
 from .timeline import Scheduled
 from .workshop import Workshop, is_always_on
@@ -58,6 +59,7 @@ class CircuitTask:
     layout: Sites
     has_goal: bool  # of the user's own
     libraries: Sequence[Library]
+    state: State | None = None  # if all that counts is this state, which it makes from level 0
 
 
 def as_one_gate(model: Model, options: Options, operations: Sequence[Gate | Barrier]) -> Task:
@@ -83,16 +85,22 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
             "evo_time and num_tslots are for one layer of blocks: in a longer circuit each block "
             "finds its own duration. Leave them out, or give strategy='grape'."
         )
-    options = task.options
+    shop = Workshop(parts, task.options, timing, workers, seed, task.libraries)
+    # Drives and flux at separate times keep each block small.
+    is_mixed = shop.has_flux_gates and not all(shop.needs_no_drive(own.gate) for own in blocks)
+    if task.options.strategy == "auto" and is_mixed and is_turnable(model) and not timing.total:
+        is_native = True
+    options = replace(task.options, strategy="native") if is_native else task.options
     if not task.has_goal:
         entangling = sum(len(block.sites) > 1 for block in blocks) * (2 if is_native else 1)
         goal = max(_LEAST_GOAL, entangling * (_IDEAL_BLOCK if is_ideal else _REAL_BLOCK))
         options = replace(options, fid_err_targ=min(goal, 0.5))
-    shop = Workshop(parts, options, timing, workers, seed, task.libraries)
+    shop = replace(shop, options=options)
 
     ways: list[Callable[[float], Scheduled]] = [partial(block_by_block, shop, blocks)]
     if is_native:
-        ways = [partial(from_native_gates, shop, operations, in_step=in_step)]
+        build = state_from_native_gates if task.state else from_native_gates
+        ways = [partial(build, shop, operations, in_step=in_step)]
     elif in_step:
         ways = [partial(layer_by_layer, shop, blocks)]
     elif is_ideal and len(blocks) <= FEW_BLOCKS:
@@ -100,13 +108,18 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         wider = (merge(operations, 3) for merge in (merged, merged_from_the_end))
         ways += [partial(block_by_block, shop, own) for own in wider if len(own) < len(blocks)]
 
-    exact = as_one_gate(model, options, operations) if _is_small(shop, len(blocks)) else None
+    exact = None
+    if task.state and _is_small(shop, 1, len(blocks) // 2):
+        exact = Task(model, options, ground_state(model.dims), task.state.as_ket())
+    elif not task.state and _is_small(shop, 2 ** len(model.qubits), len(blocks)):
+        exact = as_one_gate(model, options, operations)
     share = _SHARE_EXACT if exact else _SHARE_ESTIMATED
     verdicts = []
     for _ in range(1 + _RETRIES):
         schedules = [way(share * options.fid_err_targ) for way in ways]
         best = min(schedules, key=lambda own: (not _has_converged(own), own.pulse.num_tslots))
         ways = [ways[schedules.index(best)]]
+        best = replace(best, circuit=replace(best.circuit, state=task.state))
         verdicts.append(verdict := _judged(shop, best, exact))
         if not verdict.misses_before_losses or shop.is_stopped or not _has_converged(best):
             break
@@ -122,12 +135,12 @@ def _has_converged(scheduled: Scheduled) -> bool:
     return sum(step.cost - step.goal for step in scheduled.steps) <= 0
 
 
-def _is_small(shop: Workshop, blocks: int) -> bool:
-    """Can the whole unitary be played, on the levels that the check needs?"""
+def _is_small(shop: Workshop, kets: int, blocks: int) -> bool:
+    """Can so many kets of the whole register be played, on the levels that the check needs?"""
     model = shop.parts.whole
     growing = () if shop.options.extra_levels == 0 else oscillators_of(model)
     levels = (own + _CHECKED_LEVELS * (site in growing) for site, own in enumerate(model.dims))
-    size = math.prod(levels) * 2 ** len(model.qubits)
+    size = math.prod(model.richer.dims if model.richer else levels) * kets
     return size * max(blocks, 1) <= _MAX_COUPLED if is_always_on(model) else size <= _MAX_APART
 
 

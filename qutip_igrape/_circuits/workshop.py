@@ -11,6 +11,7 @@ from .._inputs.options import Options
 from .._model.gates import Gate, on_each
 from .._model.model import Model
 from .._model.part import Part, Parts
+from .._model.sectors import conserves_quanta
 from .._problem.problem import Problem
 from .._problem.task import Task
 from .._problem.timing import Timing
@@ -44,6 +45,7 @@ class Workshop:
     workers: Workers
     seed: int
     libraries: Sequence[Library]
+    resting: frozenset[int] = frozenset()  # the controls that these blocks leave at rest
     _designed: dict[str, tuple[tuple[Designed, ...], float]] = field(default_factory=dict)
     _by_family: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
 
@@ -66,6 +68,38 @@ class Workshop:
         lines = self.timing.lines
         return lines._tail * self.timing.dt / lines._fine if lines else 0.0
 
+    @cached_property
+    def _drives(self) -> frozenset[int]:
+        """The controls that change the number of quanta."""
+        model = self.parts.whole
+        pairs = enumerate(model.controls)
+        return frozenset(a for a, terms in pairs if not conserves_quanta(terms, model.dims))
+
+    @cached_property
+    def has_flux_gates(self) -> bool:
+        """Are its couplers ancillas that are tuned, with no change in the number of quanta?"""
+        model = self.parts.whole
+        tuned = (set(model.control_index.touching([s])) - self._drives for s in model.ancillas)
+        return bool(model.ancillas) and all(tuned) and conserves_quanta(model.idle, model.dims)
+
+    @cached_property
+    def has_detunings(self) -> bool:
+        """Can it also turn each qubit about z, with no drive?"""
+        model = self.parts.whole
+        own = (set(model.control_index.within([site])) - self._drives for site in model.qubits)
+        return self.has_flux_gates and all(own)
+
+    def needs_no_drive(self, gate: Gate) -> bool:
+        """Flux makes a gate that conserves the quanta, on a small part of the space."""
+        quanta = np.array([index.bit_count() for index in range(len(gate.matrix))])
+        is_conserving = abs(gate.matrix[quanta[:, None] != quanta]).max() < 1e-9
+        can_turn = self.has_detunings or self.options.free_phases
+        return bool(self.has_flux_gates and can_turn and is_conserving)
+
+    def without_drives(self) -> "Workshop":
+        """Nothing then climbs the ladders, so the blocks need no extra levels."""
+        return replace(self, resting=self._drives, options=replace(self.options, extra_levels=0))
+
     def waited(self, site: int, time: float) -> np.ndarray:
         return self.parts.of([site]).waited(time, self.options.basis)
 
@@ -77,7 +111,11 @@ class Workshop:
             matrix = on_each([self.waited(site, -left) for site in part.qubits]) @ matrix
         own = {"fid_err_targ": order.goal, "num_tslots": slots} | changes
         options = replace(self._options_of(part), **own)  # type: ignore[arg-type]
-        return Task(part.model, options, *gate_kets(matrix, part.model))
+        model = part.model
+        if (rests := np.isin(part.controls, list(self.resting))).any():
+            lower, upper = (np.where(rests, model.rest, own) for own in (model.lower, model.upper))
+            model = replace(model, lower=lower, upper=upper)
+        return Task(model, options, *gate_kets(matrix, model))
 
     def _options_of(self, part: Part) -> Options:
         options = self.options

@@ -16,6 +16,7 @@ from .._model.oscillators import padded
 from .._runtime import checks, memory
 from .._states.network import Network, State
 from .._states.states import MPS, Density, Ket
+from .ancillas import without_ancillas
 from .quimb_states import as_quimb, from_quimb, site_levels
 
 #: Of a gate that was worked out in single precision, or typed with four decimals.
@@ -230,6 +231,7 @@ def as_qobj(state: State | Density, model: Model | None = None) -> qutip.Qobj:
 
 
 def as_given(state: State | Density, model: Model) -> Any:
+    state = without_ancillas(state, model)
     if not isinstance(state, Ket | Density):
         return as_quimb(state)
     if isinstance(state, Ket) and state.is_gate:

@@ -21,7 +21,9 @@ def channels_of(model: Model) -> list[Channel]:
     device = model.device
     pairs = model.quadratures
     if device.channel_names:
-        return list(map(Channel, device.channel_names, pairs, device.carriers))
+        named = list(map(Channel, device.channel_names, pairs, device.carriers))
+        lone = ((a,) for a in range(2 * len(named), len(device.control_names)))
+        return [*named, *(Channel(_name(model, own), own) for own in lone)]
     pairs = tuple(pair for pair in pairs if not any(map(model.is_varying, pair)))
     paired = {control for pair in pairs for control in pair}
     groups = sorted([*pairs, *((a,) for a in range(len(model.controls)) if a not in paired)])

@@ -76,7 +76,10 @@ def dressing(model: Model, sites: Sites, needed: np.ndarray, clear: np.ndarray) 
         own = needed[labels[needed] == label]
         block = drift[sector][:, sector]
         places = np.searchsorted(sector, own)
-        if len(sector) <= max(_MAX_DENSE, 20 * len(own)):
+        is_dense = len(sector) <= max(_MAX_DENSE, 20 * len(own))
+        if is_dense and model.ancillas:  # like cells repeat, and hardly feel each other
+            vectors = local_eigenbasis(block.toarray())[:, places]
+        elif is_dense:
             vectors = eigenbasis(block.toarray())[1][:, places]
         else:
             vectors = np.transpose([_grown(block, place) for place in places])
@@ -137,6 +140,15 @@ class DressedEnergies:
         """By level. A pair's are what it has beyond its two sites'."""
         energies = self._of(sites)[0]
         return energies - np.add.outer(self[sites[:1]], self[sites[1:]]) if sites[1:] else energies
+
+    def shifts(self, site: int, others: Sites) -> np.ndarray:
+        """By level, what these other sites add to a site's energies: with ancillas in level 0, and
+        on average over both levels of qubits."""
+        sites = tuple(sorted((site, *others)))
+        table = np.moveaxis(self._of(sites)[0], sites.index(site), 0)
+        filled = (slice(1 if own in self._model.ancillas else 2) for own in sorted(others))
+        shifts = table[:, *filled].reshape(len(table), -1).mean(axis=1) - self[site,]
+        return shifts - shifts.mean()
 
     def mixing(self, sites: Sites) -> float:
         """The most weight that a state of levels 0 and 1 has on other product states."""

@@ -60,7 +60,9 @@ class Device:
 
     @property
     def is_calibrated_chip(self) -> bool:
-        return self.is_transmon and self.basis == "dressed"
+        """One that is read from its maker's file, which says nothing of its lines."""
+        has_lines = self.electronics and self.electronics._filters
+        return self.is_transmon and self.basis == "dressed" and not has_lines
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,21 +65,28 @@ class Part:
         inside = {key: m for key, m in terms.items() if self._places.keys() >= set(key)}
         return _terms.renumber(inside, self._places)
 
-    def _shift(self, pair: Sites) -> Terms:
-        axis = int(pair[1] in self._places)
-        table = self.energies[pair] if axis == 0 else self.energies[pair].T
-        filled = 1 if pair[1 - axis] in self.whole.ancillas else 2
-        shifts = table[:, :filled].mean(axis=1)
-        return {(pair[axis],): sparse.coo_array(np.diag(shifts - shifts.mean() + 0j))}
+    def _shifts(self) -> list[Terms]:
+        """An ancilla counts together with the qubits beyond it, since it cancels their coupling."""
+        whole = self.whole
+        shifts: list[Terms] = []
+        for site in self.sites:
+            outside = set(whole.neighbours([site])).difference(self.sites)
+            groups = []
+            for ancilla in sorted(outside.intersection(whole.ancillas)):
+                groups.append((ancilla, *set(whole.neighbours([ancilla])).difference(self.sites)))
+            groups += [(other,) for other in sorted(outside.difference(*groups))]
+            for others in groups:
+                energies = self.energies.shifts(site, others)
+                shifts.append({(site,): sparse.coo_array(np.diag(energies + 0j))})
+        return shifts
 
     @cached_property
     def model(self) -> Model:
         whole = self.whole
         own = list(self.controls)
         idle = whole.idle_on(self.sites)
-        crossing = (key for key in idle if not self._places.keys() >= set(key))
         resting = (_terms.scaled(whole.controls[a], -whole.rest[a]) for a in own)
-        drift = _terms.add([idle, *map(self._shift, crossing), *resting])
+        drift = _terms.add([idle, *self._shifts(), *resting])
         return Model(
             tuple(whole.dims[site] for site in self.sites),
             self.renumbered(drift),

@@ -59,6 +59,8 @@ class Scales:
             return float((self._drive / self._coupled)[list(sites)].max())
 
     def _exchange_time(self, pair: Sites) -> float | None:
+        if self._model.ancillas:  # they bridge the detunings, and not the drives
+            return None
         return detuned_exchange_time(self._model, pair, self._drive[list(pair)].max())
 
     def needs_carriers(self, sites: Sites) -> bool:

@@ -17,7 +17,7 @@ from scipy.linalg import polar, schur
 from .._engine.parallel import side_by_side
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
-from .._model.gates import Gate, joined, product
+from .._model.gates import Gate, is_diagonal, joined, product
 from .._model.model import Block, Model
 from .._model.part import Part, Parts
 from .._model.pulse import Pulse
@@ -40,6 +40,10 @@ _NO_STATES = "this circuit's register is too large for its states to be formed."
 class _Miss(NamedTuple):
     generator: np.ndarray  # h, where the qubits undergo ``G exp(-1j h)``
     leakage: float
+
+
+#: Blocks that play together, and what they miss on which sites.
+_Layer = tuple[list[Placed], list[tuple[Sites, _Miss]]]
 
 
 def _miss(evolution: np.ndarray, gate: np.ndarray) -> _Miss:
@@ -113,28 +117,31 @@ class BlockCheck:
         player = lower = _Player(model, pulse, basis)
         if played.resting_dims:
             lower = _Player(_with_levels(model, played.resting_dims), pulse, basis)
-        errors = ErrorSum(len(model.qubits))
+        layers = []
         leakage = 0.0
-        has_pairs = False
+        has_triples = False
         for _, group in groupby(circuit.placed, lambda block: (block.start, block.stop)):
             blocks = list(group)
-            for block in blocks:
-                own = player.miss([block])
-                errors.add(own.generator, block.sites)
-                leakage += own.leakage
+            misses = [(block.sites, player.miss([block])) for block in blocks]
             pairs = player.parts.neighbouring([block.sites for block in blocks])
             calls = [partial(_joint_miss, player, lower, blocks[a], blocks[b]) for a, b in pairs]
-            for sites, joint in side_by_side(calls, cores) if calls else ():
-                errors.add(joint.generator, sites)
-                leakage += max(joint.leakage, 0.0)
-                has_pairs = True
-            for block in blocks:
-                errors.move_through(block.matrix, block.sites)
+            misses += side_by_side(calls, cores) if calls else []
+            leakage += sum(max(miss.leakage, 0.0) for _, miss in misses)
+            has_triples = has_triples or len(pairs) > 1
+            layers.append((blocks, misses))
+        turned: list[tuple[Sites, _Miss]] = []
         for site in np.flatnonzero(phases != circuit.phases).tolist():
             angle = math.remainder(phases[site] - circuit.phases[site], 2 * np.pi)
-            errors.add(np.diag([0, angle]), (site,))
+            turned.append(((site,), _Miss(np.diag([0, angle]), 0.0)))
+        layers.append(([], turned))
+        errors = (_at_the_start if circuit.state else _at_the_end)(layers, model.qubits)
         total = errors.total + leakage
-        doubt = errors.unfollowed + leakage + total**2 + has_pairs * _BEYOND_PAIRS * total
+        doubt = (
+            errors.unfollowed
+            + _interference(layers)
+            + total**2
+            + has_triples * _BEYOND_PAIRS * total
+        )
         log.info(
             "check: the blocks leak %.2g, and %.2g of their error was not followed",
             leakage,
@@ -147,6 +154,44 @@ class BlockCheck:
 
     def overlaps(self, states: Sequence[State], slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(_NO_STATES)
+
+
+def _interference(layers: Sequence[_Layer]) -> float:
+    """What the amplitudes that leak from the same sites, time after time, may add to their sum."""
+    amplitudes: dict[Sites, list[float]] = {}
+    for _, misses in layers:
+        for sites, miss in misses:
+            amplitudes.setdefault(sites, []).append(math.sqrt(max(miss.leakage, 0.0)))
+    apart = (sum(np.square(own)) for own in amplitudes.values())
+    return sum(min(sum(own) ** 2 - rest, rest) for own, rest in zip(amplitudes.values(), apart))
+
+
+def _at_the_end(layers: Sequence[_Layer], qubits: Sites) -> ErrorSum:
+    errors = ErrorSum(len(qubits))
+    for blocks, misses in layers:
+        for sites, miss in misses:
+            errors.add(miss.generator, sites)
+        for block in blocks:
+            errors.move_through(block.matrix, block.sites)
+    return errors
+
+
+def _at_the_start(layers: Sequence[_Layer], qubits: Sites) -> ErrorSum:
+    """Where all qubits are in level 0. Each stays there until its first gate that turns it."""
+    first_turn: dict[int, int] = {}
+    for number, (blocks, _) in enumerate(layers):
+        for block in (own for own in blocks if not is_diagonal(own.matrix)):
+            first_turn = dict.fromkeys(block.sites, number) | first_turn
+    errors = ErrorSum(len(qubits))
+    for number, (blocks, misses) in reversed(list(enumerate(layers))):
+        for block in blocks:
+            errors.move_through(block.matrix.conj().T, block.sites)
+        for sites, miss in misses:
+            errors.add(miss.generator, sites)
+        for site in qubits:
+            if number <= first_turn.get(site, number):
+                errors.act_on_level_zero(site)
+    return errors
 
 
 def _joint_miss(

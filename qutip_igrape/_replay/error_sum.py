@@ -3,6 +3,9 @@
 If each block makes ``G exp(-1j h)`` in place of its gate G, the whole pulse makes the circuit times
 ``exp(-1j H)``. To first order, H is the sum of all h, each moved through the gates that follow it.
 The infidelity is then the sum of the squares of H's coefficients on strings of Pauli matrices.
+
+For a state that is made from level 0, the errors are carried to the start instead. There a Z does
+nothing, so strings that flip the same qubits add up before they are squared.
 """
 
 from collections.abc import Iterator
@@ -49,7 +52,7 @@ class ErrorSum:
 
     @property
     def total(self) -> float:
-        return self.unfollowed + sum(float(np.vdot(own, own)) for own in self._terms.values())
+        return self.unfollowed + sum(float(np.vdot(own, own).real) for own in self._terms.values())
 
     def add(self, generator: np.ndarray, sites: Sites) -> None:
         """A Hermitian h on these ascending sites."""
@@ -59,13 +62,24 @@ class ErrorSum:
             self._add_term(own, part)
 
     def _add_term(self, sites: Sites, tensor: np.ndarray) -> None:
-        weight = float(np.vdot(tensor, tensor))
+        weight = float(np.vdot(tensor, tensor).real)
         if len(sites) > self._widest or weight < _FAINT:
             self.unfollowed += weight
             return
         self._terms[sites] = self._terms.get(sites, 0) + tensor
         for site in sites:
             self._on_site.setdefault(site, {})[sites] = None
+
+    def act_on_level_zero(self, site: int) -> None:
+        """On a qubit that is known to be there, Z is 1 and Y is ``1j * X``."""
+        for key in list(self._on_site.get(site, ())):
+            for own in key:
+                del self._on_site[own][key]
+            axis = key.index(site)
+            x, y, z = np.moveaxis(self._terms.pop(key), axis, 0)
+            self._add_term(key, np.stack([x + 1j * y, 0 * y, 0 * z], axis))
+            if len(key) > 1:
+                self._add_term((*key[:axis], *key[axis + 1 :]), z)
 
     def move_through(self, gate: np.ndarray, sites: Sites) -> None:
         count = len(sites)
@@ -77,7 +91,7 @@ class ErrorSum:
             for site in key:
                 del self._on_site[site][key]
             others = tuple(site for site in key if site not in sites)
-            table = groups.setdefault(others, np.zeros([4] * count + [3] * len(others)))
+            table = groups.setdefault(others, np.zeros([4] * count + [3] * len(others), complex))
             order = [key.index(site) for site in (*sites, *others) if site in key]
             places = tuple(slice(1, 4) if site in key else 0 for site in sites)
             table[places] += self._terms.pop(key).transpose(order)

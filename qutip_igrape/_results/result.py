@@ -156,6 +156,8 @@ class Result:
         return PerMember(by_key.__getitem__)
 
     def _as_given(self, target: AnyTarget) -> object:
+        if isinstance(target, Circuit) and target.state:
+            return as_given(target.state, self._model)
         if isinstance(target, Circuit):
             gates = [(block.matrix, block.sites) for block in target.placed]
             gates += [

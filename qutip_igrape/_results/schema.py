@@ -31,7 +31,7 @@ _RECORDS = {
         max_iter""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "UserClass": "name",
-    "Circuit": "placed phases",
+    "Circuit": "placed phases state",
     "Placed": "sites matrix start stop",
     "Designed": "amps phases error",
     "Dip": "error scale offset",

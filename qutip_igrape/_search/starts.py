@@ -89,6 +89,18 @@ def restart(goal: Goal, slots: int, number: int, is_fixed: bool) -> Start:
     )
 
 
+def excursion(goal: Goal, slots: int, tuned: np.ndarray, depth: float) -> Start:
+    """The controls that are `tuned` go out to this share of their range, stay, and come back.
+
+    That is an adiabatic gate, which disturbs the neighbours far less than a random pulse does.
+    """
+    limits = goal.drive.limits
+    reach = np.where(limits.upper >= -limits.lower, limits.upper, limits.lower)
+    reach = np.where(tuned & np.isfinite(reach), reach, 0.0)
+    plateau = np.sin(np.pi * (np.arange(slots) + 0.5) / slots) ** 0.5
+    return Start(depth * np.outer(plateau, reach))
+
+
 def _suits_tones(goal: Goal, slots: int) -> bool:
     """A gate near its shortest has no time for an echo, if it must also set its own phases."""
     has_free_phases = len(goal.objective.readout.numbers) >= len(goal.all_sites)

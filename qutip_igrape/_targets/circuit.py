@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine import costs
 from .._model.terms import Sites
+from .._states.network import State
 from .ends import Ends
 
 
@@ -28,6 +29,7 @@ class Circuit:
 
     placed: tuple[Placed, ...]
     phases: np.ndarray
+    state: State | None = None  # if all that counts is this state, which it makes from level 0
 
 
 class CircuitEnds(Ends[Circuit]):

@@ -218,7 +218,7 @@ class Ends(ABC, Generic[Target]):
     @cached_property
     def batch(self) -> int:
         """The length of a ket's last axis; 0 if it has none beyond those of the sites."""
-        return self.kets * 2 ** (len(self.spectators) - len(self._inert)) * self.mixed_kets
+        return self.kets * prod(own.shape[1] for own in self._watching.values()) * self.mixed_kets
 
     @cached_property
     def shape(self) -> Sites:
@@ -243,11 +243,13 @@ class Ends(ABC, Generic[Target]):
 
     @cached_property
     def _watching(self) -> dict[int, np.ndarray]:
-        """Each spectator in level 0 and in level 1."""
-        return {
-            site: (np.ones(2) if site in self._inert else np.eye(self.model.dims[site], 2)) / 2**0.5
-            for site in self.spectators
-        }
+        """Each spectator in level 0 and in level 1; an ancilla only in level 0."""
+        watched = {}
+        for site in self.spectators:
+            kets = np.eye(self.model.dims[site], 1 if site in self.given.ancillas else 2)
+            kets = kets.sum(axis=1, keepdims=True) if site in self._inert else kets
+            watched[site] = kets / np.linalg.norm(kets)
+        return watched
 
     def resting(self, site: int) -> np.ndarray:
         """The ket in which a site that is not driven starts."""
@@ -300,7 +302,8 @@ class Ends(ABC, Generic[Target]):
     @cached_property
     def free(self) -> Sites:
         """The sites whose phase is free."""
-        return self.judged if self.options.free_phases else self.spectators
+        sites = self.judged if self.options.free_phases else self.spectators
+        return tuple(site for site in sites if site not in self.given.ancillas)
 
     @cached_property
     def readout(self) -> Readout:

@@ -7,6 +7,7 @@ from ._pulser import from_pulser
 from ._samples import nmr_sample
 from ._spin_table import read_spin_table
 from ._transmon import transmon_chain, transmon_lattice
+from ._tunable import tunable_coupler_lattice
 
 __all__ = [
     "deviations",
@@ -17,4 +18,5 @@ __all__ = [
     "read_spin_table",
     "transmon_chain",
     "transmon_lattice",
+    "tunable_coupler_lattice",
 ]

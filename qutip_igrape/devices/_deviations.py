@@ -17,6 +17,8 @@ from .._model.modulation import DRIFT
 from .._model.terms import Sites, Terms
 from .._runtime import checks
 
+_WORKING_POINT = 0.85  # of a nonlinear control's range
+
 #: The name of a site, an edge or a line, and the parts of its deviation.
 _Part = tuple[str, dict[int, Terms]]
 
@@ -40,14 +42,17 @@ def deviations(
     coupling
         A share of each always-on coupling, and then of each coupler.
     gain
-        A share of each line, which is an x/y pair of controls or a lone one.
+        A share of each line, which is an x/y pair of controls or a lone one. A coupler's flux acts
+        by its slope at 85% of its range, near where gates dwell.
     phase
         In radians and to first order, for each x/y pair.
     crosstalk
         For each x/y pair, the share that it sees of each coupled neighbour's, in each quadrature.
     """
     model = model_of(system)
-    if model.nonlinear and any(np.any(sigma) for sigma in (gain, phase, crosstalk)):
+    is_read = (part.reads(own.controls) for part in model.nonlinear for own in _pairs(model))
+    is_linear = not any(is_read) and bool(model.ancillas or not model.nonlinear)
+    if not is_linear and any(np.any(sigma) for sigma in (gain, phase, crosstalk)):
         raise ValueError(
             "gain, phase and crosstalk are not linear on a system with nonlinear terms. Write a "
             "Deviation of the operator that they move."
@@ -134,7 +139,17 @@ def _gains(model: Model) -> Iterator[_Part]:
     for channel in channels_of(model):
         for control in filter(model.is_varying, channel.controls):
             raise ValueError(f"gain needs constant controls, and {control} is not. Use amp_scales.")
-        yield channel.name, {control: model.controls[control] for control in channel.controls}
+        yield channel.name, {control: _slope(model, control) for control in channel.controls}
+
+
+def _slope(model: Model, control: int) -> Terms:
+    """The Hamiltonian's derivative by this control."""
+    parts = [model.controls[control]]
+    for term in model.nonlinear_of([control]):
+        reach = max(term.upper[control], term.lower[control], key=abs) - term.rest[control]
+        slopes = term.remainder_slopes([control], np.array([[_WORKING_POINT * reach]]))
+        parts.append(_terms.scaled(term.terms, slopes.item()))
+    return _terms.add(parts)
 
 
 def _pairs(model: Model) -> list[Channel]:

@@ -84,7 +84,8 @@ def write_openpulse(
         switches = map("{:.1f}".format, result.coupler_amps[:, index])
         declare(f"coupler{index}", f"1 is fully on, between sites {sorted(ends)}", 0.0, switches)
 
-    qubits = ", ".join(f"${number}" for number in _qubit_numbers(model))
+    numbers = _qubit_numbers(model)
+    qubits = ", ".join(f"${numbers[site]}" for site in model.qubits)
     unit = time_unit or model.device.time_unit.replace("\u00b5", "u").replace("\u03bc", "u")
     lines = [
         "OPENQASM 3.0;",
