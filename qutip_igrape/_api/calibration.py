@@ -1,19 +1,20 @@
 """The entry points for learning a system from its counts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip.settings import available_cpu_count
 
 from .._calibration.fit import Fit
-from .._calibration.fitting import Fitting, checked_readings
+from .._calibration.fitting import Fitting
 from .._calibration.instrument import NEEDS_DT, VirtualInstrument, checked_pulses
 from .._calibration.patch import Setup
+from .._calibration.readings import checked_readings
 from .._calibration.record import Record
 from .._calibration.rounds import Instrument, Rounds, require_shots_fit
 from .._inputs.deviation import Deviation
-from .._inputs.noise import read_noise
+from .._inputs.noise import read_deviations
 from .._inputs.system import ControlSystem, model_of
 from .._model.clock import clock_of
 from .._model.model import Model
@@ -37,7 +38,7 @@ def _clock(model: Model, dt: float | None) -> float | None:
 
 def _setup(system: ControlSystem, deviations: Sequence[Deviation], dt: float | None) -> Setup:
     model = model_of(system)
-    noises = read_noise("deviations", deviations, model)
+    noises = read_deviations("deviations", deviations, model)
     if not noises:
         raise ValueError(
             "deviations is empty, so there is nothing to learn. See devices.deviations."
@@ -53,7 +54,7 @@ def fit_deviations(
     system: ControlSystem,
     deviations: Sequence[Deviation],
     pulses: Sequence[ArrayLike],
-    readings: Sequence[ArrayLike],
+    readings: Sequence[ArrayLike | Mapping[str, int]],
     *,
     dt: float | None = None,
 ) -> Fit:
@@ -63,8 +64,11 @@ def fit_deviations(
     ----------
     pulses : list of arrays
         Each [slot, control], sent from the ground state with any couplers on.
-    readings : list of arrays
-        For each pulse, [shot, site]: 0 for level 0, and 1 for any other.
+    readings : list of arrays or counts
+        For each pulse, an array [shot, site] with 0 for level 0, and 1 for any other. Masked shots
+        are left out, and a site that is masked in all was not read. Or counts, such as
+        ``{"010": 412, "1-0": 7}``: site 0 comes first, "-" was not read, and "2" counts as "1".
+        Qiskit's ``Counts`` and ``BitArray`` are read in Qiskit's order.
     dt : float, optional
         The slots' length. It is needed if the system has no clock of its own.
     """
@@ -72,7 +76,7 @@ def fit_deviations(
     if _clock(setup.model, dt) is None:
         raise ValueError(NEEDS_DT)
     sent = checked_pulses("pulses", pulses, setup)
-    read = checked_readings("readings", readings, len(sent), len(setup.model.dims), None)
+    read = checked_readings("readings", readings, len(sent), setup.model, None)
     fitting = Fitting(setup, available_cpu_count())
     fitting.add(sent, read)
     lengths = np.array([len(amps) for amps in sent])
@@ -105,7 +109,7 @@ def calibrate(
     ----------
     measure : callable
         ``measure(pulses, shots)`` sends each array [slot, control] from the ground state, and
-        returns for each the integers [shot, site]: 0 for level 0, and 1 for any other.
+        returns the readings of each, in any form that `fit_deviations` takes.
     shots : int
         The most for all pulses together.
     checkpoint : path, optional
@@ -150,7 +154,7 @@ def virtual_instrument(
         The slots' length, for a system with no clock of its own. `calibrate` brings its own.
     """
     model = model_of(system)
-    count = len(model.dims)
+    count = len(model.qubits)
     given = checks.reals("readout", 0 if readout is None else readout)
     is_matrix = given.shape[-2:] == (2, 2) and np.allclose(given.sum(axis=-2), 1)
     errors = 1 - given.diagonal(axis1=-2, axis2=-1) if is_matrix else given
@@ -160,4 +164,6 @@ def virtual_instrument(
             f"each of the {count} sites."
         )
     seed = None if seed is None else checks.integer("seed", seed, 0)
-    return VirtualInstrument(model, _clock(model, dt), np.broadcast_to(errors, (count, 2)), seed)
+    by_site = np.zeros((len(model.dims), 2))
+    by_site[list(model.qubits)] = errors
+    return VirtualInstrument(model, _clock(model, dt), by_site, seed)

@@ -14,6 +14,7 @@ from .._results.result import RECORDS
 from .._runtime import files
 from .._runtime.tables import text_table
 from .patch import Setup
+from .readings import as_given
 
 #: A combination that keeps this share of its prior variance has no effect on any reading.
 _UNSEEN = 0.999
@@ -22,7 +23,7 @@ _UNSEEN = 0.999
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     pulses: list[np.ndarray]  #: each [slot, control]
-    readings: list[np.ndarray]  #: for each pulse, [shot, site]
+    _readings: list[np.ndarray]
     dt: float  #: the length of their slots
     reduced_chi_squared: float  #: near 1 if the model explains the data
     _readout: np.ndarray
@@ -37,6 +38,11 @@ class Fit:
     def _require_sound(self, name: str) -> None:
         if self._misfit:
             raise ValueError(f"this fit has no {name}, since {self._misfit}")
+
+    @property
+    def readings(self) -> list[np.ndarray | dict[str, int]]:
+        """For each pulse, [shot, site]; or its counts, if some site was not read."""
+        return list(map(as_given, self._readings))
 
     @property
     def readout(self) -> np.ndarray:
@@ -79,7 +85,7 @@ class Fit:
         """What is still uncertain, for `noise`.
 
         Their sigmas are the `errors`, less any joint shift that no reading can see, such as a
-        common phase of all lines.
+        common phase of all lines. Rates of loss are left out, since `system` has them.
         """
         self._require_sound("remaining uncertainties")
         variances, directions = np.linalg.eigh(self._covariance)
@@ -87,7 +93,7 @@ class Fit:
         is_shared = unseen < 0.9
         left = self._covariance.diagonal() - np.where(is_shared, _UNSEEN * unseen, 0)
         sigmas = self._by_name(np.sqrt(np.maximum(left, 0))).values()
-        pairs = zip(self._noises, sigmas)
+        pairs = ((noise, sigma) for noise, sigma in zip(self._noises, sigmas) if not noise.jumps)
         return [replace(noise, sigma=sigma).as_given(self._model) for noise, sigma in pairs]
 
     def save(self, path: files.PathLike) -> None:
@@ -100,7 +106,7 @@ class Fit:
             archive.write(stream, "fit", replace(self, _model=model), _RECORDS)
 
     def __repr__(self) -> str:
-        shots = sum(map(len, self.readings))
+        shots = sum(map(len, self._readings))
         errors = self.errors
         rows = [["deviation", "value", "error", "prior"]]
         for (name, value), sigma in zip(self.values.items(), self._sigmas):

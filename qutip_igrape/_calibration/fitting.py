@@ -1,55 +1,20 @@
 """From pulses and their readings to a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._model.terms import Sites
-from .._runtime import checks
 from .._runtime.tables import site_ranges
 from .fit import Fit
 from .likelihood import Counts, Likelihood, Misfit, Posterior, prior_of
-from .patch import Setup
+from .patch import Patch, Setup
+from .readings import UNREAD, on_all_sites
 from .rivals import peaks
 
 #: The probes of a patch are simulated in lots of so many, which may run side by side.
 _LOT = 8
-
-
-def checked_readings(
-    name: str, given: object, pulses: int, sites: int, shots: int | None
-) -> list[np.ndarray]:
-    if not checks.is_sequence(given) or len(given) != pulses:
-        found = f"{len(given)} entries" if checks.is_sequence(given) else checks.brief(given)
-        raise ValueError(
-            f"{name} must have one array for each of {pulses} pulses, but has {found}."
-        )
-    readings = []
-    for index, own in enumerate(given):
-        try:
-            array = np.ma.asarray(own)
-        except ValueError:
-            raise ValueError(
-                f"{name}, entry {index}, has rows of unequal length. It must be [shot, site]."
-            ) from None
-        if array.ndim != 2 or array.shape[1] != sites or len(array) != (shots or len(array) or 1):
-            raise ValueError(
-                f"{name}, entry {index}, has shape {array.shape}. It must be [shot, site], with "
-                f"{shots or 'some'} shots and {sites} sites."
-            )
-        kept = array.data[~np.ma.getmaskarray(array).any(axis=1)]  # as after post-selection
-        if not len(kept):
-            raise ValueError(
-                f"{name}, entry {index}, has no shot that is not masked. Leave it out."
-            )
-        if kept.dtype.kind not in "biuf" or not np.isin(kept, (0, 1)).all():
-            raise ValueError(
-                f"{name}, entry {index}, holds values other than 0 and 1. Give 0 for level 0, and "
-                "1 for any other."
-            )
-        readings.append(kept.astype(np.int8))
-    return readings
 
 
 class Fitting:
@@ -72,23 +37,40 @@ class Fitting:
     def take_in(self, probes: Sequence[int]) -> None:
         """Fit again, with these probes too. Short ones must come first, or long ones mislead."""
         setup = self.setup
-        by_patch: dict[Sites, list[int]] = {}
+        by_patch: dict[tuple[Sites, bool], list[int]] = {}
         for probe in probes:
-            for driven in setup.driven_by(self.pulses[probe]):
-                by_patch.setdefault(driven, []).append(probe)
+            amps = self.pulses[probe]
+            for driven in setup.driven_by(amps):
+                by_patch.setdefault((driven, setup.decays_in(len(amps))), []).append(probe)
         values = self.known.parameters[: len(setup.noises)]
-        data = []
-        for driven, own in by_patch.items():
-            patch = setup.converged_patch(driven, [self.pulses[k] for k in own], values)
-            bits = 2 ** np.arange(len(patch.sites))[::-1]
-            for lot in (own[first : first + _LOT] for first in range(0, len(own), _LOT)):
-                outcomes = (self.readings[k][:, patch.sites] @ bits for k in lot)
-                counts = np.array([np.bincount(row, minlength=2 * bits[0]) for row in outcomes])
-                data.append(Counts(patch, lot, [patch.signal(self.pulses[k]) for k in lot], counts))
+        data: list[Counts] = []
+        for (driven, _), own in by_patch.items():
+            data += self._counts(
+                setup.converged_patch(driven, [self.pulses[k] for k in own], values), own
+            )
+        if not data:
+            return
         whole = Likelihood(setup, self._data + data, prior_of(setup), self._cores)
         newest = Likelihood(setup, data, self.known, self._cores)
         self.known, *self.rivals = peaks(whole, newest, len(values), self.rivals)
         self._data += data
+
+    def _counts(self, patch: Patch, probes: Sequence[int]) -> Iterator[Counts]:
+        """In lots, of which each has the same sites read."""
+        bits = 2 ** np.arange(len(patch.sites))[::-1]
+        by_sites: dict[int, dict[int, np.ndarray]] = {}
+        for probe in probes:
+            levels = on_all_sites(self.readings[probe], self.setup.model)[:, patch.sites]
+            masks = (levels != UNREAD) @ bits
+            outcomes = (levels > 0) @ bits
+            for mask in np.unique(masks[masks > 0]).tolist():
+                counts = np.bincount(outcomes[masks == mask], minlength=2 * bits[0])
+                by_sites.setdefault(mask, {})[probe] = counts
+        for mask, rows in by_sites.items():
+            unread = tuple(np.flatnonzero(mask & bits == 0).tolist())
+            for lot in (list(rows)[first : first + _LOT] for first in range(0, len(rows), _LOT)):
+                signals = [patch.signal(self.pulses[probe]) for probe in lot]
+                yield Counts(patch, lot, signals, np.array([rows[probe] for probe in lot]), unread)
 
     def unjudged_fit(self) -> Fit:
         """With no chi-squared. It simulates nothing, so it can be had after any error."""
@@ -100,7 +82,7 @@ class Fitting:
             list(self.readings),
             setup.dt,
             np.nan,
-            parameters[count:].reshape(-1, 2),
+            parameters[count:].reshape(-1, 2)[list(setup.model.qubits)],
             setup.model,
             tuple(setup.noises),
             parameters[:count],
@@ -151,5 +133,5 @@ class Fitting:
             f"{probe}, which lasts {len(self.pulses[probe]) * self.setup.dt:.4g} and drives sites "
             f"{site_ranges(own.patch.driven)}: the readings of site {sites[np.argmax(by_site)]} "
             f"are off by {max(by_site):.2g}. Add the deviations that are missing there, or widen "
-            "their sigmas. If the signal decays, put that loss into the drift, as a Liouvillian."
+            "their sigmas. If the signal decays, add deviations for relaxation and dephasing."
         )

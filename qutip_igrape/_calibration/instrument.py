@@ -9,10 +9,7 @@ from .._model.model import Model
 from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from .patch import Setup
-
-#: For one site in one shot, with the copies that checking and counting take.
-BYTES_PER_READING = 32
-
+from .readings import BYTES_PER_READING
 
 NEEDS_DT = (
     "dt is needed: the system has no clock of its own, and arrays do not say how long a slot is. "
@@ -93,4 +90,4 @@ class VirtualInstrument:
                 np.unravel_index(outcomes, [2] * len(patch.sites))
             )
         is_wrong = self._rng.random(levels.shape) < self._errors[np.arange(levels.shape[1]), levels]
-        return levels ^ is_wrong
+        return (levels ^ is_wrong)[:, setup.model.qubits]

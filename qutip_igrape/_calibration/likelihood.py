@@ -41,6 +41,7 @@ class Counts:
     probes: list[int]
     signals: list[Signal]
     counts: np.ndarray  # [probe, reading]
+    unread: tuple[int, ...] = ()  # the axes of the sites that were not read; they count as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +77,25 @@ def columns_of(setup: Setup, patch: Patch) -> np.ndarray:
 
 
 def predicted(
-    setup: Setup, patch: Patch, signals: Sequence[Signal], parameters: np.ndarray, with_slopes: bool
+    setup: Setup,
+    patch: Patch,
+    signals: Sequence[Signal],
+    parameters: np.ndarray,
+    with_slopes: bool,
+    unread: Sequence[int] = (),
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chances [probe, reading], and their slopes [probe, parameter, reading]."""
     count = len(setup.noises)
     ideal = patch.at(parameters[:count], with_slopes).chances(signals)
     errors = parameters[count:].reshape(-1, 2)[list(patch.sites)]
     confusions = [np.array([[1 - zero, one], [zero, 1 - one]]) for zero, one in errors]
+    for axis in unread:
+        confusions[axis] = np.array([[1, 1], [0, 0]])
     rows = [misread(ideal, confusions)]
     by_error = (np.array([[-1, 0], [1, 0]]), np.array([[0, 1], [0, -1]]))
     for axis in range(len(confusions) if with_slopes else 0):
         for slope in by_error:
+            slope = slope * (axis not in unread)
             rows.append(misread(ideal[:, :1], [*confusions[:axis], slope, *confusions[axis + 1 :]]))
     table = np.concatenate(rows, axis=1)
     return np.maximum(table[:, 0], 0) + _FLOOR / table.shape[2], table[:, 1:]
@@ -116,7 +125,9 @@ class Likelihood:
         self, parameters: np.ndarray, with_slopes: bool
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         def table(own: Counts) -> tuple[np.ndarray, np.ndarray]:
-            return predicted(self._setup, own.patch, own.signals, parameters, with_slopes)
+            return predicted(
+                self._setup, own.patch, own.signals, parameters, with_slopes, own.unread
+            )
 
         return side_by_side([partial(table, own) for own in self._data], self._cores)
 
@@ -167,6 +178,8 @@ class Likelihood:
     def maximum(self, parameters: np.ndarray) -> Posterior:
         prior = self.prior
         count = len(self._setup.noises)
+        lowest = np.append(self._setup.lowest, np.full(len(parameters) - count, _READOUT_RANGE[0]))
+        parameters = np.maximum(parameters, lowest)
         damping = 0.0
         for _ in range(_MAX_STEPS):
             tables = self.tables(parameters, with_slopes=True)
@@ -179,16 +192,15 @@ class Likelihood:
                     own.counts.sum(axis=1), each, 1
                 )
                 score[columns] += np.einsum("kpr,kr->p", slopes, own.counts / chances)
-            is_free = np.ones(len(score), bool)
-            is_free[count:] = (parameters[count:] > _READOUT_RANGE[0]) | (score[count:] > 0)
+            is_free = (parameters > lowest) | (score > 0)
             curvature = information[np.ix_(is_free, is_free)]
             cost = self._cost(parameters, tables)
             while True:
                 step = np.zeros(len(score))
                 damped = curvature + damping * np.diag(curvature.diagonal())
                 step[is_free] = np.linalg.solve(damped, score[is_free])
-                trial = parameters + step
-                trial[count:] = np.clip(trial[count:], *_READOUT_RANGE)
+                trial = np.maximum(parameters + step, lowest)
+                trial[count:] = np.minimum(trial[count:], _READOUT_RANGE[1])
                 if step @ score < _SETTLED:
                     return Posterior(trial, information)
                 if self.cost(trial) < cost:

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from .._inputs.noise import Noise
+from .._inputs.rates import least_change, losses_of
 from .._model import terms as _terms
 from .._model.clock import SLOT_ANGLE, fastest_rate
 from .._model.dressing import eigenbasis
 from .._model.limits import require_block_fits
+from .._model.lindblad import dissipator
 from .._model.mixing import unmixed
 from .._model.model import Block, Model, components
 from .._model.modulation import DRIFT, resolving_steps
@@ -19,7 +21,7 @@ from .._model.oscillators import oscillators_of, taller_terms
 from .._model.pulse import Pulse, change_points
 from .._model.terms import Sites, Terms
 from .._replay.playback import followed, noise_on_controls, seen_pulse, with_couplers_as_controls
-from .simulator import LossySimulator, Signal, Simulator
+from .simulator import Derivative, LossySimulator, Signal, Simulator
 
 #: Up to this dimension, every probe is simulated on the whole register.
 _MAX_WHOLE = 32
@@ -30,6 +32,8 @@ _CONVERGED = 5e-4
 _WEAK_MIXING = 0.1
 #: Operators that vary are followed in steps so many times shorter than those that resolve them.
 _FINENESS = 2
+#: The share of T1 and T2 in which they hardly show.
+_LIFETIME_SHARE = 0.02
 _FEWER_SITES = (
     "A system with losses, nonlinear terms or functions of time is simulated whole. Give a system "
     "of fewer sites."
@@ -64,7 +68,34 @@ class Setup:
         self.aimed_at = unmixed(model).control_index.supports
         #: The same, and the sites that only a deviation ties together.
         self._ties = sorted({*self.edges, *_tied_by(noises, model, self.aimed_at)})
-        self._patches: dict[tuple[Sites, int], Patch] = {}
+        self._patches: dict[tuple[Sites, int, bool], Patch] = {}
+        self.losses = losses_of(model)
+        self.has_unknown_losses = any(noise.jumps for noise in noises)
+        #: For each deviation, in standard deviations: below this, a rate would be negative.
+        self.lowest = np.full(len(noises), -np.inf)
+        for index, noise in enumerate(noises):
+            if noise.jumps and noise.sigma:
+                self.lowest[index] = least_change(self.losses, noise.jumps) / noise.sigma
+
+    @property
+    def lossless_time(self) -> float:
+        """Up to which a probe is simulated without the device's T1 and T2."""
+        device = self.model.device
+        return _LIFETIME_SHARE * min((*device.t1, *device.t2), default=np.inf)
+
+    def slots_for(self, duration: float) -> int:
+        """Of a probe that works for this long, by the device's rules."""
+        device = self.model.device
+        quantum = device.electronics.granularity if device.electronics else 1
+        fewest, most = device.slot_range
+        slots = max(duration / self.dt + 2 * device.margin, fewest, 8)
+        slots = quantum * math.ceil(slots / quantum)
+        return slots if most is None else min(slots, most // quantum * quantum)
+
+    def decays_in(self, slots: int) -> bool:
+        """Does a probe of this length need the master equation?"""
+        is_long = self.losses and slots > self.slots_for(min(self.lossless_time, slots * self.dt))
+        return bool(self.model.jumps or self.has_unknown_losses or is_long)
 
     def arriving(self, amps: np.ndarray) -> Pulse:
         """A probe as the coefficients of the `constant` model's controls."""
@@ -115,23 +146,26 @@ class Setup:
         groups = components({site for reach in reaches for site in reach}, reaches)
         return [tuple(site for site in group if site in driven) for group in groups]
 
-    def patch(self, driven: Sites, extra: int) -> "Patch":
-        if (driven, extra) not in self._patches:
-            self._patches[driven, extra] = Patch(self, driven, extra)
-        return self._patches[driven, extra]
+    def patch(self, driven: Sites, extra: int, slots: int = 0) -> "Patch":
+        """For probes of up to so many slots."""
+        key = (driven, extra, self.decays_in(slots))
+        if key not in self._patches:
+            self._patches[key] = Patch(self, *key)
+        return self._patches[key]
 
     def converged_patch(
         self, driven: Sites, probes: Sequence[np.ndarray], values: np.ndarray
     ) -> "Patch":
         """With the fewest levels on its oscillators that these probes need."""
+        slots = max(map(len, probes))
         if set(driven).isdisjoint(self.oscillators):
-            return self.patch(driven, 0)
+            return self.patch(driven, 0, slots)
         last = None
         for extra in range(_MAX_EXTRA + 1):
-            patch = self.patch(driven, extra)
+            patch = self.patch(driven, extra, slots)
             chances = patch.at(values, False).chances([patch.signal(amps) for amps in probes])
             if last is not None and abs(chances - last).max() < _CONVERGED:
-                return self.patch(driven, extra - 1)
+                return self.patch(driven, extra - 1, slots)
             last = chances
         return patch
 
@@ -139,7 +173,7 @@ class Setup:
 class Patch:
     """The `driven` sites, and their neighbours on two levels. All others stay in level 0."""
 
-    def __init__(self, setup: Setup, driven: Sites, extra: int) -> None:
+    def __init__(self, setup: Setup, driven: Sites, extra: int, decays: bool) -> None:
         self._setup = setup
         model = setup.constant
         self.driven = driven
@@ -153,17 +187,17 @@ class Patch:
         count = len(setup.model.unrolled.controls)
         couplers = [count + k for k in setup.model.coupler_index.within(self.sites)]
         self._generators = [*controls, *setup.model.following(controls), *couplers]
-        self._jumps = [self._on_patch(jump) for jump in model.jumps]
+        self._jumps = self._felt(setup.losses) if decays else None
         self._drift = self._on_patch(_terms.add([model.idle_on(self.sites), *self._repelled()]))
         self._controls = [self._on_patch(model.controls[owner]) for owner in self._generators]
-        felt = {index: self._parts(noise) for index, noise in enumerate(setup.noises)}
+        felt = {index: self._derivative(noise) for index, noise in enumerate(setup.noises)}
         #: The deviations that it feels. They are counted in standard deviations of their priors.
-        self.felt = np.array([index for index, parts in felt.items() if parts], int)
+        self.felt = np.array([index for index, own in felt.items() if own.parts or own.jumps], int)
         self._derivatives = [felt[index] for index in self.felt]
         require_block_fits(
             replace(model, dims=self.dims),
             tuple(range(len(self.dims))),
-            kets=(1 + len(self.felt)) * (math.prod(self.dims) if self._jumps else 1),
+            kets=(1 + len(self.felt)) * (math.prod(self.dims) if decays else 1),
             remedy=_FEWER_SITES if setup.is_whole else "Drive fewer neighbouring sites in a probe.",
         )
 
@@ -190,6 +224,14 @@ class Patch:
         axes = {site: axis for axis, site in enumerate(self.sites)}
         return _terms.rearranged(taller, self._tall_dims, axes, self.dims)
 
+    def _felt(self, jumps: Sequence[Terms]) -> list[Terms]:
+        return [self._on_patch(jump) for jump in jumps if _terms.support(jump) <= set(self.sites)]
+
+    def _derivative(self, noise: Noise) -> Derivative:
+        size = math.sqrt(noise.sigma or 0.0)
+        jumps = [_terms.scaled(jump, size) for jump in self._felt(noise.jumps) if size]
+        return Derivative(self._parts(noise), jumps)
+
     def _parts(self, noise: Noise) -> dict[int, Terms]:
         if noise.sites.isdisjoint(self.sites):
             return {}
@@ -214,12 +256,16 @@ class Patch:
     def at(self, values: np.ndarray, with_slopes: bool = True) -> Simulator:
         """For these `values` of all the deviations."""
         operators = [*self._controls, self._drift]
-        for value, parts in zip(values[self.felt], self._derivatives):
-            for column, terms in parts.items():
+        values = np.maximum(values, self._setup.lowest)[self.felt]
+        for value, own in zip(values, self._derivatives):
+            for column, terms in own.parts.items():
                 operators[column] = _terms.add([operators[column], _terms.scaled(terms, value)])
         block = Block(self.dims, operators[DRIFT], tuple(operators[:DRIFT]))
         is_dressed = self._setup.model.device.basis == "dressed"
         derivatives = self._derivatives if with_slopes else []
-        if self._jumps:
-            return LossySimulator(block, derivatives, is_dressed, self._jumps)
-        return Simulator(block, derivatives, is_dressed)
+        if self._jumps is None:
+            return Simulator(block, derivatives, is_dressed)
+        losses = [dissipator(self._jumps, self.dims)]
+        for value, own in zip(values, self._derivatives):
+            losses.append(_terms.scaled(dissipator(own.jumps, self.dims), value))
+        return LossySimulator(block, derivatives, is_dressed, _terms.add(losses))

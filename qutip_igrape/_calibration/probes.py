@@ -8,7 +8,8 @@ import numpy as np
 
 from .._engine.parallel import side_by_side
 from .._model.channels import Channel, channels_of
-from .._model.terms import Sites, is_diagonal
+from .._model.clock import fastest_rate
+from .._model.terms import Sites, is_diagonal, scaled
 from .._problem.scales import Scales
 from .likelihood import Posterior, columns_of, information_of, predicted
 from .patch import Setup
@@ -22,8 +23,10 @@ _FIRST_TURNS = 1.5
 _LAST_TURNS = 4.5
 _LAST_OVER_FIRST = (30.0, 100.0)
 _LEAST_GROWTH = 4.0  # from the first round to the last, however fast the losses
-#: A device's T1 and T2 are not simulated, so a probe lasts at most this share of them.
-_LIFETIME_SHARE = 0.02
+#: To learn a rate of loss, the last probes wait for up to so many radians of the fastest site.
+_MAX_WAIT = 2e4
+#: Rival fits are told apart once they differ by this in chi-squared.
+_TOLD_APART = 100.0
 #: Candidates for each probe that is kept.
 _CANDIDATES = 3
 #: Where what is still unknown would turn the state by over some 0.7 radians, a fit may find a false
@@ -38,6 +41,8 @@ _COUPLED_WEIGHT = 5  # how much likelier that tone is one that shows a coupling
 _RAMSEY_SHARE = 0.2
 #: In half the time of a half turn of the first transition, this size turns the second by a quarter.
 _SECOND_SIZE = 0.7
+#: Where rates of loss are unknown, probes of more than so many turns only wait between two.
+_WAITING_TURNS = 8
 _AMPLITUDE = 0.95  # of the bounds
 
 
@@ -82,27 +87,30 @@ class Designer:
     def slots(self, number: int) -> int:
         """Of each probe in this round."""
         model = self._setup.model
-        device = model.device
         dt = self._setup.dt
         moving = [not is_diagonal(terms) for terms in model.controls]
         strongest = (self._reach * model.control_norms)[moving].max(initial=0) or 1 / dt
         first = _FIRST_TURNS * np.pi / (2 * strongest)
         last = _LAST_TURNS * np.pi / (2 * self._typical_coupling(strongest))
         growth = np.clip(last / first, *_LAST_OVER_FIRST)
-        if model.jumps:
+        if self._setup.has_unknown_losses:
+            longest = min(self._lifetime(), _MAX_WAIT / fastest_rate(model))
+            growth = max(longest / first, _LEAST_GROWTH)
+        elif model.jumps:
             growth = np.clip(self._lifetime() / first, _LEAST_GROWTH, growth)
         duration = first * growth ** (number / (len(ROUND_SHARES) - 1))
-        duration = min(duration, _LIFETIME_SHARE * min((*device.t1, *device.t2), default=np.inf))
-        quantum = device.electronics.granularity if device.electronics else 1
-        fewest, most = device.slot_range
-        slots = quantum * math.ceil(max(duration / dt + 2 * device.margin, fewest, 8) / quantum)
-        return slots if most is None else min(slots, most // quantum * quantum)
+        if not self._setup.has_unknown_losses:
+            duration = min(duration, self._setup.lossless_time)
+        return self._setup.slots_for(duration)
 
     def _lifetime(self) -> float:
-        """Under the fastest of a Liouvillian's losses. Far longer probes forget what they saw."""
-        jumps = self._setup.model.jumps
+        """Under the fastest loss that there may be. Far longer probes forget what they saw."""
+        setup = self._setup
+        jumps = list(setup.losses)
+        for noise in setup.noises:
+            jumps += [scaled(jump, math.sqrt(noise.sigma or 0.0)) for jump in noise.jumps]
         sizes = [sum(abs(matrix.data).max(initial=0) for matrix in jump.values()) for jump in jumps]
-        return 1 / max(sizes) ** 2
+        return 1 / max(*sizes, 1e-100) ** 2
 
     def _typical_coupling(self, default: float) -> float:
         """The median over the couplings of their smallest element, which the lowest levels feel."""
@@ -113,16 +121,23 @@ class Designer:
         return float(np.median(sizes)) if sizes else default
 
     def round(
-        self, number: int, count: int, shots: int, known: Posterior, rng: np.random.Generator
+        self,
+        number: int,
+        count: int,
+        shots: int,
+        known: Posterior,
+        rng: np.random.Generator,
+        rivals: Sequence[Posterior] = (),
     ) -> list[np.ndarray]:
-        """`count` probes for each group."""
+        """`count` probes for each group. `rivals` are other fits that the data allow."""
         slots = self.slots(number)
         windows = [window for group in self.groups for window in group]
         covariance = np.linalg.inv(known.information)
         calls = []
         for window in windows:
             candidates = [self._random(window, slots, rng) for _ in range(_CANDIDATES * count)]
-            calls.append(partial(self._best, window, candidates, count, shots, known, covariance))
+            beliefs = (known, covariance, rivals)
+            calls.append(partial(self._best, window, candidates, count, shots, *beliefs))
         best = dict(zip(windows, side_by_side(calls, self._cores)))
         rest = self._setup.model.rest
         return [
@@ -139,16 +154,19 @@ class Designer:
         shots: int,
         known: Posterior,
         covariance: np.ndarray,
+        rivals: Sequence[Posterior],
     ) -> list[np.ndarray]:
         """Each in turn is the one that lowers the deviations' variances the most.
 
-        Each is counted against its prior, so the shots go to what is least known.
+        Each is counted against its prior, so the shots go to what is least known. But the first
+        ones tell the best fit from its `rivals`.
         """
         setup = self._setup
         has_oscillators = not set(window).isdisjoint(setup.oscillators)
         patch = setup.patch(window, int(has_oscillators))
         signals = [patch.signal(amps) for amps in candidates]
-        each = information_of(*predicted(setup, patch, signals, known.parameters, True))
+        chances, slopes = predicted(setup, patch, signals, known.parameters, True)
+        each = information_of(chances, slopes)
         columns = columns_of(setup, patch)
         root = np.linalg.cholesky(covariance[np.ix_(columns, columns)])
         felt = len(patch.felt)
@@ -162,8 +180,16 @@ class Designer:
         each = shots * root.T @ each @ root
         total = np.eye(len(columns))
         left = list(range(len(candidates)))
-        chosen = []
-        for _ in range(count):
+        chosen: list[int] = []
+        for rival in rivals:
+            other = predicted(setup, patch, signals, rival.parameters, False)[0]
+            apart = shots * (2 * (other - chances) ** 2 / (other + chances)).sum(axis=1)
+            while apart[chosen].sum() < _TOLD_APART and len(chosen) < count // 2:
+                if apart[left].max() < 1:
+                    break
+                chosen.append(left.pop(int(np.argmax(apart[left]))))
+                total = total + each[chosen[-1]]
+        while len(chosen) < count:
             after = root[:felt] @ np.linalg.solve(
                 total + each[left], root[None, :felt].swapaxes(1, 2)
             )
@@ -182,7 +208,9 @@ class Designer:
         length = slots - 2 * margin
         turn = self.slots(0) - 2 * margin
         has_level_two = any(model.dims[site] > 2 for site in window)
-        if has_level_two and length >= 3 * turn and rng.random() < _RAMSEY_SHARE:
+        if self._setup.has_unknown_losses and length >= _WAITING_TURNS * turn:
+            waves = [self._waiting(own, length, turn, rng) for own in channels]
+        elif has_level_two and length >= 3 * turn and rng.random() < _RAMSEY_SHARE:
             waves = [self._ramsey(own, length, turn, rng) for own in channels]
         elif len(window) > 1 and length >= 3 * turn and rng.random() < _HELD_SHARE:
             waves = self._held(channels, length, turn, rng)
@@ -223,6 +251,19 @@ class Designer:
                 parts.append(size * np.exp(1j * phases) * _ramps(length, turn / 2))
             waves.append(np.concatenate(parts))
         return waves
+
+    def _waiting(
+        self, channel: Channel, slots: int, turn: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A turn, a wait, and perhaps another turn: the experiments for T1 and for T2."""
+        tone = self._tones[channel].first * self._setup.dt * np.arange(turn)
+        first, last = (
+            size * np.exp(1j * (tone + 2 * np.pi * rng.random())) * _ramps(turn, turn / 2)
+            for size in (rng.uniform(0.3, 1), rng.random() * (rng.random() < 0.7))
+        )
+        wait = np.zeros(round(rng.uniform(0.3, 1) * (slots - 2 * turn)))
+        wave = np.concatenate([first, wait, last])
+        return np.pad(wave, (slots - len(wave), 0))
 
     def _ramsey(
         self, channel: Channel, slots: int, turn: int, rng: np.random.Generator

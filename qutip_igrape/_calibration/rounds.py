@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from .._runtime import memory
 from .._runtime.display import Display
 from .fit import Fit
-from .fitting import Fitting, checked_readings
-from .instrument import BYTES_PER_READING, Probes
+from .fitting import Fitting
+from .instrument import Probes
 from .patch import Setup
 from .probes import ROUND_SHARES, Designer
+from .readings import BYTES_PER_READING, checked_readings
 from .record import Record
 
 #: From a list of pulses and the shots for each, to the readings.
-Instrument = Callable[[list[np.ndarray], int], Sequence[ArrayLike]]
+Instrument = Callable[[list[np.ndarray], int], Sequence[ArrayLike | Mapping[str, int]]]
 #: Probes in a round: on a register that is simulated whole, and for each group of a chip's edges.
 _PROBES_WHOLE = 16
 _PROBES_PER_GROUP = 8
@@ -99,7 +100,8 @@ class Rounds:
         count = len(self._designer.groups) * self._per_group
         shots = int(self._shots * ROUND_SHARES[number] / count)
         rng = np.random.default_rng([record.seed, number])
-        probes = self._designer.round(number, self._per_group, shots, fitting.known, rng)
+        design = (number, self._per_group, shots, fitting.known, rng, fitting.rivals)
+        probes = self._designer.round(*design)
         sent = Probes((amps.copy() for amps in probes), fitting.setup.dt)
         try:
             given = self._measure(sent, shots)
@@ -108,8 +110,8 @@ class Rounds:
                 raise
             raise _InstrumentFailed(f"measure raised {error!r}") from error
         try:
-            sites = len(fitting.setup.model.dims)
-            readings = checked_readings("what measure returns", given, count, sites, shots)
+            model = fitting.setup.model
+            readings = checked_readings("what measure returns", given, count, model, shots)
             self._knows_clock |= sent.is_clock_read
             if not self._knows_clock:
                 raise ValueError(

@@ -14,7 +14,7 @@ import numpy as np
 from .._engine.tangent import TangentPropagator
 from .._model import terms as _terms
 from .._model.dressing import eigenbasis
-from .._model.lindblad import commutator, doubled
+from .._model.lindblad import commutator, dissipator, doubled
 from .._model.model import Block
 from .._model.modulation import DRIFT
 from .._model.terms import Terms
@@ -23,8 +23,13 @@ _TOLERANCE = 1e-9
 #: The step, in standard deviations, of the difference that gives the dressed states' derivative.
 _STEP = 1e-4
 
-#: What one standard deviation of a deviation adds: to the `DRIFT`, and to each generator.
-Derivative = Mapping[int, Terms]
+
+@dataclass(frozen=True)
+class Derivative:
+    """What one standard deviation of a deviation adds."""
+
+    parts: Mapping[int, Terms]  # to the `DRIFT`, and to each generator
+    jumps: Sequence[Terms]
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ def _dressed_frames(block: Block, derivatives: Sequence[Derivative]) -> dict[int
         return {}
     drift = _terms.embed(block.drift, block.dims).toarray()
     frames = {0: eigenbasis(drift)[1]}
-    for row, parts in enumerate(derivatives, 1):
+    for row, parts in enumerate((own.parts for own in derivatives), 1):
         if DRIFT in parts:
             moved = drift + _STEP * _terms.embed(parts[DRIFT], block.dims).toarray()
             frames[row] = (eigenbasis(moved)[1] - frames[0]) / _STEP
@@ -63,7 +68,8 @@ class Simulator:
         self._propagator = self._propagator_of(block, derivatives)
 
     def _propagator_of(self, block: Block, derivatives: Sequence[Derivative]) -> TangentPropagator:
-        return TangentPropagator(block.dims, block.drift, block.controls, derivatives, _TOLERANCE)
+        parts = [own.parts for own in derivatives]
+        return TangentPropagator(block.dims, block.drift, block.controls, parts, _TOLERANCE)
 
     def chances(self, signals: Sequence[Signal]) -> np.ndarray:
         """[probe, row, reading] with no errors of readout. The rows after the first are slopes."""
@@ -83,26 +89,26 @@ class Simulator:
 
 
 class LossySimulator(Simulator):
-    """Under the master equation, with these collapse operators."""
+    """Under the master equation, with these `losses` on the doubled sites."""
 
     def __init__(
         self,
         block: Block,
         derivatives: Sequence[Derivative],
         is_dressed: bool,
-        jumps: Sequence[Terms],
+        losses: Terms,
     ) -> None:
-        self._jumps = jumps
+        self._losses = losses
         super().__init__(block, derivatives, is_dressed)
 
     def _propagator_of(self, block: Block, derivatives: Sequence[Derivative]) -> TangentPropagator:
-        both = doubled(block, self._jumps, block.dims)
-        commutators = [
-            {owner: commutator(terms, len(block.dims)) for owner, terms in parts.items()}
-            for parts in derivatives
-        ]
+        both = doubled(block, (), block.dims)
+        changes = []
+        for own in derivatives:
+            parts = {k: commutator(terms, len(block.dims)) for k, terms in own.parts.items()}
+            changes.append({DRIFT: dissipator(own.jumps, block.dims)} if own.jumps else parts)
         return TangentPropagator(
-            both.dims, both.drift, both.controls, commutators, _TOLERANCE, both.dissipator
+            both.dims, both.drift, both.controls, changes, _TOLERANCE, self._losses or None
         )
 
     def _populations(self, signal: Signal) -> np.ndarray:

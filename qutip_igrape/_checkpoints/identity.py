@@ -122,6 +122,7 @@ def _noises(noises: Sequence[Noise], dims: Sequence[int]) -> Iterator[object]:
         yield from (noise.name, tuple(noise.parts), _Signature(noise.sigma or 0.0))
         yield from _operators(noise.parts.values(), dims)
         yield from map(_signature, noise.spectrum or ())
+        yield from _operators(noise.jumps, dims) if noise.jumps else ()
 
 
 def _target(task: Task) -> Iterator[object]:

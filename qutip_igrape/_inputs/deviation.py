@@ -20,7 +20,8 @@ class Deviation:
     operator : Qobj, term, list of terms, or dict
         Hermitian. In ``{control: operator}``, each is multiplied by that control's amplitude as it
         is seen, which gives errors of gain and phase, and crosstalk. Numbers past the controls
-        count the couplers.
+        count the couplers. For a fit it may also be a ``qutip.lindblad_dissipator``, or terms of
+        such: x is then a change in that rate, and the whole rate stays positive.
     sigma : float, optional
         The standard deviation of an x that is constant during a pulse.
     spectrum : (frequencies, density), optional
@@ -51,8 +52,11 @@ class Deviation:
         for operator in given.values() if isinstance(given, Mapping) else [given]:
             is_term = checks.is_sequence(operator) and len(operator) == 2
             lone = operator[0] if is_term and checks.is_sites(operator[1]) else operator
-            if isinstance(lone, qutip.Qobj) and not (lone.isoper and lone.isherm):
-                raise ValueError("operator is not Hermitian. Give op + op.dag(); a loss is a c_op.")
+            if isinstance(lone, qutip.Qobj) and not (lone.issuper or (lone.isoper and lone.isherm)):
+                raise ValueError(
+                    "operator is not Hermitian. Give op + op.dag(); a loss is a c_op, or in a fit "
+                    "qutip.lindblad_dissipator(op)."
+                )
 
     def __repr__(self) -> str:
         size = "a spectrum" if self.sigma is None else f"sigma={self.sigma:.3g}"

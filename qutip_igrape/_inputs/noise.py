@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import qutip
 
 from .._model import terms as _terms
 from .._model.model import Model
@@ -13,7 +14,8 @@ from .._model.oscillators import taller_terms
 from .._model.terms import Sites, Terms
 from .._runtime import checks
 from .deviation import Deviation
-from .operators import as_user_terms, read_list
+from .operators import Term, as_user_terms, read_collapse, read_list
+from .rates import with_rate_changed
 
 #: A spectrum is summed over frequencies at most this many cycles a pulse apart.
 _FREQUENCY_STEP = 0.25
@@ -28,10 +30,11 @@ class Noise:
     parts: dict[int, Terms]
     sigma: float | None
     spectrum: tuple[np.ndarray, np.ndarray] | None
+    jumps: tuple[Terms, ...] = ()  # if x is a change in the rate of these collapse operators
 
     @property
     def sites(self) -> frozenset[int]:
-        return frozenset().union(*map(_terms.support, self.parts.values()))
+        return frozenset().union(*map(_terms.support, (*self.parts.values(), *self.jumps)))
 
     @property
     def highest_frequency(self) -> float:
@@ -68,14 +71,36 @@ class Noise:
     def taller(self, dims: Sites, new_dims: Sites) -> "Noise":
         """The same deviation, on sites with more levels."""
         parts = {owner: taller_terms(own, dims, new_dims) for owner, own in self.parts.items()}
-        return replace(self, parts=parts)
+        jumps = tuple(taller_terms(jump, dims, new_dims) for jump in self.jumps)
+        return replace(self, parts=parts, jumps=jumps)
 
     def as_given(self, model: Model) -> Deviation:
+        if self.jumps:
+            terms = [_dissipator(jump, model) for jump in self.jumps]
+            return Deviation(terms, self.sigma, name=self.name)
         parts = {owner: as_user_terms(terms, model) for owner, terms in self.parts.items()}
         return Deviation(parts.get(DRIFT, parts), self.sigma, self.spectrum, self.name)
 
 
+def _dissipator(jump: Terms, model: Model) -> Term:
+    sites = sorted(_terms.support(jump))
+    matrix = _terms.on_support(jump, model.dims, sites).toarray()
+    dims = [model.dims[site] for site in sites]
+    return qutip.lindblad_dissipator(qutip.Qobj(matrix, dims=[dims, dims])), sites
+
+
 def read_noise(name: str, given: object, model: Model) -> tuple[Noise, ...]:
+    """Deviations of the Hamiltonian, for the mean over them."""
+    noises = read_deviations(name, given, model)
+    for noise in (noise for noise in noises if noise.jumps):
+        raise ValueError(
+            f"{name} holds {noise.name!r}, which is a rate of loss. That is for a fit; give the "
+            "loss itself as c_ops."
+        )
+    return noises
+
+
+def read_deviations(name: str, given: object, model: Model) -> tuple[Noise, ...]:
     listed = [given] if isinstance(given, Deviation) else given
     if not checks.is_sequence(listed) or not all(isinstance(own, Deviation) for own in listed):
         raise TypeError(f"{name} must be a list of ig.Deviation, but got {checks.brief(given)}.")
@@ -88,6 +113,13 @@ def read_noise(name: str, given: object, model: Model) -> tuple[Noise, ...]:
 
 
 def _read(name: str, deviation: Deviation, model: Model) -> Noise:
+    if _is_dissipator(deviation.operator):
+        jumps = tuple(jump for jump in read_collapse(name, deviation.operator, model) if any(jump))
+        if not jumps or deviation.spectrum is not None:
+            raise ValueError(f"{name} must have a dissipator that is not zero, and a sigma.")
+        return Noise(
+            name if deviation.name is None else deviation.name, {}, deviation.sigma, None, jumps
+        )
     operators = {DRIFT: deviation.operator}
     if isinstance(deviation.operator, Mapping):
         operators = {}
@@ -112,6 +144,12 @@ def _read(name: str, deviation: Deviation, model: Model) -> Noise:
     return Noise(name if deviation.name is None else deviation.name, parts, deviation.sigma, arrays)
 
 
+def _is_dissipator(operator: object) -> bool:
+    while checks.is_sequence(operator) and len(operator):
+        operator = operator[0]
+    return isinstance(operator, qutip.Qobj) and operator.issuper
+
+
 def _require_fine_grid(name: str, frequencies: np.ndarray, density: np.ndarray) -> None:
     """A straight line across decades of a power law, such as 1/f, has far too much area."""
     is_wide = (frequencies[:-1] > 0) & (frequencies[1:] > 10 * frequencies[:-1])
@@ -127,6 +165,8 @@ def _require_fine_grid(name: str, frequencies: np.ndarray, density: np.ndarray) 
 def deviated(model: Model, noises: Sequence[Noise], values: Sequence[float] | np.ndarray) -> Model:
     added: dict[int, list[Terms]] = {}
     for noise, value in zip(noises, values, strict=True):
+        if noise.jumps:
+            model = with_rate_changed(model, noise.name, noise.jumps, value)
         for owner, terms in noise.parts.items():
             added.setdefault(owner, []).append(_terms.scaled(terms, value))
     operators = [*model.controls, *model.couplers, model.drift]

@@ -1,6 +1,7 @@
 """Users' operators, full-space or local, to terms and back."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -245,23 +246,39 @@ def relaxation_by_name(model: Model) -> dict[str, Terms]:
             "c_ops must list collapse operators, because this system has no T1 or T2. Give them, "
             "or [] for none. A Pulser device has them in its noise model."
         )
-    convert = Converter(model.dims)
-    ladders = {d: qutip.destroy(d) for d in set(model.dims)}
-    kinds = {d: (a, a.dag(), a.dag() * a) for d, a in ladders.items()}
-    for site, levels in enumerate(model.dims):
+    for site in model.sites:
         decay, total = (1 / times[site] if times else 0.0 for times in (device.t1, device.t2))
         if device.t2 and total < decay / 2 * (1 - 1e-9):
             raise ValueError(
                 f"site {site} has T2 > 2 * T1, which no relaxation gives; correct them."
             )
-        # Nuclear spins are hot: they flip up as often as down.
-        flips = (decay / 2, decay / 2) if device.isotopes else (decay, 0.0)
         own = device.site_names[site] if device.site_names else site
-        names = (f"T1 {own}", f"T1 {own}, upwards", f"T2 {own}")
-        for name, rate, operator in zip(names, (*flips, 2 * total - decay), kinds[levels]):
-            if rate > 0:
-                c_ops[name] = _terms.scaled(convert.term("c_ops", (operator, site)), np.sqrt(rate))
+        flips = zip((f"T1 {own}", f"T1 {own}, upwards"), decay_operators(model, site))
+        kinds = [(name, jump, decay) for name, jump in flips]
+        kinds.append((f"T2 {own}", *dephasing_operators(model, site), total - decay / 2))
+        for name, jump, rate in kinds:
+            if rate > 1e-12 * total:
+                c_ops[name] = _terms.scaled(jump, np.sqrt(rate))
     return c_ops
+
+
+@cache
+def _ladder(levels: int, kind: str) -> Terms:
+    lowering = qutip.destroy(levels)
+    operator = {"a": lowering, "a+": lowering.dag(), "n": qutip.num(levels)}[kind]
+    return Converter((levels,)).term("c_ops", (operator, 0))
+
+
+def decay_operators(model: Model, site: int) -> tuple[Terms, ...]:
+    """For a T1 of 1. Nuclear spins are hot: they flip up as often as down."""
+    kinds = ("a", "a+") if model.device.isotopes else ("a",)
+    jumps = (_terms.renumber(_ladder(model.dims[site], kind), [site]) for kind in kinds)
+    return tuple(_terms.scaled(jump, len(kinds) ** -0.5) for jump in jumps)
+
+
+def dephasing_operators(model: Model, site: int) -> tuple[Terms]:
+    """Under which the coherence of its lowest two levels decays at the rate 1."""
+    return (_terms.scaled(_terms.renumber(_ladder(model.dims[site], "n"), [site]), 2**0.5),)
 
 
 def as_user_terms(terms: Terms, model: Model) -> list[tuple[qutip.Qobj, tuple[int, ...]]]:

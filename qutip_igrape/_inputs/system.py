@@ -19,7 +19,7 @@ from .._model.terms import Terms
 from .._runtime import checks, memory
 from .convert import restriction_of, space_of
 from .deviation import Deviation
-from .noise import deviated, read_noise
+from .noise import deviated, read_deviations
 from .operators import (
     SINGLE_ROUNDING,
     Converter,
@@ -202,9 +202,9 @@ class ControlSystem:
     ) -> "ControlSystem":
         """The system with these x: one for each deviation, or by their names.
 
-        It keeps its clock, carriers, basis, names, T1 and T2.
+        It keeps its clock, carriers, basis and names; and its T1 and T2, unless they deviate.
         """
-        noises = read_noise("deviations", deviations, self._model)
+        noises = read_deviations("deviations", deviations, self._model)
         if isinstance(values, Mapping):
             if values.keys() != {noise.name for noise in noises}:
                 raise ValueError(
@@ -214,10 +214,10 @@ class ControlSystem:
         numbers = np.atleast_1d(checks.reals("values", values))
         if numbers.shape != (len(noises),):
             raise ValueError(f"values must hold one number for each of {len(noises)} deviations.")
-        device = self._model.device
-        if not device.dt:
-            device = replace(device, probe_dt=clock_of(self._model))
-        return self._of(deviated(self._model, noises, numbers), device)
+        model = deviated(self._model, noises, numbers)
+        if model.device.dt:
+            return self._of(model)
+        return self._of(model, replace(model.device, probe_dt=clock_of(self._model)))
 
     def _parts(self, owner: int, terms: Terms) -> list[tuple[qutip.Qobj, list[Function]]]:
         own = [part for part in self._model.modulations if part.owner == owner]

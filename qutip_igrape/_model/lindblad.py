@@ -20,11 +20,8 @@ def commutator(terms: Terms, axes: int) -> Terms:
     return rows | _terms.renumber(columns, range(axes, 2 * axes))
 
 
-def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block:
-    """``d rho / dt = -1j [H, rho] + sum(L rho L^+ - {L^+ L, rho} / 2)``, as a ket's generator.
-
-    `shape` is that of a pure state: the block's dims, and any further axes.
-    """
+def dissipator(jumps: Sequence[Terms], shape: Sequence[int]) -> Terms:
+    """``1j * sum(L rho L^+ - {L^+ L, rho} / 2)``. `shape` is that of a pure state."""
     columns = range(len(shape), 2 * len(shape))
     parts = []
     for jump in jumps:
@@ -35,10 +32,19 @@ def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block
         other = tuple(columns[site] for site in sites)
         both = {own + other: sparse.coo_array(1j * sparse.kron(matrix, matrix.conj(), "csr"))}
         parts += [both, {own: decay.tocoo(), other: -decay.conj().tocoo()}] if sites else []
+    return _terms.add(parts)
+
+
+def doubled(block: Block, jumps: Sequence[Terms], shape: Sequence[int]) -> Block:
+    """``d rho / dt = -1j [H, rho] + sum(L rho L^+ - {L^+ L, rho} / 2)``, as a ket's generator.
+
+    `shape` is that of a pure state: the block's dims, and any further axes.
+    """
+    columns = range(len(shape), 2 * len(shape))
     drift = commutator(block.drift, len(shape))
     controls = tuple(commutator(terms, len(shape)) for terms in block.controls)
     absorption = block.absorption | _terms.renumber(block.absorption, columns)
-    return Block((*shape, *shape), drift, controls, _terms.add(parts), absorption)
+    return Block((*shape, *shape), drift, controls, dissipator(jumps, shape), absorption)
 
 
 def sectors_of(generator: sparse.coo_array, controls: Sequence[sparse.coo_array]) -> np.ndarray:

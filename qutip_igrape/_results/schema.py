@@ -39,9 +39,10 @@ _RECORDS = {
     "Recorded": "controls amps values",
     "UserCost": "dims goal is_list origin scale knee",
     "MemberTargets": "targets places",
-    "Noise": "name parts sigma spectrum",
-    "Fit": """pulses readings dt reduced_chi_squared readout=_readout model=_model noises=_noises
-        values=_values covariance=_covariance misfit=_misfit rivals=_rivals recalled=_recalled""",
+    "Noise": "name parts sigma spectrum jumps",
+    "Fit": """pulses readings=_readings dt reduced_chi_squared readout=_readout model=_model
+        noises=_noises values=_values covariance=_covariance misfit=_misfit
+        rivals=_rivals recalled=_recalled""",
     "Pulse": "dt num_tslots pieces",
     "Piece": "start controls couplers amps",
     "Ket": "tensor sites others",
@@ -91,6 +92,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Device": {"sectors": (), "least_mean": 0.0, "probe_dt": None},
     },
     5: {
+        "Noise": {"jumps": ()},
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
         "Result": {"dip": None, "iterations": None, "layout": None},
         "Model": {"ancillas": (), "richer": None},

@@ -1,6 +1,7 @@
 """The usual deviations of a device: one for each site, edge or line."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import qutip
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs.deviation import Deviation
 from .._inputs.noise import Noise
-from .._inputs.operators import Converter
+from .._inputs.operators import Converter, decay_operators, dephasing_operators
 from .._inputs.system import ControlSystem, model_of
 from .._model import terms as _terms
 from .._model.channels import Channel, channels_of
@@ -19,8 +20,8 @@ from .._runtime import checks
 
 _WORKING_POINT = 0.85  # of a nonlinear control's range
 
-#: The name of a site, an edge or a line, and the parts of its deviation.
-_Part = tuple[str, dict[int, Terms]]
+#: The name of a site, an edge or a line, and the parts of its deviation or its collapse operators.
+_Part = tuple[str, dict[int, Terms] | tuple[Terms, ...]]
 
 
 @checks.spelling
@@ -32,6 +33,8 @@ def deviations(
     gain: ArrayLike = 0,
     phase: ArrayLike = 0,
     crosstalk: ArrayLike = 0,
+    relaxation: ArrayLike = 0,
+    dephasing: ArrayLike = 0,
 ) -> list[Deviation]:
     """Each argument is a standard deviation: one number, or one for each site, edge or line.
 
@@ -48,6 +51,8 @@ def deviations(
         In radians and to first order, for each x/y pair.
     crosstalk
         For each x/y pair, the share that it sees of each coupled neighbour's, in each quadrature.
+    relaxation, dephasing
+        For a fit: in each site's 1/T1, and in its rate of pure dephasing ``1/T2 - 1/(2 T1)``.
     """
     model = model_of(system)
     is_read = (part.reads(own.controls) for part in model.nonlinear for own in _pairs(model))
@@ -57,13 +62,15 @@ def deviations(
             "gain, phase and crosstalk are not linear on a system with nonlinear terms. Write a "
             "Deviation of the operator that they move."
         )
-    kinds = {
+    kinds: dict[str, tuple[ArrayLike, Callable[[Model], Iterator[_Part]]]] = {
         "frequency": (frequency, _frequencies),
         "anharmonicity": (anharmonicity, _anharmonicities),
         "coupling": (coupling, _couplings),
         "gain": (gain, _gains),
         "phase": (phase, _phases),
         "crosstalk": (crosstalk, _crosstalk),
+        "relaxation": (relaxation, partial(_rates, decay_operators)),
+        "dephasing": (dephasing, partial(_rates, dephasing_operators)),
     }
     found = []
     for kind, (given, parts_of) in kinds.items():
@@ -82,7 +89,8 @@ def deviations(
             )
         for (name, terms), sigma in zip(parts, np.broadcast_to(sigmas, len(parts)).tolist()):
             if sigma:
-                found.append(Noise(f"{kind} {name}", terms, sigma, None).as_given(model))
+                own, jumps = (terms, ()) if isinstance(terms, dict) else ({}, terms)
+                found.append(Noise(f"{kind} {name}", own, sigma, None, jumps).as_given(model))
     return found
 
 
@@ -104,6 +112,11 @@ def _anharmonicities(model: Model) -> Iterator[_Part]:
         if levels.max() > 1:
             pairs = (levels * (levels - 1) / 2).sum(axis=0)
             yield _named(model, (site,)), {DRIFT: _on_site(model, site, pairs)}
+
+
+def _rates(jumps_of: Callable[[Model, int], tuple[Terms, ...]], model: Model) -> Iterator[_Part]:
+    for site in model.qubits:
+        yield _named(model, (site,)), jumps_of(model, site)
 
 
 def _on_site(model: Model, site: int, cycles: np.ndarray) -> Terms:

@@ -154,7 +154,7 @@ def test_the_progress_bars_are_the_optimisers(kind, shown, capsys):
     ("measure", "message"),
     [
         (lambda pulses, shots: [[[0], [0, 1]] for _ in pulses], "rows of unequal length"),
-        (lambda pulses, shots: [], "one array for each"),
+        (lambda pulses, shots: [], "an array or counts for each"),
         (lambda pulses, shots: np.zeros((len(pulses), shots, 2)), r"\[shot, site\]"),
         (lambda pulses, shots: np.zeros((len(pulses), shots + 1, 1)), r"\[shot, site\]"),
         (lambda pulses, shots: np.full((len(pulses), shots, 1), 2), "other than 0 and 1"),
