@@ -90,20 +90,6 @@ def read_goal(goal: float | None) -> float | None:
     return None if goal is None else float(goal)
 
 
-def read_deviation_matrix(given: object, model: Model) -> Density | None:
-    """`given`, if it is a traceless Hermitian operator of the register."""
-    size = model.dim(model.sites)
-    if not isinstance(given, qutip.Qobj | np.ndarray) or given.shape != (size, size):
-        return None
-    if isinstance(given, qutip.Qobj) and not checks.dims_fit(given, model.dims):
-        return None
-    matrix = as_array("initial", given)
-    floor = 1e-9 * abs(matrix).max()
-    if abs(matrix.trace()) >= floor or abs(matrix - matrix.conj().T).max() > floor:
-        return None
-    return Density(matrix.reshape(*model.dims, *model.dims), model.sites)
-
-
 def as_batch(states: Sequence[State | Density], sites: Sites) -> Ket | Density:
     """``sum_k |state_k>|k> / sqrt(K)``; or ``sum_k state_k |k><k| / K`` if one of them is mixed."""
     count = len(states)

@@ -16,9 +16,11 @@ from .._inputs.members import checked_systems
 from .._inputs.noise import read_noise
 from .._inputs.operators import Operators, read_collapse, read_penalties, relaxation
 from .._inputs.option_checks import (
+    checked_bandwidth,
     checked_duration,
     checked_goal,
     checked_instance,
+    checked_levels,
     checked_offsets,
     checked_pairs,
     checked_partition,
@@ -73,6 +75,12 @@ def _instance_of(kind: type) -> _Reader:
 
 def _count(name: str, given: object, model: Model) -> int:
     return checks.integer(name, given, 0)
+
+
+def _most_levels(name: str, given: object, model: Model) -> int:
+    if isinstance(given, Mapping):
+        return max(checked_levels(name, given, model).values())
+    return _count(name, given, model)
 
 
 def _basis(name: str, given: object, model: Model) -> str:
@@ -134,11 +142,11 @@ class Keywords(TypedDict, total=False):
         ),
     ]
     bandwidth: Annotated[
-        float | None,
+        float | Sequence[float] | None,
         Keyword(
-            "The highest frequency in the amplitudes, in cycles per unit time. Steps then ramp "
-            "from zero.",
-            _alone(checks.positive),
+            "The highest frequency in the amplitudes, in cycles per unit time; or one for each "
+            "control. Steps then ramp from zero.",
+            checked_bandwidth,
         ),
     ]
     max_magnitude: Annotated[
@@ -150,10 +158,11 @@ class Keywords(TypedDict, total=False):
         ),
     ]
     amp_scales: Annotated[
-        Sequence[float] | None,
+        Sequence[float] | Mapping[str, Sequence[float]] | None,
         Keyword(
-            "Make the pulse work for these factors on all drives, and for all between them.",
-            _alone(checked_scales),
+            "Make the pulse work for these factors on all drives, and for all between them. In a "
+            "dict by channel, each channel takes its factors on its own.",
+            checked_scales,
             unset=(1.0,),
         ),
     ]
@@ -301,12 +310,12 @@ class Keywords(TypedDict, total=False):
         ),
     ]
     extra_levels: Annotated[
-        int | None,
+        int | Mapping[int, int] | None,
         Keyword(
             "The search starts with so many more levels on each oscillator, and the pulse must "
             "meet its goal on more still. By default it takes as many as prove needed. Give 0 for "
-            "sites that truly have no more.",
-            _count,
+            "sites that truly have no more. In a dict by site, the sites left out get the largest.",
+            _most_levels,
         ),
     ]
     fid_computer: Annotated[
@@ -388,6 +397,8 @@ def read_options(model: Model, given: Mapping[str, object]) -> Options:
         computers = checked_computers("fid_computer", given["fid_computer"])
         fields["purity_computer"] = computers.get(FidCompPurity)
         fields["overlap_computer"] = computers.get(FidCompPartialOverlap)
+    if isinstance(levels := given["extra_levels"], Mapping):
+        fields["levels_by_site"] = tuple(checked_levels("extra_levels", levels, model).items())
     fields["basis"] = fields["basis"] or model.device.basis
     options = _with_device_losses(model, Options(**fields), given["c_ops"])
     require_consistent(model, options)

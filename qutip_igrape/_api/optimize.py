@@ -4,11 +4,8 @@ import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from math import prod
 from typing import Any, Unpack
 
-import numpy as np
-import qutip
 from qutip.settings import available_cpu_count
 
 from .._checkpoints.checkpoint import resumed
@@ -18,12 +15,11 @@ from .._circuits.library import Library
 from .._circuits.reading import read_circuit
 from .._circuits.routing import placed, read_layout
 from .._circuits.run import CircuitTask, as_one_gate, run_circuit
-from .._inputs.ancillas import require_empty_ancillas, with_ancillas
-from .._inputs.convert import ground_state, levels_of, read_any_state
+from .._inputs.convert import ground_state
 from .._inputs.operators import Operators
 from .._inputs.option_checks import checked_time_limit
 from .._inputs.options import Options
-from .._inputs.quimb_states import site_levels
+from .._inputs.register_states import is_deviation, read_register_state, read_state_or_deviation
 from .._model.gates import Barrier, Gate, joined
 from .._model.limits import require_block_fits, require_open_fits
 from .._model.mixing import unmixed
@@ -49,7 +45,6 @@ from .._targets.per_member import PerMember, PerMemberEnds
 from .._targets.state import StateEnds
 from .aims import (
     as_batch,
-    read_deviation_matrix,
     read_gate,
     read_goal,
     read_observable,
@@ -59,7 +54,7 @@ from .circuits import gates_for_state, is_layer, is_one_gate, needs_grape, needs
 from .forms import CircuitLike, Cost, GateLike, StateLike, SystemLike
 from .hamiltonians import read_system
 from .keywords import DEFAULTS, FOR_CIRCUITS, Keywords, read_options, with_keywords
-from .members import PosedEnds, posed_for_members
+from .members import PosedEnds, posed_for_members, read_initials
 
 
 class IGrapeOptimizer:
@@ -73,7 +68,7 @@ class IGrapeOptimizer:
     def __init__(
         self,
         system: SystemLike,
-        initial: StateLike | None = None,
+        initial: StateLike | PerMember[StateLike] | None = None,
         strategy: str = "auto",
         **keywords: Unpack[Keywords],
     ) -> None:
@@ -108,7 +103,8 @@ class IGrapeOptimizer:
         self._options = read_options(model, given)
         support.require_compatible(model, self._options)
         start = ground_state(model.dims) if initial is None else initial
-        self._initial = self._state("initial", start)
+        self._initials = read_initials(initial, self._state, model, self._options)
+        self._initial = self._initials[0] if self._initials else self._state("initial", start)
         init_amps = given["init_amps"]
         checkpoint = given["checkpoint"]
         callback = given["callback"]
@@ -132,7 +128,7 @@ class IGrapeOptimizer:
 
     def run(self, target: StateLike | PerMember[StateLike]) -> Result:
         """The pulse for one target."""
-        if self._model.ancillas and not isinstance(target, PerMember):
+        if self._model.ancillas and not (isinstance(target, PerMember) or self._initials):
             posed = self._read_target("target", target)
             gates = gates_for_state(self._model, posed, self._given["init_amps"] is not None)
             if gates is not None:
@@ -151,12 +147,15 @@ class IGrapeOptimizer:
         return self._run_one_gate(gate)
 
     def _run_one_gate(self, gate: object) -> Result:
+        return self._run(lambda: Problem(self._gate_task(gate)))
+
+    def _gate_task(self, gate: object) -> Task:
         self._require(GateEnds)
 
         def read(name: str, given: object) -> PosedEnds:
             return read_gate(given, self._model, self._options)
 
-        return self._run(partial(self._posed, "gate", gate, read))
+        return self._task("gate", gate, read)
 
     def _run_layer(self, layer: Any) -> Result:
         """As one gate if that is small, and otherwise block by block."""
@@ -210,12 +209,18 @@ class IGrapeOptimizer:
         task = CircuitTask(self._model, options, operations, sites, has_goal, libraries, state)
         return self._watched(lambda workers: run_circuit(task, workers, seed_of(options)))
 
-    def _posed(self, name: str, given: object, read: Callable[[str, object], PosedEnds]) -> Problem:
-        if isinstance(given, PerMember):
+    def _task(
+        self,
+        name: str,
+        given: object,
+        read: Callable[[str, object], PosedEnds],
+        initials: Sequence[State | Density] = (),
+    ) -> Task:
+        if isinstance(given, PerMember) or initials:
             self._require(PerMemberEnds)
-        posed = posed_for_members(name, given, read, self._model, self._options)
+        posed = posed_for_members(name, given, read, self._model, self._options, initials)
         ends = (posed.initial, posed.target)
-        return Problem(Task(self._model, posed.options, *ends, self._guess, posed.unasked))
+        return Task(self._model, posed.options, *ends, self._guess, posed.unasked)
 
     def _require(self, kind: type[AnyEnds]) -> None:
         if self._options.strategy in FOR_CIRCUITS:
@@ -266,22 +271,17 @@ class IGrapeOptimizer:
             monitor.display.close("batch ended")
 
     def _state(self, name: str, given: object) -> State | Density:
-        model = self._model
-        if model.device.restricted and tuple(levels_of(given, model.dims)) != model.dims:
-            raise ValueError(
-                f"{name} is not of the system's restricted space, of dimension {model.dims[0]}. "
-                "Build it with qutip.enr_fock."
-            )
-        if model.ancillas and not _is_of_all_sites(given, model.dims):
-            qubits = read_any_state(name, given, [model.dims[site] for site in model.qubits])
-            return with_ancillas(qubits, model)
-        state = read_any_state(name, given, model.dims)
-        require_empty_ancillas(name, state, model)
-        return state
+        return read_register_state(name, given, self._model)
+
+    def _state_or_deviation(self, name: str, given: object) -> State | Density:
+        return self._initial if given is None else read_state_or_deviation(name, given, self._model)
 
     def _problem(self, name: str, target: StateLike | PerMember[StateLike]) -> Problem:
+        return Problem(self._state_task(name, target))
+
+    def _state_task(self, name: str, target: object) -> Task:
         self._require(StateEnds)
-        return self._posed(name, target, self._read_target)
+        return self._task(name, target, self._read_target, self._initials)
 
     def _read_target(self, name: str, given: object) -> PosedEnds:
         model = self._model
@@ -294,16 +294,14 @@ class IGrapeOptimizer:
         self, observable: object, initial: object, maximize: bool, goal: float | None
     ) -> Problem:
         self._require(ObservableEnds)
-        start = read_deviation_matrix(initial, self._model) or self._start(initial)
+        initials = read_initials(initial, self._state_or_deviation, self._model, self._options)
+        start = initials[0] if initials else self._state_or_deviation("initial", initial)
 
         def read(name: str, given: object) -> PosedEnds:
             aim = read_observable(given, maximize, goal, self._model, self._options)
             return PosedEnds(self._options, start, aim)
 
-        return self._posed("observable", observable, read)
-
-    def _start(self, initial: object) -> State | Density:
-        return self._initial if initial is None else self._state("initial", initial)
+        return Problem(self._task("observable", observable, read, initials))
 
     def _cost(
         self, cost: Cost, initial: object, goal: float | None, gradient: Cost | None
@@ -319,10 +317,14 @@ class IGrapeOptimizer:
             if not initial:
                 raise ValueError("initial is an empty list. Give a state, or several.")
             require_block_fits(model, model.sites, kets=len(initial))
-            states = [self._state(f"initial[{k}]", own) for k, own in enumerate(initial)]
+            states = [self._state_or_deviation(f"initial[{k}]", s) for k, s in enumerate(initial)]
+            if len(set(map(is_deviation, states))) > 1:
+                raise ValueError("initial mixes states and deviation matrices. Give one kind.")
             start: State | Density = as_batch(states, model.sites)
+        elif isinstance(initial, PerMember):
+            raise TypeError("a cost has one initial for all members. List the states instead.")
         else:
-            start = self._start(initial)
+            start = self._state_or_deviation("initial", initial)
         target = UserCost(model.dims, read_goal(goal), is_list, function=cost, gradient=gradient)
         ends = ends_of(model, self._options, start, target)
         assert isinstance(ends, CostEnds)
@@ -336,7 +338,7 @@ class IGrapeOptimizer:
 def optimize_state_igrape(
     system: SystemLike,
     target: StateLike | PerMember[StateLike],
-    initial: StateLike | None = None,
+    initial: StateLike | PerMember[StateLike] | None = None,
     strategy: str = "auto",
     **keywords: Unpack[Keywords],
 ) -> Result:
@@ -427,7 +429,7 @@ def optimize_circuit(
 def optimize_expectation(
     system: SystemLike,
     observable: Operators | PerMember[Operators],
-    initial: StateLike | None = None,
+    initial: StateLike | PerMember[StateLike] | None = None,
     maximize: bool = True,
     goal: float | None = None,
     *,
@@ -476,7 +478,8 @@ def optimize_cost(
         ``cost(*states)`` gets the final Qobj for each of `initial`, and returns a real number.
         They are density matrices if there are `c_ops` or a mixed `initial`.
     initial : state or list of states, optional
-        By default every site starts in level 0.
+        By default every site starts in level 0. A traceless Hermitian operator is a deviation
+        matrix, as in NMR, and is not scaled.
     goal : float, optional
         The run ends once the cost is this low. By default it runs until it converges.
     gradient : callable, optional
@@ -495,11 +498,3 @@ def _executor(given: Any) -> Any:
     if given is not None and not hasattr(given, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, but got {given!r}.")
     return given
-
-
-def _is_of_all_sites(given: object, dims: Sequence[int]) -> bool:
-    if isinstance(given, qutip.Qobj):
-        return len(checks.site_dims(given)) == len(dims) or given.shape[0] == prod(dims)
-    if isinstance(given, np.ndarray):
-        return prod(dims) in (given.size, *given.shape)
-    return isinstance(given, State) or len(site_levels(given)) == len(dims)

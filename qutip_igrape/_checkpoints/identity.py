@@ -130,6 +130,8 @@ def _target(task: Task) -> Iterator[object]:
     if isinstance(task.target, MemberTargets):
         targets = list(task.target.targets)
         yield task.target.places
+        for initial in task.target.initials:
+            yield from _state(initial, task.model.dims)
     for target in targets:
         if isinstance(target, UserCost):
             ends = ends_of(task.model, task.options, task.initial, target)

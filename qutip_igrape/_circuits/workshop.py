@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from .._inputs.noise import Noise
 from .._inputs.options import Options
+from .._model.channels import Channel, channels_of
 from .._model.gates import Gate, on_each
 from .._model.model import Model
 from .._model.part import Part, Parts
@@ -131,8 +133,20 @@ class Workshop:
             tuple(own[site] for site in part.sites) if isinstance(own, tuple) else own
             for own in options.freq_offsets
         )
+        channels = [own.controls[0] in part.controls for own in self._channels]
+        scales = (
+            tuple(compress(own, channels)) if isinstance(own, tuple) else own
+            for own in options.amp_scales
+        )
+        bandwidth = options.bandwidth
+        if isinstance(bandwidth, tuple):
+            bandwidth = tuple(bandwidth[control] for control in part.controls)
+        levels = ((part.sites.index(s), n) for s, n in options.levels_by_site if s in part.sites)
         return replace(
             options,
+            amp_scales=tuple(scales) if options.weights else tuple(dict.fromkeys(scales)),
+            bandwidth=bandwidth,
+            levels_by_site=tuple(levels),
             strategy="auto",
             seed=None,
             dt=self.timing.dt,
@@ -147,6 +161,10 @@ class Workshop:
             noise=tuple(noises),
             extra_levels=options.extra_levels if max(part.model.dims) > 2 else None,
         )
+
+    @cached_property
+    def _channels(self) -> list[Channel]:
+        return channels_of(self.parts.whole)
 
     @cached_property
     def _members(self) -> list[Parts]:

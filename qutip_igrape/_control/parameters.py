@@ -17,6 +17,7 @@ from .._inputs.shape import Shape
 from .._model.electronics import Electronics
 from .._model.modulation import DRIFT, Modulation, magnus_values, resolving_steps
 from .._model.nonlinear import Nonlinear
+from .narrowed import Narrowed
 from .shaped import Shaped
 from .waveforms import Basis, Held, Limits, Waveform, even_edges
 
@@ -41,6 +42,7 @@ class Drive:
     seen: tuple[int, ...]
     sign: int = 1  # -1 runs time backwards
     ramp: int = 0
+    slow_ramps: tuple[int, ...] = ()  # of each control, if some have less bandwidth than others
     shape: Shape | None = None
     lines: Electronics | None = None  # given only if they filter
     crosstalk: bool = True  # False where it is compensated afterwards
@@ -77,7 +79,11 @@ class Drive:
             a + even_edges(n, hold)[1:] for a, n in zip(marks.tolist(), np.diff(marks).tolist())
         ]
         edges = first + np.concatenate([[0], *runs])
-        return Held(Basis(tuple(edges.tolist()), slots, self.ramp), self.limits, self.dt, polar)
+        basis = Basis(tuple(edges.tolist()), slots, self.ramp)
+        if not (self.ramp and self.slow_ramps):
+            return Held(basis, self.limits, self.dt, polar)
+        widths = (ramp * basis.runs / count * (ramp > self.ramp) for ramp in self.slow_ramps)
+        return Narrowed(Held(basis, self.limits, self.dt), tuple(map(math.ceil, widths)))
 
 
 @dataclass(frozen=True, eq=False)

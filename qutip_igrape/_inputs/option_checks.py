@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TypeVar
 
 import numpy as np
 
-from .._model.ensemble import Ensemble, Offset
+from .._model.channels import channels_of
+from .._model.ensemble import Ensemble, Offset, Scale
 from .._model.model import Model
+from .._model.oscillators import oscillators_of
 from .._model.terms import Sites, is_diagonal
 from .._runtime import checks
 from .options import Options, Pair, Partition
@@ -164,8 +166,58 @@ def _listed(name: str, given: object) -> Sequence[object]:
     return given
 
 
-def checked_scales(name: str, given: object) -> tuple[float, ...]:
-    return tuple(checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
+def checked_scales(name: str, given: object, model: Model) -> tuple[Scale, ...]:
+    """A dict by channel stands for all combinations of its values."""
+    is_plain = not isinstance(given, Mapping) and all(map(np.isscalar, _listed(name, given)))
+    if is_plain:
+        return tuple(checks.positive(f"each of {name}", scale) for scale in _listed(name, given))
+    names = [channel.name for channel in channels_of(model)]
+    if isinstance(given, Mapping):
+        columns = [
+            _listed(f"each value of {name}", own) for own in by_channel(name, given, names, [1])
+        ]
+        if math.prod(map(len, columns)) > _MAX_MEMBERS:
+            raise ValueError(f"{name} makes over {_MAX_MEMBERS} combinations. Take fewer values.")
+        given = list(product(*columns))
+    rows = [checks.reals(name, row) for row in _listed(name, given)]
+    if any(row.shape not in ((), (len(names),)) or (row <= 0).any() for row in rows):
+        raise ValueError(
+            f"each of {name} must be a positive number, or one for each of the channels {names}."
+        )
+    return tuple(tuple(np.broadcast_to(row, len(names)).tolist()) for row in rows)
+
+
+def by_channel(
+    name: str, given: Mapping[object, _Kind], channels: Sequence[str], default: _Kind
+) -> list[_Kind]:
+    """The keys are the channels' names, or their numbers."""
+    values = [default] * len(channels)
+    for key, value in given.items():
+        if key not in channels and key not in range(len(channels)):
+            raise ValueError(
+                f"{name} names the channel {key!r}, but the system's are {checks.brief(channels)}."
+            )
+        values[key if isinstance(key, int | np.integer) else channels.index(key)] = value
+    return values
+
+
+def checked_bandwidth(name: str, given: object, model: Model) -> float | tuple[float, ...]:
+    if not checks.is_sequence(given):
+        return checks.positive(name, given)
+    if len(given) != len(model.controls):
+        raise ValueError(
+            f"{name} has {len(given)} entries for {len(model.controls)} controls. Give one number, "
+            "or one for each control."
+        )
+    return tuple(checks.positive(f"each of {name}", own) for own in given)
+
+
+def checked_levels(name: str, given: Mapping[object, object], model: Model) -> dict[int, int]:
+    sites = checks.sites(f"the keys of {name}", list(given), len(model.dims))
+    counts = {s: checks.integer(f"{name}[{s}]", n, 0) for s, n in zip(sites, given.values())}
+    for site in {s for s, count in counts.items() if count}.difference(oscillators_of(model)):
+        raise ValueError(f"{name} names site {site}, which is no oscillator. Leave that site out.")
+    return counts
 
 
 def checked_offsets(name: str, given: object, model: Model) -> tuple[Offset, ...]:

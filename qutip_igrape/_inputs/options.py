@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._model.electronics import Electronics
-from .._model.ensemble import Ensemble, Offset
+from .._model.ensemble import Ensemble, Offset, Scale
 from .._model.model import Model
 from .._model.terms import Sites, Terms
 from .noise import Noise
@@ -31,9 +31,9 @@ class Options:
     seed: int | None
     guide: bool
     polish: bool
-    bandwidth: float | None
+    bandwidth: float | tuple[float, ...] | None
     max_magnitude: tuple[Pair, ...]
-    amp_scales: tuple[float, ...]
+    amp_scales: tuple[Scale, ...]
     freq_offsets: tuple[Offset, ...]
     evo_time: float | str | None = None
     c_ops: tuple[Terms, ...] = ()
@@ -57,6 +57,8 @@ class Options:
     overlap_computer: UserClass | None = None
     optimizer: UserClass | None = None
     max_iter: int | None = None
+    #: Sites with their own number of extra levels. `extra_levels` is then the largest of those.
+    levels_by_site: tuple[tuple[int, int], ...] = ()
 
     @property
     def wants_shortest(self) -> bool:

@@ -30,6 +30,15 @@ def channels_of(model: Model) -> list[Channel]:
     return [Channel(_name(model, group), group) for group in groups]
 
 
+def scales_of_controls(model: Model, scale: float | tuple[float, ...]) -> np.ndarray:
+    """From one factor, or one for each channel."""
+    scales = np.full(len(model.controls), 1.0 if isinstance(scale, tuple) else scale)
+    if isinstance(scale, tuple):
+        for channel, own in zip(channels_of(model), scale):
+            scales[list(channel.controls)] = own
+    return scales
+
+
 def _name(model: Model, controls: tuple[int, ...]) -> str:
     device = model.device
     numbered = "u" + "_".join(map(str, controls))

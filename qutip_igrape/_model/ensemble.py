@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._runtime.monitor import poll
 from . import terms as _terms
+from .channels import scales_of_controls
 from .lindblad import doubled
 from .model import Block, Model
 from .modulation import DRIFT
@@ -27,6 +28,8 @@ _SPINS = 2**14
 
 #: One number, or one for each site.
 Offset = float | tuple[float, ...]
+#: One number, or one for each channel.
+Scale = float | tuple[float, ...]
 #: A member's scale and offset; and the number of its system, if there are several.
 Key = tuple[Offset, ...]
 
@@ -75,15 +78,20 @@ class Ensemble:
     """Every combination of an amplitude scale, a frequency offset and a system, in that order."""
 
     systems: tuple[Model, ...]
-    scales: tuple[float, ...] = (1.0,)
+    scales: tuple[Scale, ...] = (1.0,)
     offsets: tuple[Offset, ...] = (0.0,)
 
     def __len__(self) -> int:
         return len(self.scales) * len(self.offsets) * len(self.systems)
 
     def __iter__(self) -> Iterator[Model]:
-        for scale, offset, system in itertools.product(self.scales, self.offsets, self.systems):
+        for scale, offset, system in itertools.product(self.factors, self.offsets, self.systems):
             yield system.perturbed(scale, offset)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """[scale, control]."""
+        return np.array([scales_of_controls(self.systems[0], scale) for scale in self.scales])
 
     @cached_property
     def has_own_coefficients(self) -> bool:
@@ -100,7 +108,7 @@ class Ensemble:
             return
         idle = [
             [replace(part.scaled(scale), terms={}) for part in self.systems[0].nonlinear]
-            for scale in self.scales
+            for scale in self.factors
         ]
         for number, member in enumerate(self):
             own = number * len(self.scales) // len(self)
@@ -132,7 +140,7 @@ class Ensemble:
         c_ops: Sequence[Terms] | None = None,
         taller: Taller | None = None,
     ) -> tuple[Trajectory, ...]:
-        """All members, from one start or one for each system; with `c_ops`, density matrices.
+        """From one start, or one for each system or member; with `c_ops`, density matrices.
 
         The generators are `controls`, the parts that vary in time, and the `switched` couplers.
         With `taller`, these are the members' twins.
@@ -170,18 +178,27 @@ class Ensemble:
                 Trajectory(block_of(own), start, False, given_shape) for own, start in pairs
             )
         blocks = [block_of(model, [*map(nominal.detuning, sites)]) for model in self.systems]
-        driven = len(controls) + sum(part.owner != DRIFT for part in nominal.varying)
+        driven = [*controls, *(part.owner for part in nominal.varying if part.owner != DRIFT)]
         scale, offset, system = np.indices((len(self.scales), len(self.offsets), len(blocks)))
         offsets = np.empty((len(self.offsets), len(nominal.dims)))
         for row, given in enumerate(self.offsets):
             offsets[row] = given
         factors = np.ones((len(self), len(blocks[0].controls)))
-        factors[:, :driven] = np.array(self.scales)[scale.reshape(-1, 1)]
+        factors[:, : len(driven)] = self.factors[scale.ravel()][:, driven]
         factors[:, -len(sites) :] = offsets[offset.ravel()][:, sites]
         count = -(-len(self) * ket.size // _STACK)
         count = min(count, 2 + len(self) // _SPINS) if ket.size == 2 else count
         groups = np.array_split(np.arange(len(self)), count + count % 2 * (count > 1))
-        stacks = (_stack(blocks, system.ravel()[g], factors[g], len(sites), starts) for g in groups)
+        stacks = (
+            _stack(
+                blocks,
+                system.ravel()[g],
+                factors[g],
+                len(sites),
+                [starts[k % len(starts)] for k in g],
+            )
+            for g in groups
+        )
         return tuple(replace(stack, given_shape=given_shape) for stack in stacks)
 
 
@@ -228,9 +245,7 @@ def _stack(
     absorption = joined([(block.absorption, members, 1.0) for block, members in systems])
     dims = (*ket.shape, count)
     block = Block(dims, joined(drift), controls, losses if is_open else None, absorption)
-    return Trajectory(
-        block, np.stack(starts, axis=-1).take(which % len(starts), axis=-1), stacked=True
-    )
+    return Trajectory(block, np.stack(starts, axis=-1), stacked=True)
 
 
 def envelope(systems: Sequence[Model]) -> Model:

@@ -353,18 +353,24 @@ class Model:
         number = self.levels(site).sum(axis=0)
         return {(site,): sparse.coo_array(np.diag(sign * 2 * np.pi * (number - number.mean())))}
 
-    def perturbed(self, amp_scale: float, freq_offset: Sequence[float] | float) -> "Model":
-        """The same system with miscalibrated drives and detuned sites."""
-        if amp_scale == 1 and not np.any(freq_offset):
+    def perturbed(
+        self, amp_scale: float | np.ndarray, freq_offset: Sequence[float] | float
+    ) -> "Model":
+        """The same system with detuned sites, and a factor on all drives or on each control."""
+        scales = np.broadcast_to(amp_scale, len(self.controls))
+        is_scaled = (scales != 1).any()
+        if not (is_scaled or np.any(freq_offset)):
             return self
-        if amp_scale != 1 and self.nonlinear:
-            linear = replace(self.with_tangents(-1), nonlinear=()).perturbed(amp_scale, freq_offset)
-            scaled = tuple(part.scaled(amp_scale) for part in self.nonlinear)
+        if is_scaled and self.nonlinear:
+            linear = replace(self.with_tangents(-1), nonlinear=()).perturbed(scales, freq_offset)
+            scaled = tuple(part.scaled(scales) for part in self.nonlinear)
             return replace(linear, nonlinear=scaled).with_tangents(1)
         offsets = np.broadcast_to(freq_offset, len(self.dims))
         shifts = _terms.add(map(_terms.scaled, map(self.detuning, self.sites), offsets))
         parts = [
-            replace(part, terms=_terms.scaled(part.terms, 1 if part.owner == DRIFT else amp_scale))
+            part
+            if part.owner == DRIFT
+            else replace(part, terms=_terms.scaled(part.terms, scales[part.owner]))
             for part in self.modulations
         ]
         if any(part.owner == DRIFT for part in parts):
@@ -372,6 +378,6 @@ class Model:
         return replace(
             self,
             drift=_terms.add([self.drift, shifts]),
-            controls=tuple(_terms.scaled(control, amp_scale) for control in self.controls),
+            controls=tuple(map(_terms.scaled, self.controls, scales)),
             modulations=tuple(parts),
         )

@@ -40,10 +40,10 @@ class Recorded:
         return self.values[places]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Scaled:
     function: Function
-    scale: float
+    scale: np.ndarray
 
     def __call__(self, amps: np.ndarray) -> np.ndarray:
         return self.function(self.scale * amps)
@@ -77,8 +77,8 @@ class Nonlinear:
         given = called(name, self.function, amps.copy())
         return real_values(name, given, (len(amps),), "one value for each row of u [time, control]")
 
-    def scaled(self, scale: float) -> "Nonlinear":
-        """The same term, where every drive arrives so many times as strong."""
+    def scaled(self, scale: np.ndarray) -> "Nonlinear":
+        """The same term, where each control arrives so many times as strong."""
         assert self.function is not None
         part = replace(self, function=_Scaled(self.function, scale), slopes=scale * self.tangent)
         return replace(part, at_rest=float(part.values(self.rest[None])[0]))

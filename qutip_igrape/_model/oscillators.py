@@ -6,7 +6,7 @@ the level j. So it is continued by fitting that polynomial.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import prod
 
@@ -209,13 +209,14 @@ class Taller:
 
     extra: int
     absorption: Mapping[int, float]  # the rate, for each oscillator
+    fewer: Mapping[int, int] = field(default_factory=dict)  # levels that some get less
 
     def shape(self, shape: Sequence[int], sites: Sites) -> Sites:
         """Of a pure state whose first axes are `sites`."""
         new = list(shape)
         for axis, site in enumerate(sites):
             if site in self.absorption:
-                new[axis] += self.extra
+                new[axis] += self.extra - self.fewer.get(site, 0)
         return tuple(new)
 
     def block(self, block: Block, sites: Sites) -> Block:

@@ -27,7 +27,9 @@ class ExtraLevels:
         options = ends.options
         self._model = model
         self._drives = drives
-        self.oscillators = oscillators_of(model)
+        counts = dict(options.levels_by_site) if options.extra_levels else {}
+        self.oscillators = tuple(site for site in oscillators_of(model) if counts.get(site) != 0)
+        self._fewer = {site: (options.extra_levels or 0) - own for site, own in counts.items()}
         self.is_chosen = options.extra_levels is None
         self.count = options.extra_levels or 0
         if self.count and model.richer:
@@ -51,16 +53,19 @@ class ExtraLevels:
         """Of the whole register, with the extra levels and `more` on the oscillators of `sites`."""
         if self.richer:
             return self.richer.dims
-        growing = set(self.oscillators).intersection(sites)
-        given = enumerate(self._model.dims)
-        return tuple(levels + self.count + more if s in growing else levels for s, levels in given)
+        dims = list(self._model.dims)
+        for site in set(self.oscillators).intersection(sites):
+            dims[site] += self.count + more - self._fewer.get(site, 0)
+        return tuple(dims)
 
     def taller(self, sites: Sites, wanted: float) -> Taller | None:
         """For a window on `sites` that aims at the error `wanted`."""
         own = [site for site in sites if site in self.oscillators]
         if not (self.count and own):
             return None
-        return Taller(self.count, {site: self._absorption(site, wanted) for site in own})
+        return Taller(
+            self.count, {site: self._absorption(site, wanted) for site in own}, self._fewer
+        )
 
     def _absorption(self, site: int, wanted: float) -> float:
         """In proportion to the shift ``coupling**2 / detuning`` that the next level would give.

@@ -21,7 +21,7 @@ class Guess:
     strategy: str | None = None
     order: Sites | None = None
     stage_slots: tuple[int, ...] = ()
-    bandwidth: float | None = None
+    bandwidth: float | tuple[float, ...] | None = None
     steps: tuple[Step, ...] = ()
     error: float = np.nan  # on its own problem
 

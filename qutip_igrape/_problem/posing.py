@@ -179,12 +179,14 @@ def chain_goal(problem: Problem, window: Window, share: Share, chain: Trajectory
 
 def _drive(problem: Problem, controls: Sites, share: float = 1.0) -> Drive:
     timing = problem.timing
+    ramps = timing.ramps(controls)
     return Drive(
         problem.limits(controls, share),
         timing.dt,
         sent=controls,
         seen=controls,
-        ramp=timing.ramp,
+        ramp=min(ramps, default=timing.ramp),
+        slow_ramps=ramps if len(set(ramps)) > 1 else (),
         lines=timing.lines if timing.lines and timing.lines._filters else None,
         margin=timing.margin,
         nonlinear=problem.members.columns.nonlinear_of(controls),

@@ -398,7 +398,7 @@ class Problem:
             guess.strategy not in (None, plan.strategy),
             # An array says nothing of the couplers.
             guess.strategy is None and self.model.couplers and plan.strategy != "grape",
-            (guess.bandwidth or np.inf) > (options.bandwidth or np.inf),
+            np.greater(guess.bandwidth or np.inf, options.bandwidth or np.inf).any(),
             isinstance(slots, tuple) and guess.stage_slots not in ((), slots),
             pulse.num_tslots % self.timing.quantum
             or not fewest <= pulse.num_tslots <= (most or np.inf),

@@ -194,7 +194,23 @@ class Timing:
 
     @property
     def ramp(self) -> int:
-        return _CHIP_RAMP if self.smooths else ramp_slots(self._options.bandwidth, self.dt)
+        """Of the control with the least bandwidth."""
+        return _CHIP_RAMP if self.smooths else max(self._ramps, default=0)
+
+    @property
+    def _ramps(self) -> list[int]:
+        return [
+            ramp_slots(own, self.dt) for own in np.ravel(self._options.bandwidth or ()).tolist()
+        ]
+
+    def ramps(self, controls: Sites) -> Sites:
+        """For each of these controls. Two with a bound on their magnitude must share theirs."""
+        if not isinstance(self._options.bandwidth, tuple):
+            return (self.ramp,) * len(controls)
+        ramps = self._ramps
+        for x, y, _ in self._options.pairs(self._layout.model):
+            ramps[x] = ramps[y] = max(ramps[x], ramps[y])
+        return tuple(ramps[control] for control in controls)
 
     def overhead(self, padded: bool = True) -> int:
         """The slots of a step in which it does no work."""

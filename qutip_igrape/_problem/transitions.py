@@ -16,7 +16,8 @@ def tones_for(model: Model, sites: Sites, drive: Drive) -> tuple[Tone, ...]:
     """
     reach = np.minimum(drive.limits.upper, -drive.limits.lower)
     supports = [model.control_index.supports[control] for control in drive.sent]
-    if drive.shape or drive.varying or drive.nonlinear or any(len(own) != 1 for own in supports):
+    is_plain = not (drive.shape or drive.varying or drive.nonlinear or drive.slow_ramps)
+    if not is_plain or any(len(own) != 1 for own in supports):
         return ()
     elements = np.array(
         [model.controls[a][site,].toarray()[1, 0] for a, (site,) in zip(drive.sent, supports)]

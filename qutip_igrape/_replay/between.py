@@ -6,6 +6,7 @@ the third.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._inputs.options import Options
-from .._model.ensemble import Offset
+from .._model.ensemble import Offset, Scale
 from .._targets.choice import AnyTarget
 from .._targets.per_member import MemberTargets
 from .extended import work_of
@@ -43,7 +44,7 @@ class Dip:
     """The worst point of the range. With weights, `error` is the mean over the range."""
 
     error: float
-    scale: float
+    scale: Scale
     offset: Offset
 
 
@@ -54,15 +55,12 @@ class Span:
 
     @cached_property
     def _scales(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted values, and the place of each given one."""
-        return np.unique(self.options.amp_scales, return_inverse=True)
+        """The sorted values as rows, and the place of each given one."""
+        return _sorted(self.options.amp_scales)
 
     @cached_property
     def _offsets(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same, with a row for each offset."""
-        rows = np.broadcast_arrays(*map(np.atleast_1d, self.options.freq_offsets))
-        values, places = np.unique(rows, axis=0, return_inverse=True)
-        return values, places.ravel()
+        return _sorted(self.options.freq_offsets)
 
     @property
     def given(self) -> Grid:
@@ -76,7 +74,8 @@ class Span:
     @property
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """Between neighbouring scales, and between neighbouring offsets."""
-        return np.diff(self._scales[0]), abs(np.diff(self._offsets[0], axis=0)).max(axis=1)
+        scales, offsets = (abs(np.diff(own[0], axis=0)) for own in (self._scales, self._offsets))
+        return scales.max(axis=1), offsets.max(axis=1)
 
     def _by_place(self, of_members: np.ndarray, combine: np.ufunc) -> np.ndarray:
         """[scale, offset, system], in sorted order. Repeated values are combined."""
@@ -88,7 +87,6 @@ class Span:
     def posed_on(self, grid: Grid) -> tuple[Options, AnyTarget]:
         """The same goal, for the members of a grid."""
         options = self.options
-        rows = _between(self._offsets[0], grid.offsets).tolist()
         count = len(options.amp_scales) * len(options.freq_offsets) * (1 + len(options.ensemble))
         weights = options.shares(count)
         if weights is not None:
@@ -96,8 +94,8 @@ class Span:
             weights = _spread(by_row.swapaxes(0, 1), grid.offsets).swapaxes(0, 1)
         options = replace(
             options,
-            amp_scales=tuple(_between(self._scales[0][:, None], grid.scales)[:, 0].tolist()),
-            freq_offsets=tuple(tuple(row) if row[1:] else row[0] for row in rows),
+            amp_scales=_between(self._scales[0], grid.scales),
+            freq_offsets=_between(self._offsets[0], grid.offsets),
             weights=None if weights is None else tuple(weights.ravel().tolist()),
         )
         if not isinstance(self.target, MemberTargets):
@@ -125,8 +123,16 @@ class Span:
         return np.ptp(self._corner_targets(grid), axis=0) == 0
 
 
-def _between(rows: np.ndarray, places: tuple[float, ...]) -> np.ndarray:
-    return np.transpose([np.interp(places, range(len(rows)), column) for column in rows.T])
+def _sorted(values: Sequence[Offset]) -> tuple[np.ndarray, np.ndarray]:
+    rows, places = np.unique(
+        np.broadcast_arrays(*map(np.atleast_1d, values)), axis=0, return_inverse=True
+    )
+    return rows, places.ravel()
+
+
+def _between(rows: np.ndarray, places: tuple[float, ...]) -> tuple[Offset, ...]:
+    columns = (np.interp(places, range(len(rows)), column).tolist() for column in rows.T)
+    return tuple(row if row[1:] else row[0] for row in zip(*columns))
 
 
 def _spread(weights: np.ndarray, places: tuple[float, ...]) -> np.ndarray:

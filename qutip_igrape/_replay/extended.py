@@ -40,7 +40,8 @@ def taller_dims(replay: Replay, oscillators: Sites, extra: int) -> Sites:
     """Spectators stay as they are: nothing lifts them past level 1."""
     if replay.model.richer:
         return replay.model.richer.dims
-    growing = set(oscillators).intersection(replay.ends.driven)
+    whole = (site for site, count in replay.options.levels_by_site if not count)
+    growing = set(oscillators).intersection(replay.ends.driven).difference(whole)
     given = replay.model.dims
     return tuple(levels + extra if site in growing else levels for site, levels in enumerate(given))
 

@@ -142,12 +142,12 @@ class PlayedPulse:
         model = self.model
         sites = ends.sites
         if members.has_own_coefficients:
-            scaled = ([own.perturbed(s, 0.0) for own in members.systems] for s in members.scales)
+            scaled = ([own.perturbed(s, 0.0) for own in members.systems] for s in members.factors)
             groups = (Ensemble(tuple(systems), offsets=members.offsets) for systems in scaled)
             return np.concatenate(
                 [self.finals(ends, group, c_ops, pause, pulse, start, cores) for group in groups]
             )
-        starts = ends.starts[: len(members.systems)] if start is None else [start]
+        starts = ends.starts_of(members) if start is None else [start]
         if not (ends.is_open or model.modulations or members.stacks(starts[0].size)):
             played = zip(map(self.played_on, members), cycle(starts))
             registers = ((Register(own, Ket(ket, sites), p.dt), p) for (own, p), ket in played)

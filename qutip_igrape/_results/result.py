@@ -12,12 +12,13 @@ import qutip
 from .._inputs.convert import as_given
 from .._inputs.noise import Noise
 from .._inputs.operators import as_user_terms
-from .._inputs.option_checks import checked_offsets
+from .._inputs.option_checks import checked_offsets, checked_scales
 from .._inputs.options import Options
 from .._inputs.shape import Shape
 from .._inputs.system import ControlSystem
 from .._inputs.user_class import UserClass
 from .._inputs.varying import as_qobjevo
+from .._model.channels import scales_of_controls
 from .._model.electronics import Electronics
 from .._model.gates import virtual_z
 from .._model.model import Device, Model
@@ -28,7 +29,7 @@ from .._replay.between import Dip
 from .._replay.extended import Extension
 from .._replay.final_state import final_state
 from .._replay.replay import Replay
-from .._runtime import checks, files
+from .._runtime import files
 from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
 from .._states.network import Network, Node, State, bond_of
@@ -150,10 +151,12 @@ class Result:
         """
         if not isinstance(self._target, MemberTargets):
             return self._as_given(self._target)
-        targets = [self._as_given(target) for target in self._target.targets]
-        keys = self.member_fidelities
-        by_key = {key: targets[place] for key, place in zip(keys, self._target.places)}
-        return PerMember(by_key.__getitem__)
+        return self._by_member([self._as_given(target) for target in self._target.targets])
+
+    def _by_member(self, values: Sequence[object]) -> PerMember[object]:
+        assert isinstance(self._target, MemberTargets)
+        pairs = zip(self.member_fidelities, self._target.places)
+        return PerMember({key: values[place] for key, place in pairs}.__getitem__)
 
     def _as_given(self, target: AnyTarget) -> object:
         if isinstance(target, Circuit) and target.state:
@@ -183,6 +186,8 @@ class Result:
         """
         if isinstance(self._target, Circuit):
             return None
+        if isinstance(own := self._target, MemberTargets) and own.initials:
+            return self._by_member([as_given(state, self._model) for state in own.initials])
         if isinstance(self._initial, Density) and len(self._initial.shape) > len(self._model.dims):
             return [as_given(own, self._model) for own in restate.mixed_batch(self._initial)]
         initial = restate.initial(self._initial, self._nominal_target, self._model)
@@ -204,6 +209,7 @@ class Result:
             options[name] = [as_user_terms(terms, model) for terms in options[name]] or None
         if any(member.c_ops is not None for member in own.ensemble):
             options["c_ops"] = "device"
+        options["extra_levels"] = dict(options.pop("levels_by_site")) or own.extra_levels
         roots = own.environment
         computers = [options.pop(name) for name in ("purity_computer", "overlap_computer")]
         options["fid_computer"] = [kind.as_given for kind in computers if kind] or None
@@ -310,20 +316,24 @@ class Result:
         return as_qobjevo(parts)
 
     def fidelity_at(
-        self, amp_scale: float = 1.0, freq_offset: float | Sequence[float] = 0.0
+        self, amp_scale: float | Sequence[float] = 1.0, freq_offset: float | Sequence[float] = 0.0
     ) -> float:
-        """The fidelity if all drives are scaled and the sites are detuned, with the same phases."""
+        """The fidelity if the drives are scaled and the sites are detuned, with the same phases.
+
+        Each is one number, or one for each channel or site.
+        """
         if self._replay.ends.figure != "fidelity":
             return np.nan
         return self._quality_at(amp_scale, freq_offset)
 
     def _quality_at(
-        self, amp_scale: float = 1.0, freq_offset: float | Sequence[float] = 0.0
+        self, amp_scale: float | Sequence[float] = 1.0, freq_offset: float | Sequence[float] = 0.0
     ) -> float:
         """The fidelity, or the expectation."""
         (offset,) = checked_offsets("freq_offset", [freq_offset], self._model)
-        model = self._model.perturbed(checks.positive("amp_scale", amp_scale), offset)
-        ends = self._replay.ends.nearest(amp_scale, offset)
+        (scale,) = checked_scales("amp_scale", [amp_scale], self._model)
+        model = self._model.perturbed(scales_of_controls(self._model, scale), offset)
+        ends = self._replay.ends.nearest(scale, offset)
         replay = self._replay
         if ends is not replay.ends:
             replay = replace(replay, target=ends.target, known_ends=ends)

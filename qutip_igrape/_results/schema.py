@@ -28,7 +28,7 @@ _RECORDS = {
         max_magnitude amp_scales freq_offsets evo_time c_ops penalties power_penalty subsystem
         electronics shape free_phases basis spectators ensemble weights master_equation
         extra_levels noise environment max_bond purity_computer overlap_computer optimizer
-        max_iter""",
+        max_iter levels_by_site""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "UserClass": "name",
     "Circuit": "placed phases state",
@@ -38,7 +38,7 @@ _RECORDS = {
     "Nonlinear": "name terms function lower upper at_rest slopes",
     "Recorded": "controls amps values",
     "UserCost": "dims goal is_list origin scale knee",
-    "MemberTargets": "targets places",
+    "MemberTargets": "targets places initials",
     "Noise": "name parts sigma spectrum jumps",
     "Fit": """pulses readings=_readings dt reduced_chi_squared readout=_readout model=_model
         noises=_noises values=_values covariance=_covariance misfit=_misfit
@@ -93,10 +93,12 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     5: {
         "Noise": {"jumps": ()},
+        "MemberTargets": {"initials": ()},
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
         "Result": {"dip": None, "iterations": None, "layout": None},
         "Model": {"ancillas": (), "richer": None},
-        "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter")),
+        "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter"))
+        | {"levels_by_site": ()},
         "Step": {"initial_amps": None},
         "Outcome": {"initial_amps": None},
         "Device": {"max_magnitude": (), "unknown_losses": ""},

@@ -93,8 +93,10 @@ def _over_the_range(result: "Result") -> str:
     value = result._replay.ends.value_of(dip.error)
     if result._options.weights is not None:
         return f"{value:.6f} in the mean, with the points between the members"
-    offset = np.array2string(np.array(dip.offset), precision=4, threshold=6)
-    return f"{value:.6f} at worst, at the scale {dip.scale:.4g} and the offset {offset}"
+    scale, offset = (
+        np.array2string(np.array(own), precision=4, threshold=6) for own in (dip.scale, dip.offset)
+    )
+    return f"{value:.6f} at worst, at the scale {scale} and the offset {offset}"
 
 
 def _tail(result: "Result") -> str:

@@ -15,7 +15,7 @@ from .._engine import costs
 from .._inputs.options import Options
 from .._model import terms as _terms
 from .._model.dressing import dressing
-from .._model.ensemble import Ensemble
+from .._model.ensemble import Ensemble, Offset, Scale
 from .._model.model import Model
 from .._model.oscillators import padded
 from .._model.terms import Sites
@@ -107,7 +107,7 @@ class Ends(ABC, Generic[Target]):
         """Without one, the search goes on until it converges."""
         return True
 
-    def nearest(self, amp_scale: float, freq_offset: float | tuple[float, ...]) -> "Ends":
+    def nearest(self, amp_scale: Scale, freq_offset: Offset) -> "Ends":
         """With the one target of the member that is nearest to this."""
         return self
 
@@ -294,6 +294,10 @@ class Ends(ABC, Generic[Target]):
         if self.is_open and not is_mixed:
             return [Density.of(start, self.sites).tensor for start in starts]
         return starts
+
+    def starts_of(self, members: Ensemble) -> list[np.ndarray]:
+        """For all of its members, or for one system alone."""
+        return self.starts[: len(members.systems)]
 
     @property
     def start(self) -> np.ndarray:

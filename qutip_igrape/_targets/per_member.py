@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from .._engine import costs
-from .._model.ensemble import Key
+from .._inputs.convert import padded_state
+from .._model.ensemble import Ensemble, Key, Offset, Scale
 from .._model.terms import Sites
+from .._states.network import State
+from .._states.states import Density
 from .ends import Ends, Report
 from .support import UNLIKE_A_STATE
 
@@ -19,7 +23,7 @@ Target = TypeVar("Target")
 
 @dataclass(frozen=True)
 class PerMember(Generic[Given]):
-    """A target, a gate or an observable that differs from member to member.
+    """A target, a gate, an observable or an initial state that differs from member to member.
 
     ``function(key)`` gets a key of ``result.member_fidelities`` and returns that member's own.
     The unperturbed system, and ``result.fidelity_at``, take that of the nearest member.
@@ -36,6 +40,7 @@ class PerMember(Generic[Given]):
 class MemberTargets(Generic[Target]):
     targets: tuple[Target, ...]  # each one once
     places: tuple[int, ...]  # for each member, which of them
+    initials: tuple[State | Density, ...] = ()  # if they differ too: one for each of the targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +55,35 @@ class PerMemberEnds(Ends[MemberTargets[Target]]):
     @cached_property
     def _each(self) -> list[Ends[Target]]:
         assert self.kind is not None
-        shared = (self.given, self.options, self.initial)
+        pairs = zip(self.target.initials or repeat(self.initial), self.target.targets)
         return [
-            self.kind(*shared, own, self.is_open, self.bystanders) for own in self.target.targets
+            self.kind(self.given, self.options, initial, target, self.is_open, self.bystanders)
+            for initial, target in pairs
         ]
 
-    def nearest(self, amp_scale: float, freq_offset: float | tuple[float, ...]) -> Ends[Target]:
+    @cached_property
+    def starts(self) -> list[np.ndarray]:
+        if not self.target.initials:
+            return self._each[0].starts
+        each = (self._each[place].starts for place in self.target.places)
+        return [own[member % len(own)] for member, own in enumerate(each)]
+
+    def starts_of(self, members: Ensemble) -> list[np.ndarray]:
+        if self.target.initials and len(members) == len(self.starts):
+            return self.starts
+        return self.nearest(1.0, 0.0).starts_of(members)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.nearest(1.0, 0.0).start
+
+    def nearest(self, amp_scale: Scale, freq_offset: Offset) -> Ends[Target]:
         keys = self.members.keys()
 
         def distance(member: int) -> tuple[float, float]:
             scale, offset = keys[member][:2]
             apart = abs(np.subtract(offset, freq_offset)).max()
-            return float(apart), float(abs(np.subtract(scale, amp_scale)))
+            return float(apart), float(abs(np.subtract(scale, amp_scale)).max())
 
         return self._each[self.target.places[min(range(len(keys)), key=distance)]]
 
@@ -125,7 +147,9 @@ class PerMemberEnds(Ends[MemberTargets[Target]]):
         )
 
     def taller_target(self, dims: Sites) -> MemberTargets[Target]:
-        return replace(self.target, targets=tuple(own.taller_target(dims) for own in self._each))
+        targets = tuple(own.taller_target(dims) for own in self._each)
+        initials = tuple(padded_state(own, dims) for own in self.target.initials)
+        return replace(self.target, targets=targets, initials=initials)
 
 
 @dataclass(frozen=True)

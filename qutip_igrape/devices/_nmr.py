@@ -23,7 +23,7 @@ def nmr_system(
     t1: ArrayLike | None = None,
     t2: ArrayLike | None = None,
     channels: str = "isotope",
-    max_rf: float = 10e3,
+    max_rf: float | Mapping[str, float] = 10e3,
     dt: float = 5e-6,
     coupling: str = "full",
 ) -> ControlSystem:
@@ -48,8 +48,9 @@ def nmr_system(
         Relaxation times in s, for `simulate`.
     channels : {"isotope", "spin"}
         One x/y pair for each isotope, as on a spectrometer, or for each spin, as in the paper.
-    max_rf : float
-        Bound on the magnitude ``hypot(x, y)`` of each channel's field, in Hz.
+    max_rf : float or dict
+        Bound on the magnitude ``hypot(x, y)`` of each channel's field, in Hz; or a dict of them,
+        by channel or by isotope.
     dt : float
         The default slot length, in s.
     coupling : {"full", "weak"}
@@ -71,7 +72,6 @@ def nmr_system(
     labels = _names("labels", numbered if labels is None else labels, count)
     if len(set(labels)) < count:
         raise ValueError(f"labels must differ from each other, but got {list(labels)}.")
-    max_rf = checks.positive("max_rf", max_rf)
 
     alike = {kind: [i for i in range(count) if isotopes[i] == kind] for kind in isotopes}
     carrier = {kind: (offsets[s].min() + offsets[s].max()) / 2 for kind, s in alike.items()}
@@ -79,6 +79,8 @@ def nmr_system(
         driven = alike
     else:
         driven = {label: [spin] for spin, label in enumerate(labels)}
+
+    fields = _fields(max_rf, driven, isotopes)
 
     z = qutip.sigmaz()
     quadratures = (np.pi * qutip.sigmax(), np.pi * qutip.sigmay())
@@ -92,7 +94,8 @@ def nmr_system(
         like = isotopes[i] == isotopes[j]
         drift.append((np.pi / 2 * j_hz * (isotropic if like and full else ising), (i, j)))
     controls = [[(q, spin) for spin in spins] for spins in driven.values() for q in quadratures]
-    system = ControlSystem.from_terms([2] * count, drift, controls, (), -max_rf, max_rf)
+    bounds = np.repeat(fields, 2)
+    system = ControlSystem.from_terms([2] * count, drift, controls, (), -bounds, bounds)
     device = Device(
         dt=checks.positive("dt", dt),
         time_unit="s",
@@ -103,9 +106,21 @@ def nmr_system(
         carriers=tuple(float(carrier[isotopes[spins[0]]]) for spins in driven.values()),
         t1=_times("t1", t1, count),
         t2=_times("t2", t2, count),
-        max_magnitude=tuple((2 * k, 2 * k + 1, max_rf) for k in range(len(driven))),
+        max_magnitude=tuple((2 * k, 2 * k + 1, field) for k, field in enumerate(fields)),
     )
     return ControlSystem._of(system._model, device)
+
+
+def _fields(given: object, driven: Mapping[str, list[int]], isotopes: Sequence[str]) -> list[float]:
+    if not isinstance(given, Mapping):
+        return [checks.positive("max_rf", given)] * len(driven)
+    keys = [name if name in given else isotopes[spins[0]] for name, spins in driven.items()]
+    if set(keys) != set(given):
+        raise ValueError(
+            f"max_rf has the keys {list(given)}, but needs one for each of the channels "
+            f"{list(driven)}, or for their isotopes."
+        )
+    return [checks.positive(f"max_rf[{key!r}]", given[key]) for key in keys]
 
 
 def _names(name: str, given: object, count: int) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The paper's five molecules, from the table in its supplement."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,11 @@ SAMPLES: dict[str, dict[str, Any]] = {
 
 @checks.spelling
 def nmr_sample(
-    name: str, *, channels: str = "isotope", max_rf: float = 10e3, coupling: str = "full"
+    name: str,
+    *,
+    channels: str = "isotope",
+    max_rf: float | Mapping[str, float] = 10e3,
+    coupling: str = "full",
 ) -> ControlSystem:
     """One of the paper's molecules; the keywords are those of `nmr_system`.
 

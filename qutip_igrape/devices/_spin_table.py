@@ -1,6 +1,7 @@
 """Spin tables as papers print them. What is not understood is refused, with its line."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def read_spin_table(
     path: files.PathLike,
     *,
     channels: str = "isotope",
-    max_rf: float = 10e3,
+    max_rf: float | Mapping[str, float] = 10e3,
     dt: float = 5e-6,
     coupling: str = "full",
     spectrometer_mhz: float | None = None,

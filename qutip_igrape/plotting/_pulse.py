@@ -78,7 +78,7 @@ def pulse_spectrum(result: Result, ax: "Axes | None" = None) -> "Figure":
     lines = ax.semilogy(frequencies, np.transpose(powers) / (np.max(powers) or 1) + 1e-12, lw=1)
     legend(ax, lines, [_name(model, c) for c in channels] if few else ["all channels"])
     reach = 1.5 * abs(frequencies[total >= 1e-3 * total.max()]).max() or frequencies[-1]
-    if bandwidth := result._options.bandwidth:
+    if bandwidth := float(np.max(result._options.bandwidth or 0)):
         reach = max(reach, 1.5 * bandwidth)
         ax.vlines([-bandwidth, bandwidth], 1e-6, 2, color="0.3", linestyle=":", linewidth=1)
     reach = min(reach, frequencies[-1])

@@ -160,7 +160,7 @@ def robustness(
     members = {
         key[:2]: value
         for key, value in result_of(result).member_fidelities.items()
-        if not any(key[2:])
+        if not (any(key[2:]) or isinstance(key[0], tuple))
     }
     if amp_scales is not None and freq_offsets is not None:
         raise ValueError("give amp_scales or freq_offsets, not both: the plot has one x axis.")
