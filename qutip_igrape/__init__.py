@@ -6,6 +6,7 @@ from types import ModuleType
 # _qtrl first, since it imports qtrl in a quicker way.
 from . import _qtrl, devices, io, plotting, targets  # noqa: F401
 from ._api.calibration import calibrate, fit_deviations, virtual_instrument
+from ._api.checking import check_pulse
 from ._api.compare import Comparison, Contender, compare
 from ._api.optimize import (
     IGrapeOptimizer,
@@ -48,6 +49,7 @@ __all__ = [
     "Step",
     "__version__",
     "calibrate",
+    "check_pulse",
     "compare",
     "create_pulse_optimizer",
     "devices",

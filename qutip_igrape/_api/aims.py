@@ -232,3 +232,13 @@ def _pairs(
             f"a fidelity of {best:.6f}. Make both sets orthonormal."
         )
     return batches
+
+
+def is_gate(target: object) -> bool:
+    """No state is a unitary matrix."""
+    if isinstance(target, qutip.Qobj | np.ndarray) and len(set(target.shape)) == 1:
+        is_matrix = len(target.shape) == 2 and target.shape[0] > 1
+        return is_matrix and bool(qutip.Qobj(target).isunitary)
+    return isinstance(target, list | tuple) and any(
+        isinstance(x, qutip.Qobj | np.ndarray | list | tuple) for x in target
+    )

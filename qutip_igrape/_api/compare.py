@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import qutip
 from numpy.typing import ArrayLike
 
 from .._inputs.operators import Operators
@@ -15,6 +14,7 @@ from .._runtime.monitor import INTERRUPTED
 from .._runtime.tables import html_table, text_table
 from .._strategies import PLANNERS
 from ..plotting._axes import axes
+from .aims import is_gate
 from .forms import GateLike, StateLike, SystemLike
 from .optimize import IGrapeOptimizer
 from .stock_peer import Run, best_stock_peer
@@ -142,12 +142,11 @@ def compare(
     shared |= {"amp_lbound": amp_lbound, "amp_ubound": amp_ubound}
     shared |= {"c_ops": c_ops, "master_equation": master_equation, "subsystem": subsystem}
     shared["evo_time"] = None if evo_time is None else checks.positive("evo_time", evo_time)
-    is_gate = _is_gate(target)
 
     def solve(strategy: str, slots: int | None, seed: int) -> Result:
         options: dict[str, Any] = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
         optimizer = IGrapeOptimizer(system, initial, strategy, **options)
-        result = optimizer.run_gate(target) if is_gate else optimizer.run(target)
+        result = optimizer.run_gate(target) if is_gate(target) else optimizer.run(target)
         if result.termination_reason.startswith(INTERRUPTED):
             raise KeyboardInterrupt
         return result
@@ -201,13 +200,3 @@ def compare(
             stock.slots if stock and name == STOCK else total,
         )
     return Comparison(contenders, total, model_run.dt)
-
-
-def _is_gate(target: object) -> bool:
-    """No state is a unitary matrix."""
-    if isinstance(target, qutip.Qobj | np.ndarray) and len(set(target.shape)) == 1:
-        is_matrix = len(target.shape) == 2 and target.shape[0] > 1
-        return is_matrix and bool(qutip.Qobj(target).isunitary)
-    return isinstance(target, list | tuple) and any(
-        isinstance(x, qutip.Qobj | np.ndarray | list | tuple) for x in target
-    )

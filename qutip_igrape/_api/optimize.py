@@ -138,8 +138,6 @@ class IGrapeOptimizer:
 
     def run_gate(self, gate: GateLike | PerMember[GateLike]) -> Result:
         """The pulse for one gate, as `optimize_gate` takes it."""
-        if self._has_initial:
-            raise ValueError("a gate brings its own initial kets, so leave initial out.")
         if is_layer(gate):
             return self._run_layer(gate)
         if layer := needs_layer(gate, self._model, self._options):
@@ -150,6 +148,8 @@ class IGrapeOptimizer:
         return self._run(lambda: Problem(self._gate_task(gate)))
 
     def _gate_task(self, gate: object) -> Task:
+        if self._has_initial:
+            raise ValueError("a gate brings its own initial kets, so leave initial out.")
         self._require(GateEnds)
 
         def read(name: str, given: object) -> PosedEnds:

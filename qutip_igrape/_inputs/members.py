@@ -57,7 +57,7 @@ def _member(name: str, system: object, model: Model) -> Model:
     device = replace(model.device, t1=own.device.t1 or model.device.t1)
     device = replace(device, t2=own.device.t2 or model.device.t2)
     device = replace(device, unknown_losses=own.device.unknown_losses)
-    drift = _terms.add([own.drift, *_frame_shifts(own, model)])
+    drift = _terms.add([own.drift, *frame_shifts(own, model)])
     return replace(
         own,
         drift=drift,
@@ -76,7 +76,7 @@ def _are_alike(first: Electronics, second: Electronics | None) -> bool:
     )
 
 
-def _frame_shifts(member: Model, model: Model) -> list[_terms.Terms]:
+def frame_shifts(member: Model, model: Model) -> list[_terms.Terms]:
     """A device rotates at its own mean frequency, but the pulse has the carriers of `model`."""
     if len(member.device.carriers) != len(model.device.carriers) or not model.device.carriers:
         return []

@@ -117,7 +117,10 @@ class Pulse:
         """Every control's amplitudes, as the hardware plays them."""
         amps = self.amps(range(len(model.controls)))
         amps += model.rest
-        return np.clip(amps, model.lower, model.upper, out=amps)  # rounding only
+        # A pulse from elsewhere may pass the bounds, and is then shown as it is.
+        clipped = np.clip(amps, model.lower, model.upper)
+        np.copyto(amps, clipped, where=abs(amps - clipped) <= 1e-9 * abs(clipped) + 1e-300)
+        return amps
 
     def switches(self, model: Model) -> np.ndarray:
         """[slot, coupler]: 1 where it is on."""

@@ -57,11 +57,11 @@ class Waveforms:
         return replace(guess, stage_slots=stage_slots)
 
 
-def read_guess(model: Model, given: object) -> Guess:
+def read_guess(model: Model, given: object, name: str = "init_amps") -> Guess:
     if isinstance(given, Result):
         if _form(given._model) != _form(model):
             raise ValueError(
-                f"init_amps is a result for {given.system!r}, whose sites, couplings or controls "
+                f"{name} is a result for {given.system!r}, whose sites, couplings or controls "
                 "are laid out differently from this system's. Pass its final_amps instead."
             )
         bandwidth = given._options.bandwidth
@@ -73,11 +73,11 @@ def read_guess(model: Model, given: object) -> Guess:
             pulse = Pulse.from_arrays(given.dt, controls, amps, given.coupler_amps)
         plan = (given.strategy, given._order, given._stage_slots)
         return Guess(pulse, *plan, bandwidth, steps, given._error)
-    amps = checks.reals("init_amps", given)
+    amps = checks.reals(name, given)
     count = len(model.controls)
     if amps.ndim != 2 or amps.shape[1] != count or not len(amps):
         raise ValueError(
-            f"init_amps must have one row a slot and {count} columns, one a control, but its "
+            f"{name} must have one row a slot and {count} columns, one a control, but its "
             f"shape is {amps.shape}."
         )
     all_on = np.ones((len(amps), len(model.couplers)))

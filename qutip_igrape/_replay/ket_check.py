@@ -48,6 +48,7 @@ class KetCheck:
         finals = played.finals(ends, members, cores=cores)
         if phases is None:
             weights = played.options.shares(len(members))
+            hint = hint[free] if hint is not None and len(hint) > len(free) else hint
             best = Objective(ends.cost, 0, 0, ends.readout, weights).best_phases(finals, hint)
             phases = np.zeros(len(played.model.dims))
             phases[free] = (best + np.pi) % (2 * np.pi) - np.pi

@@ -111,6 +111,11 @@ class Relaxation:
         members = Ensemble((self.ends.model,))
         return self._replay.finals(self.ends, members, self._c_ops, self._pause, start=start)[0]
 
+    def read_out(self, final: np.ndarray, phases: np.ndarray) -> Density:
+        """In the basis of the target, and after the virtual Z rotations."""
+        ends = self.ends
+        return Density(ends.readout(final[None], phases[list(ends.free)])[0], ends.sites)
+
     def members_error(self, phases: np.ndarray, cores: int) -> float:
         """Of the worst member, or the weighted mean. Each has the losses of its own device."""
         ends = self.ends
@@ -127,11 +132,11 @@ class Relaxation:
         model = self._replay.model
         if self.is_whole:
             final = self.final() if final is None else final
-            (read,) = ends.readout(final[None], phases[list(ends.free)])
+            state = self.read_out(final, phases)
+            read = state.tensor
             inside = _inside(ends, read, self._tops) * np.prod(
                 [*map(self._stays_inside, self._apart)]
             )
-            state = Density(final, ends.sites)
             is_state = abs(state.square.trace()) > 0.5  # and no deviation matrix
             leakage = max(1 - inside, 0.0) if is_state else np.nan
             return Relaxed(1 - ends.cost(read)[0], leakage, state)

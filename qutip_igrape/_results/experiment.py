@@ -15,27 +15,26 @@ from .._inputs.deviation import Deviation
 from .._inputs.noise import read_noise, require_resolved
 from .._inputs.operators import is_varying, read_collapse, relaxation
 from .._inputs.system import ControlSystem
-from .._model.channels import channels_of
 from .._model.model import Model
 from .._replay.general import solved_by_qutip
 from .._replay.relaxed import MAX_DIM, Relaxation
 from .._replay.shots import Mean
 from .._runtime import checks
 from .._runtime.workers import one_blas_thread
-from .._states.states import Density
+from .._targets.unaimed import UnaimedEnds
 from .losses import Losses
 from .result import Result, result_of
-
-_DEFAULT_LINEWIDTH = 1.0
-#: Transitions with a smaller matrix element are left out of a spectrum.
-_FAINT = 1e-3
+from .spectrum import spectrum_of, whole_state
+from .variants import from_initial, on_system
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
     """What `simulate` finds. From a pseudo-pure state, the figures are those of its pure part."""
 
-    state: qutip.Qobj | None  #: the final density matrix; None on a large register
+    state: (
+        qutip.Qobj | None
+    )  #: in the basis of the target, after the phases; None on a large register
     pure_part: qutip.Qobj | None  #: what became of the pure part of the initial state; the same
     fidelity: float  #: ``<target|pure_part|target>``; for a gate, its process fidelity
     leakage: float  #: the chance of a level above 1 that neither end has; NaN if unknown
@@ -56,6 +55,8 @@ class Experiment:
         It is worked out on first use, with two replays or more for each line. For a cost or an
         expectation, each line says how much worse that gets.
         """
+        if isinstance(self._losses.result._replay.ends, UnaimedEnds):
+            raise ValueError("this experiment has no target, so it has no fidelity to lose.")
         with one_blas_thread():
             return self._losses.budget()
 
@@ -68,44 +69,17 @@ class Experiment:
         fully polarised spin has area 1. Lines have the full width ``1 / (pi * T2)``, or
         `linewidth` in Hz; 1 Hz if neither is known.
         """
-        model = self._model
-        device = self._model.device
-        if not device.isotopes:
-            raise ValueError(
-                "a spectrum needs a system from nmr_sample, nmr_system or a spin table."
-            )
-        if self.state is None or self.state.dims[0] != list(model.dims):
-            raise ValueError(f"a spectrum needs the whole state, to dimension {MAX_DIM}.")
-        checks.choice("isotope", isotope, dict.fromkeys(device.isotopes))
-        angle = float(checks.reals("readout_angle", readout_angle))
-        spins = [spin for spin in model.sites if device.isotopes[spin] == isotope]
-        turn = (-0.5j * angle * qutip.sigmay()).expm()
-        readout = qutip.tensor([turn if s in spins else qutip.qeye(2) for s in model.sites])
-        density = (readout * self.pure_part * readout.dag()).full()
-        energies, vectors = np.linalg.eigh(ControlSystem._of(model).drift.full())
-        density = vectors.conj().T @ density @ vectors
-        supports = model.control_index.supports
-        carrier = next(c.carrier for c in channels_of(model) if spins[0] in supports[c.controls[0]])
+        return spectrum_of(self.pure_part, self._model, isotope, readout_angle, linewidth)
 
-        lines = []
-        for spin in spins:
-            raising = qutip.expand_operator(qutip.sigmap(), list(model.dims), spin).full()
-            raising = vectors.conj().T @ raising @ vectors
-            upper, lower = np.nonzero(abs(raising) > _FAINT)
-            width = 1 / (np.pi * device.t2[spin]) if device.t2 else _DEFAULT_LINEWIDTH
-            width = width if linewidth is None else checks.positive("linewidth", linewidth)
-            centres = carrier + (energies[upper] - energies[lower]) / (2 * np.pi)
-            areas = 2 * raising[upper, lower] * density[lower, upper]
-            lines += [(centre, width, area) for centre, area in zip(centres, areas)]
-        centres, widths, _ = np.array(lines).real.T
-        # Lines are far narrower than their spread, so the grid is dense near each.
-        margin = 0.1 * np.ptp(centres) + 50 * widths.max()
-        near = centres[:, None] + widths[:, None] * np.sinh(np.linspace(-5, 5, 61)) / 2
-        grid = np.union1d(np.linspace(centres.min() - margin, centres.max() + margin, 2001), near)
-        signal = np.zeros(len(grid), complex)
-        for centre, width, area in lines:
-            signal += area / np.pi / (width / 2 + 1j * (grid - centre))
-        return grid, signal
+    def crushed(self) -> qutip.Qobj:
+        """The `state` after a field gradient: only what commutes with each isotope's total Z."""
+        model = self._model
+        state = whole_state("a gradient", self.state, model)
+        levels = np.indices(model.dims).reshape(len(model.dims), -1)
+        isotopes = np.array(model.device.isotopes)
+        totals = [levels[isotopes == isotope].sum(axis=0) for isotope in set(isotopes)]
+        is_kept = np.all([np.equal.outer(total, total) for total in totals], axis=0)
+        return qutip.Qobj(state.full() * is_kept, dims=state.dims)
 
     def __repr__(self) -> str:
         name = self._losses.result._replay.ends.figure
@@ -124,6 +98,8 @@ def simulate(
     noise: Sequence[Deviation] | None = None,
     *,
     polarization: float = 1.0,
+    initial: Any = None,
+    system: ControlSystem | None = None,
 ) -> Experiment:
     """Replay a result under a master equation, and under noise.
 
@@ -140,8 +116,18 @@ def simulate(
         `leakage` are those with no noise.
     polarization : float
         Start from ``(1 - polarization) * identity / dim + polarization * |initial><initial|``.
+    initial : Qobj, optional
+        A ket, a density matrix or a deviation matrix to start from, in place of the result's own.
+        The fidelity is then to the result's target, or to what its gate makes of a ket; and NaN
+        if there is no such state.
+    system : ControlSystem, optional
+        Play the same samples, with the same phases, on this one. It may have more levels.
     """
-    model = result_of(result)._model
+    result = result_of(result)
+    with one_blas_thread():
+        result = result if system is None else on_system(result, system)
+    result = result if initial is None else from_initial(result, initial)
+    model = result._model
     if (polarization := checks.positive("polarization", polarization)) > 1:
         raise ValueError(f"polarization must be at most 1, but got {polarization}.")
     noises = result._options.noise if noise is None else read_noise("noise", noise, model)
@@ -149,7 +135,8 @@ def simulate(
     general: list[Any] = []
     if c_ops is None:
         is_open = result._replay.ends.is_open
-        needs_none = model.jumps or ((is_open or noises) and not model.device.has_losses)
+        has_a_purpose = is_open or noises or system is not None
+        needs_none = model.jumps or (has_a_purpose and not model.device.has_losses)
         local = result._options.c_ops or (() if needs_none else relaxation(model))
     else:
         if checks.is_sequence(c_ops) and any(map(_is_general, c_ops)):
@@ -159,9 +146,10 @@ def simulate(
     losses = Losses(result, local, noises, cores=available_cpu_count())
     if noises and general:
         raise ValueError("noise needs constant c_ops of Lindblad's form. Simulate the two apart.")
-    if noises and not local and result._replay.ends.size > MAX_DIM:
+    is_closed = not (local or general or result._replay.ends.is_open)
+    if (noises or system is not None) and is_closed and result._replay.ends.size > MAX_DIM:
         with one_blas_thread():
-            mean = losses.mean(Mean(0.0, False))
+            mean = losses.mean(Mean(result._error, False))
         return _experiment(None, None, math.nan, mean, losses)
     with one_blas_thread():
         try:
@@ -185,7 +173,7 @@ def simulate(
             even = (
                 np.eye(way.ends.size, dtype=complex).reshape(way.ends.start.shape) / way.ends.size
             )
-            mixed = as_qobj(Density(final(even), way.ends.sites), model)
+            mixed = as_qobj(way.read_out(final(even), result.phases), model)
             state = polarization * pure + (1 - polarization) * mixed
         mean = losses.mean(Mean(1 - figures.fidelity, figures.is_estimate))
     return _experiment(state, pure, figures.leakage, mean, losses)

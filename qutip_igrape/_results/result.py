@@ -38,6 +38,7 @@ from .._targets.choice import AnyTarget
 from .._targets.circuit import Circuit, Placed
 from .._targets.cost import UserCost
 from .._targets.per_member import MemberTargets, PerMember
+from .._targets.unaimed import Unaimed
 from . import archive, restate
 from .step import Step, searched_bond
 from .summary import summary
@@ -168,6 +169,8 @@ class Result:
                 for s in np.flatnonzero(target.phases).tolist()
             ]
             return [(qutip.Qobj(m, dims=[[2] * len(own)] * 2), list(own)) for m, own in gates]
+        if isinstance(target, Unaimed):
+            return None
         if isinstance(target, UserCost):
             return target.function
         if isinstance(target, Observable):
@@ -367,13 +370,15 @@ class Result:
 
     def __str__(self) -> str:
         facts, rows = summary(self)
-        return "\n".join([*(f"{name:13}{text}" for name, text in facts), "", text_table(rows)])
+        table = ["", text_table(rows)] if rows else []
+        return "\n".join([*(f"{name:13}{text}" for name, text in facts), *table])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         facts, rows = summary(self)
-        return html_table([["iGRAPE result", ""], *map(list, facts)]) + html_table(rows)
+        table = html_table(rows) if rows else ""
+        return html_table([["iGRAPE result", ""], *map(list, facts)]) + table
 
 
 RECORDS = {
@@ -383,7 +388,7 @@ RECORDS = {
     "Shape": Shape, "Modulation": Modulation, "Samples": Samples, "Extension": Extension,
     "Noise": Noise, "Nonlinear": Nonlinear, "Recorded": Recorded, "UserCost": UserCost,
     "MemberTargets": MemberTargets, "Dip": Dip, "UserClass": UserClass,
-    "Circuit": Circuit, "Placed": Placed,
+    "Circuit": Circuit, "Placed": Placed, "Unaimed": Unaimed,
 }  # fmt: skip
 
 

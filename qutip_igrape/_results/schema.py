@@ -31,6 +31,7 @@ _RECORDS = {
         max_iter levels_by_site""",
     "Extension": "extra_levels fidelity error uncertainty is_required why_skipped",
     "UserClass": "name",
+    "Unaimed": "",
     "Circuit": "placed phases state",
     "Placed": "sites matrix start stop",
     "Designed": "amps phases error",

@@ -7,6 +7,7 @@ import numpy as np
 from .._model.oscillators import oscillators_of
 from .._runtime import checks
 from .._runtime.tables import site_ranges
+from .._targets.unaimed import UnaimedEnds
 
 if TYPE_CHECKING:
     from .result import Result
@@ -45,6 +46,8 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
         "Controls": _listed(names),
     }
     shown = [(name, text) for name, text in facts.items() if text]
+    if not result.steps:
+        return shown, []
     if result._replay.ends.figure != "fidelity":  # the search's own error means nothing to a user
         rows = [["sites", "slots", "iterations"]]
         for step in result.steps:
@@ -64,6 +67,8 @@ def summary(result: "Result") -> tuple[list[tuple[str, str]], list[list[str]]]:
 
 def _quality(result: "Result") -> dict[str, str]:
     ends = result._replay.ends
+    if isinstance(ends, UnaimedEnds):
+        return {}
     members = result.member_fidelities
     is_weighted = result._options.weights is not None
     text = f"{result._value:.6g}"
@@ -114,6 +119,8 @@ def _on_more_levels(result: "Result") -> str:
     model = result._model
     ends = result._replay.ends
     oscillators = oscillators_of(model)
+    if isinstance(ends, UnaimedEnds):
+        return ""
     if extension is None and not set(oscillators).isdisjoint(ends.driven):
         return "not checked, by an older release"
     others = [site for site in ends.driven if site not in (*oscillators, *model.ancillas)]

@@ -20,6 +20,7 @@ class Assembled:
     stage_slots: tuple[int, ...]
     whole: Solution | None = None  # the solution that made all of the pulse, if one did
     phases: np.ndarray | None = None  # near the best of those that are free, if that is known
+    has_fixed_phases: bool = False  # whether those are to be taken as they are
 
     @property
     def has_converged(self) -> bool:

@@ -80,7 +80,8 @@ def _judged(found: Assembled, cores: int, is_stopped: bool) -> Verdict:
     problem = found.problem
     replay = problem.replay(found.pulse, searched_bond(found.steps))
     ends = replay.ends
-    members = _on_members(replay, cores, hint=found.whole.phases if found.whole else found.phases)
+    hint = found.whole.phases if found.whole else found.phases
+    members = _on_members(replay, cores, found.phases if found.has_fixed_phases else None, hint)
     log.info(
         "check: the whole pulse has the error %.3g +- %.1g", members.error, members.uncertainty
     )

@@ -13,9 +13,10 @@ from .gate import GateEnds
 from .observable import ObservableEnds
 from .per_member import MemberTargets, PerMemberEnds
 from .state import StateEnds, SubsystemEnds
+from .unaimed import Unaimed, UnaimedEnds
 
 #: Every form in which a target is held.
-AnyTarget = State | Density | Observable | UserCost | Circuit | MemberTargets[Any]
+AnyTarget = State | Density | Observable | UserCost | Circuit | Unaimed | MemberTargets[Any]
 AnyEnds = Ends[Any]
 KINDS: tuple[type[AnyEnds], ...] = (
     StateEnds,
@@ -38,6 +39,8 @@ def ends_of(model: Model, options: Options, initial: State | Density, target: An
 def _kind_of(initial: State | Density, target: AnyTarget) -> type[AnyEnds]:
     if isinstance(target, Circuit):
         return CircuitEnds
+    if isinstance(target, Unaimed):
+        return UnaimedEnds
     if isinstance(target, UserCost):
         return CostEnds
     if isinstance(target, Observable):

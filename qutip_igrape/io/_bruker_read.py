@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._runtime import files
+from .._runtime import checks, files
 from .._runtime.text import read_lines
 
 MAX_BYTES = 64 * 2**20
@@ -24,6 +24,15 @@ class BrukerShape:
     peak_field: float | None = None  #: in Hz
     carrier: float | None = None  #: in Hz
     phase_sign: float | None = None  #: ``x + 1j * y`` has the angle ``phase_sign * phase``
+
+    def amps(self, peak_field: float) -> np.ndarray:
+        """Its x and y values, one row for each point, if 100% is this field.
+
+        A file that does not give its `phase_sign` is read as `write_bruker` writes by default.
+        """
+        size = checks.positive("peak_field", peak_field) * self.amplitude / 100
+        angle = np.radians((self.phase_sign or -1) * self.phase)
+        return np.transpose([size * np.cos(angle), size * np.sin(angle)])
 
 
 def read_bruker(path: files.PathLike) -> BrukerShape:

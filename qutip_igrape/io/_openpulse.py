@@ -150,6 +150,7 @@ def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]
         figure = f"Under the master equation, fidelity {quality:.6f}"
     if result.fidelity_uncertainty > 5e-7:
         figure += f" +- {result.fidelity_uncertainty:.1e}"
+    figure = "It has no target" if math.isnan(quality) else figure
     heading = [f"Written by qutip-igrape. {figure}."]
     lines = result._options.lines(result._model)
     if lines and lines._filters:

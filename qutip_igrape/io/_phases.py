@@ -11,6 +11,7 @@ from .._model.pulse import Pulse
 from .._model.terms import Sites
 from .._results.result import Result
 from .._states.states import Ket
+from .._targets.unaimed import UnaimedEnds
 
 #: By how much a file's error may pass its result's, as a share of that and in all.
 _SHARE = 1e-2
@@ -20,6 +21,8 @@ _ROUNDING = 1e-6
 def keeps(result: Result, value: float) -> bool:
     """Is this value, of a file as it is played, as good as the one that the result reports?"""
     ends = result._replay.ends
+    if isinstance(ends, UnaimedEnds):  # nothing tells whether other phases would do
+        return not result.phases.any()
     reported = ends.error_of(result._value)
     return ends.error_of(value) <= (1 + _SHARE) * reported + result.fidelity_uncertainty + _ROUNDING
 

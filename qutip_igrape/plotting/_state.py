@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import qutip
 
+from .._inputs.convert import as_qobj
+from .._inputs.register_states import read_state_or_deviation
+from .._inputs.system import ControlSystem, model_of
 from .._model.ensemble import Ensemble
 from .._results.experiment import Experiment
 from .._results.result import Result, result_of
+from .._results.spectrum import spectrum_of
 from .._runtime import checks, memory
 from .._runtime.workers import one_blas_thread
 from .._states.states import Ket
+from ..devices._isotopes import RATIO
 from ._axes import axes, basis_names, frequency_unit, legend, with_unit
 
 if TYPE_CHECKING:
@@ -190,13 +195,37 @@ def robustness(
     return figure
 
 
-def spectrum(experiment: Experiment, isotope: str, ax: "Axes | None" = None) -> "Figure":
-    """The absorption spectrum of one isotope, after a 90 degree read-out pulse."""
-    if not isinstance(experiment, Experiment):
-        raise TypeError(f"experiment must come from simulate, but got {type(experiment).__name__}.")
-    frequencies, signal = experiment.spectrum(isotope)
+def spectrum(
+    source: Experiment | qutip.Qobj,
+    isotope: str,
+    ax: "Axes | None" = None,
+    system: ControlSystem | None = None,
+    spectrometer_mhz: float | None = None,
+) -> "Figure":
+    """The absorption spectrum of one isotope, after a 90 degree read-out pulse.
+
+    `source` is an experiment; or a ket, a density matrix or a deviation matrix of a `system`. With
+    `spectrometer_mhz`, the protons' frequency, the axis is in ppm.
+    """
+    if isinstance(source, Experiment) == (system is not None):
+        raise TypeError("source must come from simulate, with no system; or be a state, with one.")
+    if isinstance(source, Experiment):
+        frequencies, signal = source.spectrum(isotope)
+    else:
+        model = model_of(system)
+        state = as_qobj(read_state_or_deviation("source", source, model))
+        frequencies, signal = spectrum_of(state.proj() if state.isket else state, model, isotope)
+    label = f"{isotope} frequency (Hz)"
+    if spectrometer_mhz is not None:
+        if checks.positive("spectrometer_mhz", spectrometer_mhz) > 1e4 or isotope not in RATIO:
+            raise ValueError(
+                "spectrometer_mhz needs the protons' frequency in MHz, such as 400, and an isotope "
+                "that is named like '13C'."
+            )
+        frequencies = frequencies / (spectrometer_mhz * abs(RATIO[isotope]))
+        label = f"{isotope} chemical shift (ppm)"
     figure, ax = axes(ax, height=3.0)
     ax.plot(frequencies, signal.real, linewidth=0.9)
-    ax.set_xlabel(f"{isotope} frequency (Hz)", parse_math=False)
+    ax.set_xlabel(label, parse_math=False)
     ax.set(ylabel="absorption (1/Hz)", xlim=(frequencies[-1], frequencies[0]))
     return figure
