@@ -1,6 +1,6 @@
 """What an optimisation returns, and how it is saved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -29,7 +29,7 @@ from .._replay.between import Dip
 from .._replay.extended import Extension
 from .._replay.final_state import final_state
 from .._replay.replay import Replay
-from .._runtime import files
+from .._runtime import checks, files
 from .._runtime.tables import html_table, text_table
 from .._runtime.workers import one_blas_thread
 from .._states.network import Network, Node, State, bond_of
@@ -95,6 +95,12 @@ class Result:
     _dip: Dip | None = None
     _iterations: int | None = None
     _layout: tuple[int, ...] | None = None
+    _notes: tuple[tuple[str, str | float], ...] = ()
+
+    @property
+    def notes(self) -> dict[str, str | float]:
+        """Those with which it was saved."""
+        return dict(self._notes)
 
     @property
     def layout(self) -> list[int]:
@@ -349,9 +355,13 @@ class Result:
         played = (self._model, self._pulse, self._initial, self._target, bonds, self._options)
         return Replay(*played, searched_bond=searched_bond(self.steps))
 
-    def save(self, path: files.PathLike) -> None:
-        """Write one versioned file, atomically, for `load_result`. Functions become samples."""
+    def save(self, path: files.PathLike, notes: Mapping[str, str | float] | None = None) -> None:
+        """Write one versioned file, atomically, for `load_result`. Functions become samples.
+
+        `notes` is a dict of your own text and numbers. By default a loaded result keeps its own.
+        """
         path = files.as_path("path", path)
+        kept = self._notes if notes is None else _checked_notes(notes)
         model = self._model
         if model.modulations:
             arriving = self._replay.arriving
@@ -365,8 +375,9 @@ class Result:
             model = model.with_functions(functions)
             members = tuple(member.with_functions(functions) for member in options.ensemble)
             options = replace(options, ensemble=members)
+        stored = replace(self, _model=model, _options=options, _notes=kept)
         with files.replacing(path, "result") as stream:
-            archive.write(stream, "result", replace(self, _model=model, _options=options), RECORDS)
+            archive.write(stream, "result", stored, RECORDS)
 
     def __str__(self) -> str:
         facts, rows = summary(self)
@@ -405,6 +416,19 @@ def load_result(path: files.PathLike) -> Result:
     """Read a file written by `Result.save`."""
     with files.as_path("path", path).open("rb") as stream:
         return result_of(archive.read(stream, str(path), "result", RECORDS))
+
+
+def _checked_notes(notes: object) -> tuple[tuple[str, Any], ...]:
+    if not isinstance(notes, Mapping):
+        raise TypeError(f"notes must be a dict of text and numbers, but got {checks.brief(notes)}.")
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in notes.items()}
+    for key, value in plain.items():
+        if not (isinstance(key, str) and isinstance(value, str | int | float)):
+            raise TypeError(
+                f"notes has {checks.brief(value)} under {key!r}. Each key must be text, and each "
+                "value text or a real number."
+            )
+    return tuple(plain.items())
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _RECORDS = {
         options=_options pulse=_pulse stage_slots=_stage_slots noisy_fidelity
         bonds=_bonds fidelity_uncertainty parameters expectation phases=_phases error=_error
         is_estimate=_is_estimate extension=_extension cost dip=_dip iterations=_iterations
-        layout=_layout""",
+        layout=_layout notes=_notes""",
     "Step": """stage sites subsystem cost_name start controls couplers amps cost goal converged
         cost_history guide_iterations dt=_dt backwards=_backwards final=_final record=_record
         initial_amps=_initial_amps""",
@@ -96,7 +96,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Noise": {"jumps": ()},
         "MemberTargets": {"initials": ()},
         "Fit": {"misfit": "", "rivals": (), "recalled": 0},
-        "Result": {"dip": None, "iterations": None, "layout": None},
+        "Result": {"dip": None, "iterations": None, "layout": None, "notes": ()},
         "Model": {"ancillas": (), "richer": None},
         "Options": dict.fromkeys(("purity_computer", "overlap_computer", "optimizer", "max_iter"))
         | {"levels_by_site": ()},

@@ -14,7 +14,7 @@ from .._runtime import checks, files
 from .._runtime.tables import text_table
 from .._runtime.workers import one_blas_thread
 from ..devices._isotopes import RATIO
-from ._names import comment, identifiers
+from ._names import comment, file_name, identifiers
 from ._phases import keeps, pulse_of, shared_phases
 from ._ports import amps_of
 
@@ -33,6 +33,7 @@ def write_bruker(
     *,
     negate_phase: bool = True,
     time_unit: str | None = None,
+    name: str | None = None,
 ) -> list[Path]:
     """Write ``<channel>.shape`` for each x/y pair, and return their paths.
 
@@ -48,6 +49,8 @@ def write_bruker(
         checked on a spectrometer.
     time_unit : {"s", "ms", "us", "ns", "ps"}, optional
         Needed only for a system that you built from Qobjs.
+    name : str, optional
+        The shapes' title. The files' names then start with it, so one folder holds several pulses.
     """
     folder = files.as_path("folder", folder)
     model = result_of(result)._model
@@ -66,8 +69,9 @@ def write_bruker(
             "strong on each, so no Bruker shape plays them. Use write_openpulse or write_csv."
         )
     fields = _fields(result, channels, [own for own in factors if own is not None])
-    paths = [folder / f"{name}.shape" for name in identifiers(channels)]
-    _claim(folder, paths)
+    prefix = "" if name is None else f"{file_name(checks.text('name', name))}_"
+    paths = [folder / f"{prefix}{own}.shape" for own in identifiers(channels)]
+    _claim(folder, paths, prefix)
     rows = [["shape", "channel", "duration (us)", "peak field (Hz)", "carrier (Hz)"]]
     for path, channel, nutation in zip(paths, channels, fields):
         field = nutation / seconds
@@ -78,23 +82,24 @@ def write_bruker(
             "carrier_hz": channel.carrier or 0.0,
             "phase_sign": sign,
         }
-        text = _shape(comment(channel.name), field / (abs(field).max() or 1), settings)
+        title = f"{comment(name or 'qutip-igrape pulse')} for {comment(channel.name)}"
+        text = _shape(title, prefix, field / (abs(field).max() or 1), settings)
         files.write_text(path, text, "ascii")
         values = (f"{value:.10g}" for value in list(settings.values())[:3])
-        name = channel.name if channel.name.isprintable() else repr(channel.name)
-        rows.append([path.name, name, *values])
+        label = channel.name if channel.name.isprintable() else repr(channel.name)
+        rows.append([path.name, label, *values])
     minus = "-" if sign < 0 else ""
     notes = (
         "Play these shapes at the same time. The peak field is the nutation frequency at 100%:\n"
         "a 90 degree pulse at that power lasts 1 / (4 * peak field). The carrier is on the scale\n"
         f"of the chemical shifts that were given. The phase is {minus}atan2(y, x).\n"
     )
-    if negative := sorted({name for name in model.device.isotopes if RATIO.get(name, 1) < 0}):
+    if negative := sorted({own for own in model.device.isotopes if RATIO.get(own, 1) < 0}):
         notes += (
             f"The gyromagnetic ratio of {', '.join(negative)} is negative, and nothing here is\n"
             "adjusted for that: see Bruker shapes in the manual.\n"
         )
-    files.write_text(folder / _SETTINGS, f"{text_table(rows)}\n\n{notes}")
+    files.write_text(folder / f"{prefix}{_SETTINGS}", f"{text_table(rows)}\n\n{notes}")
     return paths
 
 
@@ -124,21 +129,22 @@ def _fields(result: Result, channels: list[Channel], factors: list[np.ndarray]) 
     )
 
 
-def earlier_shapes(folder: Path) -> list[Path]:
-    """Those in this folder that we wrote."""
+def earlier_shapes(folder: Path, prefix: str = "") -> list[Path]:
+    """Those in this folder that we wrote under one name."""
+    mark = f"{_ORIGIN}\n##OWNER= <{prefix}>".encode()
 
     def is_ours(path: Path) -> bool:
         with path.open("rb") as stream:
-            return _ORIGIN.encode() in stream.read(1024)
+            return mark in stream.read(1024).replace(b"\r", b"")
 
     return [path for path in sorted(folder.glob("*.shape")) if path.is_file() and is_ours(path)]
 
 
-def _claim(folder: Path, paths: list[Path]) -> None:
+def _claim(folder: Path, paths: list[Path], prefix: str) -> None:
     """The user named only the folder, so nothing of theirs in it may be lost or mixed up."""
-    earlier = earlier_shapes(folder)
+    earlier = earlier_shapes(folder, prefix)
     foreign = [path for path in paths if path.exists() and path not in earlier]
-    settings = folder / _SETTINGS
+    settings = folder / f"{prefix}{_SETTINGS}"
     if settings.exists() and not _OUR_SETTINGS.fullmatch(settings.read_text("utf-8", "replace")):
         foreign.append(settings)
     if foreign:
@@ -153,15 +159,15 @@ def _claim(folder: Path, paths: list[Path]) -> None:
         )
 
 
-def _shape(name: str, field: np.ndarray, settings: dict[str, float]) -> str:
+def _shape(title: str, prefix: str, field: np.ndarray, settings: dict[str, float]) -> str:
     amplitude = 100 * abs(field)
     phase = np.where(amplitude > 0, np.round(np.angle(field, deg=True), 7) % 360, 0)
     header = {
-        "TITLE": f"qutip-igrape pulse for {name}",
+        "TITLE": title,
         "JCAMP-DX": "5.00 Bruker JCAMP library",
         "DATA TYPE": "Shape Data",
         "ORIGIN": "qutip-igrape",
-        "OWNER": "<>",
+        "OWNER": f"<{prefix}>",
         "DATE": time.strftime("%Y/%m/%d"),
         "TIME": time.strftime("%H:%M:%S"),
         "MINX": _number(amplitude.min()),

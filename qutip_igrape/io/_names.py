@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import zlib
 
 from .._model.channels import Channel
 
@@ -12,6 +13,12 @@ def identifiers(channels: list[Channel]) -> list[str]:
     if len({name.lower() for name in names}) < len(names):
         return [f"{index}_{name}" for index, name in enumerate(names)]
     return names
+
+
+def file_name(text: str) -> str:
+    """A plain name stays as it is. Any other is made plain, with a checksum that keeps it apart."""
+    plain = re.sub(r"^-|[^\w-]", "_", _in_ascii(text))[:40]
+    return plain if plain == text else f"{plain}_{zlib.crc32(text.encode(errors='replace')):08x}"
 
 
 def comment(text: str) -> str:
