@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs.operators import Operators
+from .._inputs.option_checks import checked_slots
 from .._results.result import Result
 from .._runtime import checks
 from .._runtime.monitor import INTERRUPTED
@@ -37,6 +38,8 @@ class Contender:
     skipped: str = ""  #: why it was not run
     iterations: tuple[int, ...] = ()  #: all of each run's, with those of every restart
     num_tslots: int = 0  #: into which it cut the duration
+    #: Each run's cost by iteration. Ours are those of the steps that were kept, one after another.
+    histories: tuple[tuple[float, ...], ...] = ()
 
     @property
     def good_times(self) -> list[float]:
@@ -90,6 +93,17 @@ class Comparison:
         ax.set_ylim(len(self.contenders) - 0.5, -0.5)
         return figure
 
+    def plot_convergence(self, ax: "Axes | None" = None) -> "Figure":
+        """The cost by iteration, as in the paper. Each method's first run is the bold one."""
+        figure, ax = axes(ax)
+        for colour, entry in enumerate(self.contenders.values()):
+            for seed, history in enumerate(entry.histories):
+                style = {"linewidth": 0.6, "alpha": 0.4} if seed else {"label": entry.name}
+                ax.plot(np.maximum(history, 1e-16), color=f"C{colour}", **style)  # type: ignore[arg-type]
+        ax.set(yscale="log", xlabel="iteration", ylabel="cost of the current step")
+        ax.legend(frameon=False)
+        return figure
+
 
 @checks.spelling
 def compare(
@@ -98,7 +112,7 @@ def compare(
     initial: StateLike | None = None,
     *,
     methods: Sequence[str] = (*PLANNERS, STOCK),
-    num_tslots: int | None = None,
+    num_tslots: int | Sequence[int] | None = None,
     dt: float | None = None,
     fid_err_targ: float = 3e-3,
     seeds: int = 3,
@@ -109,6 +123,7 @@ def compare(
     master_equation: bool = False,
     subsystem: Sequence[int] | None = None,
     evo_time: float | None = None,
+    guide: bool = True,
 ) -> Comparison:
     """Time each method to the same goal, at the same duration and bounds, warm and on one core.
 
@@ -122,29 +137,33 @@ def compare(
     methods : list of str
         Any of our strategies, and "stock" for qtrl's own GRAPE. One that cannot take the problem,
         or would not fit in memory, is skipped with the reason.
-    num_tslots : int, optional
-        The total for our strategies, and the most for stock qtrl. By default, twice the longest
+    num_tslots : int or list of int, optional
+        The total for our strategies, and the most for stock qtrl. A list has the slots of each step
+        in a row, as the paper gives them; GRAPE gets their sum. By default, twice the longest
         that any strategy finds for itself, since that one is too tight for other seeds.
     seeds : int
         Runs of each method.
     max_wall_time : float
         For each run, in seconds. Stock qtrl looks at the clock only after an iteration.
-    c_ops, master_equation, subsystem, evo_time
+    c_ops, master_equation, subsystem, evo_time, guide
         As for `optimize_state_igrape`. Under the master equation, stock qtrl gets the Liouvillian.
     """
     listed = methods if checks.is_sequence(methods) else [methods]
     names = list(dict.fromkeys(checks.choice("methods", m, (*PLANNERS, STOCK)) for m in listed))
     seeds = checks.integer("seeds", seeds)
     limit = checks.positive("max_wall_time", max_wall_time)
-    total = None if num_tslots is None else checks.integer("num_tslots", num_tslots)
+    given = None if num_tslots is None else checked_slots("num_tslots", num_tslots)
+    total = sum(given) if isinstance(given, tuple) else given
     shared: dict[str, Any] = {"dt": dt, "fid_err_targ": fid_err_targ, "max_wall_time": limit}
 
-    shared |= {"amp_lbound": amp_lbound, "amp_ubound": amp_ubound}
+    shared |= {"amp_lbound": amp_lbound, "amp_ubound": amp_ubound, "guide": guide}
     shared |= {"c_ops": c_ops, "master_equation": master_equation, "subsystem": subsystem}
     shared["evo_time"] = None if evo_time is None else checks.positive("evo_time", evo_time)
 
     def solve(strategy: str, slots: int | None, seed: int) -> Result:
         options: dict[str, Any] = shared | {"num_tslots": slots, "seed": seed, "num_cpus": 1}
+        if isinstance(given, tuple) and strategy not in ("auto", "grape"):
+            options["num_tslots"] = given
         optimizer = IGrapeOptimizer(system, initial, strategy, **options)
         result = optimizer.run_gate(target) if is_gate(target) else optimizer.run(target)
         if result.termination_reason.startswith(INTERRUPTED):
@@ -157,7 +176,11 @@ def compare(
     shared["dt"] = pilots["auto"].dt
     for name in (name for name in names if name != STOCK):
         try:
-            pilot = pilots["auto"] if name == pilots["auto"].strategy else solve(name, total, 0)
+            pilot = (
+                pilots["auto"]
+                if name == pilots["auto"].strategy and given == total
+                else solve(name, total, 0)
+            )
         except ValueError as error:
             skipped[name] = str(error)
             continue
@@ -185,7 +208,8 @@ def compare(
         if stock and name == STOCK:
             return stock.run(seed, limit)
         result = solve(name, total, seed)
-        return Run(result.wall_time, result.fidelity, result.num_iter)
+        history = [cost for step in result.steps for cost in step.cost_history.tolist()]
+        return Run(result.wall_time, result.fidelity, result.num_iter, history)
 
     contenders = {}
     for name in names:
@@ -198,5 +222,6 @@ def compare(
             skipped.get(name, ""),
             tuple(run.iterations for run in runs),
             stock.slots if stock and name == STOCK else total,
+            tuple(tuple(run.history) for run in runs),
         )
     return Comparison(contenders, total, model_run.dt)

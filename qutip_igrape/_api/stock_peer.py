@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     seconds: float
     fidelity: float
     iterations: int
+    history: Sequence[float]  # the cost after each iteration
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,14 @@ class StockPeer:
         c_ops = system._full_space([*model.jumps, *options.c_ops]) if is_open else None
         with one_blas_thread():
             began = time.perf_counter()
-            amps, iterations = run_stock(
+            amps, history = run_stock(
                 system, _for_stock(like), start, dt, options.fid_err_targ, limit, c_ops
             )
             seconds = time.perf_counter() - began
             all_on = np.ones((self.slots, len(model.couplers)))
             pulse = Pulse.from_arrays(dt, tuple(range(len(reach))), amps - model.rest, all_on)
-            return Run(seconds, replace(like._replay, pulse=pulse, bonds=None).value(), iterations)
+            fidelity = replace(like._replay, pulse=pulse, bonds=None).value()
+            return Run(seconds, fidelity, len(history), history)
 
     def trial_time(self, limit: float) -> float:
         """Of all the trial seeds together; infinite if one fails, or if they pass `limit`."""

@@ -25,9 +25,8 @@ def run_stock(
     fid_err_targ: float,
     max_wall_time: float,
     c_ops: Sequence[qutip.Qobj] | None = None,
-) -> tuple[np.ndarray, int]:
-    """The amplitudes that qtrl finds, and its iterations: with all couplers on; under `c_ops` if
-    given."""
+) -> tuple[np.ndarray, list[float]]:
+    """The amplitudes that qtrl finds with all couplers on, and its error after each iteration."""
     (drift,) = system._full_space([system._model.drift])
     generators = [sum(system.couplers, drift), *system.controls]
     # Its error is 1 - |overlap|, and it rounds dt to single precision.
@@ -54,5 +53,13 @@ def run_stock(
         dyn_type="UNIT" if c_ops is None else "GEN_MAT",
     )
     optimizer.dynamics.initialize_controls(start)
-    found = optimizer.run_optimization()
-    return found.final_amps, found.num_iter
+    history = []
+    count_iteration = optimizer.iter_step_callback_func
+
+    def record(*arguments: object) -> None:
+        error = optimizer.dynamics.fid_computer.get_fid_err()
+        history.append(1 - (1 - error) ** 2 if c_ops is None else error)
+        count_iteration(*arguments)
+
+    optimizer.iter_step_callback_func = record
+    return optimizer.run_optimization().final_amps, history

@@ -34,3 +34,20 @@ def test_a_run_that_hits_its_limit_is_a_failure():
         chain(3), ghz(3), methods=["grape", "stock"], seeds=1, max_wall_time=1e-6
     )
     assert [entry.good_times for entry in comparison.contenders.values()] == [[], []]
+
+
+def test_the_papers_own_slots_and_each_history():
+    chain = ig.devices.transmon_chain(3, levels=2)
+    race = ig.compare(
+        chain,
+        ig.targets.ghz(3),
+        methods=["freeze", "grape", "stock"],
+        num_tslots=[300, 200, 100],
+        guide=False,
+        seeds=1,
+    )
+    assert race.num_tslots == 600
+    for entry in race.contenders.values():
+        (history,) = entry.histories
+        assert entry.successes == (True,) and history[-1] < 0.1 * history[0]
+    assert len(race.plot_convergence().axes[0].lines) == 3
