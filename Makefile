@@ -5,7 +5,7 @@ PYTHON ?= python3
 .PRECIOUS: .venv-%/ready
 
 INSTALL_demo = .
-INSTALL_dev = ".[tests,lint,docs]"
+INSTALL_dev = ".[tests,lint,docs,qibolab]"
 INSTALL_benchmark = ".[tests,benchmarks]"
 # Exactly the lower bounds of setup.cfg.
 INSTALL_lowest = ".[tests]" $(shell sed -n 's/^ \+\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)

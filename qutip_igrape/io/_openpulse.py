@@ -7,13 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from .._model.channels import seconds_per_unit
-from .._model.model import Model, components
+from .._model.model import Model
 from .._results.result import Result, result_of
 from .._runtime import checks, files, memory
 from .._runtime.workers import one_blas_thread
 from ._names import comment, identifiers
-from ._phases import holds_when_repeated, shared_phases
-from ._ports import Port, frame_angle, in_turned_frames, one_for_each, played_quality, ports_of
+from ._ports import (
+    Port,
+    frame_angle,
+    full_scales,
+    playable_phases,
+    played_quality,
+    ports_of,
+)
 
 
 @checks.spelling
@@ -47,9 +53,9 @@ def write_openpulse(
     count = result.num_tslots * (len(ports) + len(model.couplers))
     memory.fits("the OpenPulse program", 200 * count, "Write result.steps one by one instead.")
     waves = [port.samples(result.final_amps, result.dt) for port in ports]
-    scales = _scales(ports, waves, full_scale)
+    scales = full_scales(ports, waves, full_scale)
     with one_blas_thread():
-        phases = _playable_phases(result, ports)
+        phases = playable_phases(result, ports)
 
     constants = [f"const duration sample_time = {result.dt * seconds * 1e9:.15g}ns;"]
     declarations = []
@@ -104,18 +110,6 @@ def write_openpulse(
     return files.write_text(path, "\n".join(lines) + "\n")
 
 
-def _playable_phases(result: Result, ports: list[Port]) -> np.ndarray:
-    frames = components(result._model.sites, (port.sites for port in ports if port.transition))
-    phases = shared_phases(result, frames, "their one frame")
-    if not holds_when_repeated(result, phases, in_turned_frames(result, ports, phases)):
-        raise ValueError(
-            "result is a gate with free phases that works only in the frames in which it was "
-            "designed. After its own frame shifts, or any other virtual Z, it would fail. Design "
-            "it without free_phases, or take its samples and phases from write_csv."
-        )
-    return phases
-
-
 def _complex(sample: complex) -> str:
     return f"{sample.real:.12g} {'-' if sample.imag < 0 else '+'} {abs(sample.imag):.12g}im"
 
@@ -124,20 +118,6 @@ def _qubit_numbers(model: Model) -> Sequence[int]:
     if model.device.is_calibrated_chip:
         return [int(name.removeprefix("q")) for name in model.device.site_names]
     return model.sites
-
-
-def _scales(ports: list[Port], waves: list[np.ndarray], full_scale: object) -> list[float]:
-    peaks = [float(abs(wave).max()) for wave in waves]
-    if full_scale is None:
-        return [peak or 1.0 for peak in peaks]
-    scales = one_for_each("full_scale", full_scale, ports).tolist()
-    for port, peak, scale in zip(ports, peaks, scales):
-        if peak > checks.positive("each of full_scale", scale) * (1 + 1e-13):
-            raise ValueError(
-                f"full_scale is {scale:.6g} for channel {port.channel.name!r}, but the pulse "
-                f"reaches {peak:.6g} there. Design it with a lower max_magnitude."
-            )
-    return scales
 
 
 def _heading(result: Result, ports: list[Port], phases: np.ndarray) -> list[str]:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._model.channels import Channel, channels_of, field_factors, nutation_factors
-from .._model.model import Model, norm
+from .._model.model import Model, components, norm
 from .._model.pulse import Pulse
 from .._results.result import Result
 from .._runtime import checks
-from ._phases import pulse_of
+from ._phases import holds_when_repeated, pulse_of, shared_phases
 
 #: A carrier may be so many radians a sample from the model's frame.
 _MAX_TURN = np.pi / 2
@@ -186,3 +186,29 @@ def _as_played(result: Result, ports: list[Port]) -> Pulse:
         if port.detuning:
             amps[:, port.channel.controls] = port.arriving(result.final_amps, result.dt, steps)
     return pulse_of(result, amps, parts)
+
+
+def playable_phases(result: Result, ports: list[Port]) -> np.ndarray:
+    frames = components(result._model.sites, (port.sites for port in ports if port.transition))
+    phases = shared_phases(result, frames, "their one frame")
+    if not holds_when_repeated(result, phases, in_turned_frames(result, ports, phases)):
+        raise ValueError(
+            "result is a gate with free phases that works only in the frames in which it was "
+            "designed. After its own frame shifts, or any other virtual Z, it would fail. Design "
+            "it without free_phases, or take its samples and phases from write_csv."
+        )
+    return phases
+
+
+def full_scales(ports: list[Port], waves: list[np.ndarray], full_scale: object) -> list[float]:
+    peaks = [float(abs(wave).max()) for wave in waves]
+    if full_scale is None:
+        return [peak or 1.0 for peak in peaks]
+    scales = one_for_each("full_scale", full_scale, ports).tolist()
+    for port, peak, scale in zip(ports, peaks, scales):
+        if peak > checks.positive("each of full_scale", scale) * (1 + 1e-13):
+            raise ValueError(
+                f"full_scale is {scale:.6g} for channel {port.channel.name!r}, but the pulse "
+                f"reaches {peak:.6g} there. Design it with a lower max_magnitude."
+            )
+    return scales
