@@ -14,8 +14,7 @@ import numpy as np
 from qutip import gates
 
 from .._model.gates import Barrier, Gate, are_alike, is_diagonal, joined, virtual_z
-from .._model.model import Model
-from .._problem.transitions import frequency_of
+from .._model.model import Model, frequency_of
 from .alone import each_alone, equally_long
 from .blocks import WEIGHTS, play_layer, weight_of
 from .extras import qiskit_for

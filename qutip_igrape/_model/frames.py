@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from . import terms as _terms
 from .channels import Channel, channels_of
 from .dressing import detuned_exchange_time
-from .model import Model
+from .model import Model, frequency_of
 from .pulse import Piece, Pulse
 
 
@@ -65,7 +64,7 @@ def _bands(
     """Parts of a line's signal, each with the phases that it follows.
 
     Under a weak exchange, a tone at a neighbour's frequency acts on that neighbour. So each
-    frequency follows the site whose transition is nearest.
+    frequency follows the site whose own is nearest. That is right as far as the tones are apart.
     """
     site, *others = model.control_index.supports[channel.controls[0]]
     if others or len(channel.controls) < 2 or model.ancillas:
@@ -76,21 +75,14 @@ def _bands(
     near = {s for pair in pairs if detuned_exchange_time(model, pair, drive) for s in pair}
     if len({phases[own] for own in near}) < 2:
         return [(amps, phases)]
-    lines = [(own, gap) for own in sorted(near) for gap in _transitions(model, own)]
+    sites = sorted(near)
     spectrum = np.fft.fft(amps @ elements, 4 * len(amps))
     frequencies = -2 * np.pi * np.fft.fftfreq(len(spectrum), dt)
-    nearest = abs(np.subtract.outer(frequencies, [gap for _, gap in lines])).argmin(axis=1)
-    owners = np.array([own for own, _ in lines])[nearest]
+    distances = np.subtract.outer(frequencies, [frequency_of(model, own) for own in sites])
+    owners = np.array(sites)[abs(distances).argmin(axis=1)]
     bands = []
     for own in near:
         wave = np.fft.ifft(spectrum * (owners == own))[: len(amps)]
         part = np.linalg.solve([elements.real, elements.imag], [wave.real, wave.imag]).T
         bands.append((part, np.full(len(phases), phases[own])))
     return bands
-
-
-def _transitions(model: Model, site: int) -> list[float]:
-    own = _terms.on_support(
-        {(site,): model.idle[site,]} if (site,) in model.idle else {}, model.dims, [site]
-    )
-    return np.diff(own.diagonal().real[:3]).tolist()

@@ -381,3 +381,9 @@ class Model:
             controls=tuple(map(_terms.scaled, self.controls, scales)),
             modulations=tuple(parts),
         )
+
+
+def frequency_of(model: Model, site: int) -> float:
+    """Of its lowest transition, in radians per unit time."""
+    energies = model.idle[site,].diagonal().real if (site,) in model.idle else np.zeros(2)
+    return float(energies[1] - energies[0])

@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from .._control.parameters import Drive
-from .._model.model import Model
+from .._model.model import Model, frequency_of
 from .._model.terms import Sites
-from .transitions import frequency_of
 
 #: Of the bounds, at the peak. The rest is room for the random part of the start.
 _AMPLITUDE = 0.9

@@ -7,9 +7,8 @@ from scipy.sparse.csgraph import floyd_warshall
 
 from .._model.clock import SLOT_ANGLE, round_down
 from .._model.dressing import detuned_exchange_time
-from .._model.model import Model, norm
+from .._model.model import Model, frequency_of, norm
 from .._model.terms import Sites, Terms
-from .transitions import frequency_of
 
 #: A drive whose matrix element is under this share of its site's frequency is weak.
 _WEAK_DRIVE = 0.15

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._control.parameters import Drive
 from .._control.tones import Tone
-from .._model.model import Model
+from .._model.model import Model, frequency_of
 from .._model.terms import Sites
 
 
@@ -35,9 +35,3 @@ def tones_for(model: Model, sites: Sites, drive: Drive) -> tuple[Tone, ...]:
             frequency = drive.sign * frequency_of(model, site)
             tones.append(Tone(frequency, pattern, line, site, flip_time))
     return tuple(tones)
-
-
-def frequency_of(model: Model, site: int) -> float:
-    """Of its lowest transition, in radians per unit time."""
-    energies = model.idle[site,].diagonal().real if (site,) in model.idle else np.zeros(2)
-    return float(energies[1] - energies[0])

@@ -67,7 +67,9 @@ def test_two_gates_with_free_phases(cnot):
 @pytest.mark.slow
 def test_each_tone_follows_its_qubit():
     chip = ig.devices.read_ibm_backend(chips.configuration([(0, 1)]))
-    cnot = ig.optimize_gate(chip, CNOT, free_phases=True, fid_err_targ=1e-3, seed=0)
+    cnot = ig.optimize_gate(
+        chip, CNOT, free_phases=True, num_tslots=1536, fid_err_targ=1e-3, seed=0
+    )
     twice = ig.check_pulse(chip, [cnot, cnot], qutip.qeye([2, 2]))
     assert twice.fidelity > 0.99
 

@@ -36,7 +36,8 @@ def population(sequence, detuning=0.0, rate=1.0):
     sequence.append(("0/acquisition", qibolab.Delay(duration=sequence.duration)))
     sequence.append(("0/acquisition", qibolab.Acquisition(duration=1)))
     controller = emulator.EmulatorController(address="", sampling_rate_=rate)
-    return controller._evolve((0, sequence), configs, {})[0][1, 1].real
+    (ket,) = controller._evolve((0, sequence), configs, {})
+    return abs(ket[1, 0]) ** 2
 
 
 @pytest.mark.parametrize(("detuning", "dt"), [(0.0, 1.0), (0.02, 1 / 2.4)])
