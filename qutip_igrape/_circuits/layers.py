@@ -8,6 +8,7 @@ import numpy as np
 
 from .._control.waveforms import Waveform
 from .._model.gates import is_diagonal, joined
+from .._model.oscillators import oscillators_of
 from .._problem.goal import Goal
 from .._problem.problem import Problem
 from .._problem.task import Task
@@ -101,7 +102,7 @@ def _designed(
 
 
 def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
-    """Of one block; or of a pair, on the levels as given and with only the blocks' couplers on."""
+    """Of one block; or of a pair, on fewer levels and with only the blocks' couplers on."""
     whole = Order(joined([order.gate for order in orders]), sum(order.goal for order in orders))
     task = shop.task(whole, slots, free_phases=orders[0].has_free_phases, c_ops=(), noise=())
     if len(orders) == 1:
@@ -113,7 +114,9 @@ def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
         replace(model, couplers=tuple(c for c, is_on in zip(model.couplers, is_used) if is_on))
         for model in (task.model, *task.options.ensemble)
     )
-    options = replace(task.options, extra_levels=0, ensemble=tuple(others))
+    has_more = task.options.extra_levels != 0 and oscillators_of(first)
+    levels = shop.pair_levels if has_more else 0
+    options = replace(task.options, extra_levels=levels, levels_by_site=(), ensemble=tuple(others))
     return replace(task, model=first, options=options)
 
 

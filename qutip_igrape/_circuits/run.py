@@ -21,7 +21,7 @@ from .._runtime.log import log
 from .._runtime.workers import Workers
 from .._search.assembled import Assembled
 from .._search.run import concluded
-from .._search.verdict import Verdict, judged
+from .._search.verdict import Requirement, Verdict, judged
 from .._states.network import State
 from .._strategies.layout import Layout
 from .._targets.gate import gate_kets
@@ -97,16 +97,16 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         options = replace(options, fid_err_targ=min(goal, 0.5))
     shop = replace(shop, options=options)
 
-    ways: list[Callable[[float], Scheduled]] = [partial(block_by_block, shop, blocks)]
+    ways: list[Callable[..., Scheduled]] = [partial(block_by_block, blocks=blocks)]
     if is_native:
         build = state_from_native_gates if task.state else from_native_gates
-        ways = [partial(build, shop, operations, in_step=in_step)]
+        ways = [partial(build, operations=operations, in_step=in_step)]
     elif in_step:
-        ways = [partial(layer_by_layer, shop, blocks)]
+        ways = [partial(layer_by_layer, blocks=blocks)]
     elif is_ideal and len(blocks) <= FEW_BLOCKS:
         # A wider block is shorter than its parts, but may keep others waiting.
         wider = (merge(operations, 3) for merge in (merged, merged_from_the_end))
-        ways += [partial(block_by_block, shop, own) for own in wider if len(own) < len(blocks)]
+        ways += [partial(block_by_block, blocks=own) for own in wider if len(own) < len(blocks)]
 
     exact = None
     if task.state and _is_small(shop, 1, len(blocks) // 2):
@@ -116,19 +116,28 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
     share = _SHARE_EXACT if exact else _SHARE_ESTIMATED
     verdicts = []
     for _ in range(1 + _RETRIES):
-        schedules = [way(share * options.fid_err_targ) for way in ways]
+        schedules = [way(shop, goal=share * options.fid_err_targ) for way in ways]
         best = min(schedules, key=lambda own: (not _has_converged(own), own.pulse.num_tslots))
         ways = [ways[schedules.index(best)]]
         best = replace(best, circuit=replace(best.circuit, state=task.state))
         verdicts.append(verdict := _judged(shop, best, exact))
-        if not verdict.misses_before_losses or shop.is_stopped or not _has_converged(best):
+        if not verdict.misses_before_losses or shop.is_stopped:
             break
-        share *= min(max(0.8 * options.fid_err_targ / verdict.error, 0.2), 0.7)
-        log.info(
-            "fallback: tighter blocks, since the whole pulse has the error %.3g", verdict.error
-        )
+        if _is_cut_off(verdict) and shop.is_always_on and not shop.pair_levels:
+            log.info("fallback: pairs of blocks get more levels, on which the pulse does worse")
+            shop = replace(shop, pair_levels=1)
+        elif _has_converged(best):
+            log.info("fallback: tighter blocks, since the error is %.3g", verdict.error)
+            share *= min(max(0.8 * options.fid_err_targ / verdict.error, 0.2), 0.7)
+        else:
+            break
     verdict = min(verdicts, key=lambda own: own.badness)
     return replace(concluded(verdict, workers, _advice(verdict)), _layout=layout)
+
+
+def _is_cut_off(verdict: Verdict) -> bool:
+    """Is most of the error on the truest model one that the system as given does not show?"""
+    return Requirement.LEVELS in verdict.shortfalls and verdict.error > 2 * verdict.result._error
 
 
 def _has_converged(scheduled: Scheduled) -> bool:

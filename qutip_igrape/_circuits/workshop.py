@@ -48,6 +48,7 @@ class Workshop:
     seed: int
     libraries: Sequence[Library]
     resting: frozenset[int] = frozenset()  # the controls that these blocks leave at rest
+    pair_levels: int = 0  # the extra levels on which pairs of blocks are followed too
     _designed: dict[str, tuple[tuple[Designed, ...], float]] = field(default_factory=dict)
     _by_family: dict[str, tuple[Designed, ...]] = field(default_factory=dict)
 
