@@ -253,11 +253,11 @@ def relaxation_by_name(model: Model) -> dict[str, Terms]:
                 f"site {site} has T2 > 2 * T1, which no relaxation gives; correct them."
             )
         own = device.site_names[site] if device.site_names else site
-        flips = zip((f"T1 {own}", f"T1 {own}, upwards"), decay_operators(model, site))
-        kinds = [(name, jump, decay) for name, jump in flips]
-        kinds.append((f"T2 {own}", *dephasing_operators(model, site), total - decay / 2))
-        for name, jump, rate in kinds:
-            if rate > 1e-12 * total:
+        flips = (decay / 2, decay / 2) if device.isotopes else (decay, 0.0)
+        names = (f"T1 {own}", f"T1 {own}, upwards", f"T2 {own}")
+        for name, rate, kind in zip(names, (*flips, 2 * total - decay), ("a", "a+", "n")):
+            if rate > 0:
+                jump = _terms.renumber(_ladder(model.dims[site], kind), [site])
                 c_ops[name] = _terms.scaled(jump, np.sqrt(rate))
     return c_ops
 
@@ -265,7 +265,7 @@ def relaxation_by_name(model: Model) -> dict[str, Terms]:
 @cache
 def _ladder(levels: int, kind: str) -> Terms:
     lowering = qutip.destroy(levels)
-    operator = {"a": lowering, "a+": lowering.dag(), "n": qutip.num(levels)}[kind]
+    operator = {"a": lowering, "a+": lowering.dag(), "n": lowering.dag() * lowering}[kind]
     return Converter((levels,)).term("c_ops", (operator, 0))
 
 

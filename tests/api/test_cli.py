@@ -35,7 +35,14 @@ def test_a_state_file_and_no_overwriting(capsys):
     assert "warning: target has norm" in capsys.readouterr().err
     truthful(ig.load_result("a/b/result.igrape"), ghz(2))
     names = {path.name for path in Path("a/b").iterdir()}
-    assert names == {"result.igrape", "pulse.csv", "pulse.qasm", "pulse.png", "convergence.png"}
+    assert names == {
+        "result.igrape",
+        "pulse.csv",
+        "pulse.qasm",
+        "pulse.png",
+        "convergence.png",
+        "schedule.png",
+    }
     Path("a/b/pulse.csv").write_text("mine")
     assert main(command) == 2
     assert Path("a/b/pulse.csv").read_text() == "mine"

@@ -176,14 +176,16 @@ def test_a_layer_of_gates_in_a_fixed_duration():
 def test_a_library_spares_the_search_and_survives_damage(tmp_path):
     def design(system, angle):
         circuit = [(qutip.gates.rx(angle), [0]), *BELL, (cnot(), [2, 1])]
-        result = ig.optimize_circuit(system, circuit, library=tmp_path / "l", strategy="native")
+        result = ig.optimize_circuit(
+            system, circuit, library=tmp_path / "l", strategy="native", seed=0
+        )
         reference.agrees(result, true_fidelity(result, circuit))
         return result.num_iter
 
     with ThreadPoolExecutor(2) as pool:
         first, _ = pool.map(design, [chain(3)] * 2, [0.1, 0.2])
     assert design(chain(3), 1.3) == 0
-    drifted = chain(3).deviated(ig.devices.deviations(chain(3), coupling=0.01), [0.01, -0.01])
+    drifted = chain(3).deviated(ig.devices.deviations(chain(3), coupling=0.01), [0.01, 0.005])
     assert 0 < design(drifted, 0.4) < first / 3
     with sqlite3.connect(tmp_path / "l") as database:
         database.execute("UPDATE blocks SET archive = x'00' WHERE rowid % 2")

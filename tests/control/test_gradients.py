@@ -105,7 +105,7 @@ def slopes(problem, evolution, seed, step=1e-5):
     phases = rng.normal(size=len(objective.readout.numbers))
     point = np.append(0.9 * parameters.waveform.random(rng, 1.0), phases)
     dynamics.initialize_controls(computer.amps(point), False)
-    direction, gradient, values = rng.normal(size=len(point)), computer.gradient(), []
+    direction, gradient, values = rng.normal(size=len(point)), computer.get_fid_err_gradient(), []
     direction = direction / np.linalg.norm(direction) + gradient / np.linalg.norm(gradient)
     for sign in (1, -1):
         dynamics.update_ctrl_amps(computer.amps(point + sign * step * direction))

@@ -26,7 +26,7 @@ def test_the_steps_together_never_lose_more_than_the_goal(spent):
         for window, (aim, most) in zip(own.ahead[0], own.shares()):
             assert 0 < aim <= most
             cost = aim if spent == "aim" else most
-            lost += cost / 2 if window.cost == "purity" else cost
+            lost += cost / 2 if window.move.value == "purity" else cost
             own.charge(window, cost)
         own.slots.append(1)
     assert lost == pytest.approx(POLICY.budget_used * 1e-3)

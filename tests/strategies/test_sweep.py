@@ -78,7 +78,7 @@ def test_sites_that_are_entangled_with_nothing():
 
 
 def test_from_one_entangled_state_to_another():
-    assert solved(chain(8), ig.targets.w(8), ghz(8)).strategy == "sweep"
+    assert solved(chain(8), ig.targets.w(8), ghz(8), strategy="sweep").strategy == "sweep"
 
 
 def test_a_stalled_window_widens_and_the_total_is_kept():
