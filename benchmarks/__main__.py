@@ -12,6 +12,7 @@ from llvmlite.binding import get_host_cpu_name
 from . import (
     atoms,
     calibrated,
+    compiling,
     drifting,
     engine,
     learning,
@@ -22,10 +23,15 @@ from . import (
     pulses,
     registers,
     rules,
+    speed_limits,
+    tunable,
 )
 from .runs import folder, in_new_process
 
 _MODULES = (
+    compiling,
+    tunable,
+    speed_limits,
     calibrated,
     drifting,
     learning,
