@@ -51,7 +51,7 @@ benchmark: .venv-benchmark/chips
 	.venv-benchmark/bin/python -m benchmarks $(ARGS)
 
 notebooks: .venv-dev/chips
-	.venv-dev/bin/python examples/refresh.py $(ARGS)
+	.venv-dev/bin/python doc/tutorials/refresh.py $(ARGS)
 
 clean:
 	rm -rf .venv-* build doc/_build demo.png

@@ -26,7 +26,9 @@ def test_page(page, tmp_path, monkeypatch):
     assert "result" not in names or names["result"].goal_achieved
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("doc/tutorials/*.ipynb")), ids=lambda path: path.stem
+)
 def test_notebook(path, tmp_path):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
