@@ -53,15 +53,12 @@ def couplers(quick: bool) -> Rows:
     chip = ig.devices.tunable_coupler_lattice(**line(4))
     true = LabFrame(**line(4))
     one = qutip.qeye(2)
-    ket = qutip.rand_ket([2] * 4, seed=0)
     for title, layer, whole in (
         ("A CZ in the middle of four qubits", [(CZ, [1, 2])], one & CZ & one),
         ("Two CZs at once", [(CZ, [0, 1]), (CZ, [2, 3])], CZ & CZ),
     )[: 1 if quick else None]:
         result = ig.optimize_gate(chip, layer, free_phases=True, fid_err_targ=5e-4, seed=0)
-        yield _row(
-            title, result, abs(np.vdot((whole * ket).full(), true.played(result, ket.full()))) ** 2
-        )
+        yield _row(title, result, true.gate_fidelity(result, whole))
     if quick:
         return
     result = ig.optimize_state_igrape(chip, qutip.ghz_state(4), fid_err_targ=2e-3, seed=0)
