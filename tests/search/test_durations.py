@@ -7,6 +7,8 @@ import qutip
 import problems
 import qutip_igrape as ig
 import reference
+from qutip_igrape._problem.locality import is_local
+from qutip_igrape._problem.problem import Problem
 from systems import X, Y, Z, chain, ghz, solved, truthful
 
 
@@ -109,3 +111,13 @@ def test_a_result_starts_a_search_on_another_grid(grid):
     places = (np.arange(result.num_tslots) + 0.5) * first.num_tslots / result.num_tslots
     alike = first.final_amps[places.astype(int)].ravel()
     assert np.corrcoef(alike, result.final_amps.ravel())[0, 1] > 0.8
+
+
+def test_a_swap_is_no_local_gate():
+    def is_local_gate(gate):
+        optimizer = ig.IGrapeOptimizer(ig.devices.transmon_chain(2, levels=2))
+        return is_local(Problem(optimizer._gate_task(gate)).ends)
+
+    assert is_local_gate(qutip.gates.snot() & qutip.sigmay())
+    assert not is_local_gate(qutip.gates.swap())
+    assert not is_local_gate(qutip.gates.cnot())
