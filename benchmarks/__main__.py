@@ -15,6 +15,7 @@ from . import (
     compiling,
     drifting,
     engine,
+    growth,
     learning,
     machines,
     open_systems,
@@ -42,6 +43,7 @@ _MODULES = (
     pulses,
     registers,
     engine,
+    growth,
     rules,
     paper,
 )

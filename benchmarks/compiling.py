@@ -193,8 +193,11 @@ def _by_qip(count: int, duration: float, slots: int, limit: float) -> tuple[floa
         _, amps = processor.load_circuit([whole], pulse_scaling=0.3, **settings)
     seconds = time.perf_counter() - began
     made = np.eye(2**count)
-    for row in amps.T:
-        made = expm(-1j * duration / slots * sum(map(np.multiply, row, scaled)).full()) @ made
+    for row in np.transpose(list(amps.values())):
+        made = (
+            expm(-1j * duration / slots * np.tensordot(row, [own.full() for own in scaled], 1))
+            @ made
+        )
     return seconds, abs(np.vdot(whole.full(), made) / 2**count) ** 2
 
 

@@ -119,7 +119,7 @@ def engine(quick: bool) -> Rows:
 
 
 def threads(quick: bool) -> Rows:
-    yield ["problem", "busy processes", "one core (s)", "two cores (s)", "gain"]
+    yield ["problem", "busy processes", "gain of the second core"]
     atoms = problems.atom_chain(12 if quick else 16) | {"fid_err_targ": 0.03}
     gate = {"system": problems.transmons(6, 2), "gate": qutip.gates.hadamard_transform(6)}
     spins = problems.broadband() | {"freq_offsets": np.linspace(-20e3, 20e3, 8001)}
@@ -139,7 +139,7 @@ def threads(quick: bool) -> Rows:
                 process.kill()
                 process.wait()
         one, two = np.mean(times[::3]), np.mean(times[1:3])
-        yield [name, count, figures(one), figures(two), f"{figures(one / two)}x"]
+        yield [name, count, f"{figures(one / two)}x"]
 
 
 TABLES = engine, threads

@@ -78,7 +78,7 @@ class Problem:
             resumed,
             choices.smooth,
             self._starts_at_rest,
-            is_local(ends),
+            options.num_tslots is None and is_local(ends),
         )
         self.extra_levels = ExtraLevels(
             ends,

@@ -86,7 +86,11 @@ class Scales:
         fastest = 0.0
         for site in sites:
             own = (a for a in model.control_index.touching([site]) if (site,) in model.controls[a])
-            drives = [self.amps[a] * abs(model.controls[a][site,].tocsr()[1, 0]) for a in own]
+            matrices = {a: model.controls[a][site,] for a in own}
+            drives = [
+                self.amps[a] * abs(m.data[(m.row == 1) & (m.col == 0)].sum())
+                for a, m in matrices.items()
+            ]
             frequency = abs(frequency_of(model, site))
             if 0 < max(drives, default=0) < _WEAK_DRIVE * frequency:
                 fastest = max(fastest, frequency)

@@ -69,6 +69,8 @@ class Span:
 
     @property
     def is_a_range(self) -> bool:
+        if len(self.options.amp_scales) == len(self.options.freq_offsets) == 1:
+            return False
         return len(self._scales[0]) > 1 or len(self._offsets[0]) > 1
 
     @property

@@ -2,11 +2,13 @@
 
 import multiprocessing
 import os
+import threading
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+import qutip
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -111,3 +113,17 @@ def test_a_closed_dask_client_loses_nothing(tmp_path):
     with pytest.warns(UserWarning, match="run here instead"):
         result = ig.optimize_state_igrape(chain(4), ghz(4), strategy="bisect", executor=client)
     assert result.goal_achieved
+
+
+def test_a_users_error_on_a_worker_reaches_the_caller():
+    caller = threading.get_ident()
+
+    def cost(ket):
+        if threading.get_ident() != caller:
+            raise FileNotFoundError("weights.npy")
+        return abs(ket[0, 0]) ** 2
+
+    qubit = ig.ControlSystem(qutip.sigmaz() / 2, [qutip.sigmax() / 2], (), -1, 1)
+    with ThreadPoolExecutor(2) as pool, pytest.raises(Exception, match="weights"):
+        # The goal is out of reach, so restarts go to the pool.
+        ig.optimize_cost(qubit, cost, goal=1e-3, evo_time=2, executor=pool, seed=0)
