@@ -315,12 +315,13 @@ class Problem:
         """Is the paper's method asked for, as fast as it goes, with no care for a quiet pulse?
 
         Slots that are counted ask for it. So does a fixed duration, for a state of ideal qubits
-        with drives of their own.
+        with drives of their own and no losses.
         """
         model = self.model
         are_ideal = set(model.dims) == {2} and not (model.device.isotopes or model.device.pulser)
         are_own = all(len(sites) == 1 for sites in model.control_index.supports)
         is_plain = are_ideal and are_own and not self.ends.batch and len(self.members) == 1
+        is_plain = is_plain and not self.options.has_losses
         return self.options.num_tslots is not None or bool(is_plain and self.timing.total)
 
     @property
