@@ -25,7 +25,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 # The tests run side by side, so each gets one BLAS thread.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxprocesses 4
+PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: .venv-dev/ready
 	$(PYTEST) -m "not slow" --ignore tests/test_docs.py

@@ -156,6 +156,7 @@ def test_every_number_is_true_in_many_more_cases(tmp_path_factory, case):
     check(*case, tmp_path_factory.mktemp("case"))
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.sets(

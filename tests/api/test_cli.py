@@ -18,6 +18,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_crotonic_acid_from_a_table_to_shapes():
     assert main(["--spin-table", str(TABLE), *"--target ghz --out out --seed 0".split()]) == 0
     shapes = [ig.io.read_bruker(f"out/bruker/{name}.shape") for name in ("13C", "1H")]

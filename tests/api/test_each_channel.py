@@ -18,6 +18,7 @@ def chloroform(**more):
     return ig.devices.nmr_system([0, 0], {(0, 1): 215}, ["1H", "13C"], **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [None, [-3, 3]])
 def test_each_channel_is_off_on_its_own(offsets, tmp_path):
     system = chloroform(max_rf={"1H": 25e3, "13C": 12e3})

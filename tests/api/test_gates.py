@@ -24,6 +24,7 @@ def made(system, gate, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"fid_err_targ": 1e-4}, {"bandwidth": 0.3, "dt": 0.2}], ids=str
 )
@@ -42,12 +43,14 @@ def test_random_unitaries(n, seed):
     made(chain(n), qutip.rand_unitary([2] * n, seed=seed))
 
 
+@pytest.mark.slow
 def test_a_robust_gate():
     result = made(transmons(1), gates.snot(), amp_scales=[0.9, 1, 1.1])
     pairs = reference.pairs_of(gates.snot(), [3])
     assert min(reference.gate_fidelity(result, pairs, scale) for scale in (0.9, 1.1)) >= 0.997
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pulse relies")
 def test_a_logical_gate_given_as_pairs():
     made(**problems.binomial_code_flip(8))
@@ -105,6 +108,7 @@ def test_bad_gates(gate, message):
         ig.optimize_gate(chain(2), gate)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     ("system", "target", "sites"),

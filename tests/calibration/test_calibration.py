@@ -90,6 +90,7 @@ def test_an_unseen_phase_widens_the_error_of_the_gain():
     assert abs(fit.values["gain"] - TRUTH["gain"]) < 2 * fit.errors["gain"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["system", "readout", "remaining"])
 def test_a_fit_that_lacks_a_deviation_is_no_calibration(name, tmp_path):
     calibrated(deviations=UNKNOWN[:1]).save(tmp_path / "fit")
@@ -111,6 +112,7 @@ def test_no_measurement_is_lost_or_made_twice(error, fit, tmp_path):
         calibrated(instrument, UNKNOWN[:1], checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "error"),
     [("take_in", MemoryError()), ("fit", KeyboardInterrupt()), ("fit", OSError())],

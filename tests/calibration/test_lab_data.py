@@ -109,6 +109,7 @@ def ramsey_qubit(detuning, rate, seed):
     return lambda pulses, shots: [read(amps, shots) for amps in pulses]
 
 
+@pytest.mark.slow
 def test_a_ramsey_fringe_on_resonance_has_both_signs():
     turn = [[np.pi / 2, 0]]
     pulses = [np.vstack([turn, np.zeros((wait, 2)), turn]) for wait in range(0, 120, 4)]
@@ -121,6 +122,7 @@ def test_a_ramsey_fringe_on_resonance_has_both_signs():
     assert fit.errors["detuning"] > 0.13 and fit.system.drift.issuper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_calibrate_finds_the_sign(draws):
     for seed in range(draws):
@@ -139,6 +141,7 @@ def test_a_rate_stays_positive():
         ig.optimize_gate(QUBIT, X, noise=UNKNOWN)
 
 
+@pytest.mark.slow
 def test_the_fit_carries_t1_and_t2():
     def spin(t1, t2):
         return ig.devices.nmr_system([0], [[0]], ["1H"], t1=t1, t2=t2, max_rf=500, dt=1e-4)

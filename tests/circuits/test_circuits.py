@@ -104,6 +104,7 @@ def test_through_lines_and_over_a_range(strategy):
     assert result.member_fidelities[1.0005, 0.0] == pytest.approx(scaled, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit", [brickwork(5, 3), [(cnot(), [1, 2])] * 3 + SAME * 6])
 @pytest.mark.parametrize("strategy", ["blocks", "native"])
 def test_the_check_of_a_large_register_holds_its_uncertainty(
@@ -123,6 +124,7 @@ def test_the_check_of_a_large_register_holds_its_uncertainty(
     assert true_fidelity(loaded, loaded.target) == pytest.approx(true_fidelity(result, circuit))
 
 
+@pytest.mark.slow
 def test_losses_and_exports_of_a_large_circuit(monkeypatch, tmp_path):
     exact = ig.optimize_circuit(chain(3), SAME, strategy="native", seed=0)
     monkeypatch.setattr(run, "_MAX_APART", 0)
@@ -164,6 +166,7 @@ def test_layers_under_always_on_couplings(strategy, monkeypatch):
     assert abs(true - result.fidelity) <= result.fidelity_uncertainty
 
 
+@pytest.mark.slow
 def test_a_layer_of_gates_in_a_fixed_duration():
     layer = [(cnot(), [0, 1]), (snot(), [2]), (swap(), [3, 4])]
     result = ig.optimize_gate(chain(5), layer, evo_time=25, seed=0)
@@ -197,6 +200,7 @@ def test_a_library_spares_the_search_and_survives_damage(tmp_path):
     assert (tmp_path / "notes").read_text() == "my notes"
 
 
+@pytest.mark.slow
 def test_a_stopped_circuit_says_so_and_its_checkpoint_goes_on(tmp_path):
     options = {"checkpoint": tmp_path / "c", "seed": 0, "power_penalty": 1e-9}
     circuit = brickwork(4, 2)

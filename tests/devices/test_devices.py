@@ -52,6 +52,7 @@ def test_bad_devices():
         ig.devices.transmon_chain(2, frame="lab")
 
 
+@pytest.mark.slow
 def test_ghz_on_crotonic_acid_under_the_full_coupling():
     weak, full = (
         ig.devices.nmr_sample("crotonic-acid", coupling=kind) for kind in ("weak", "full")

@@ -52,6 +52,7 @@ def test_the_gain_of_a_flux_line(cz):
     assert cz.fidelity - noisy == pytest.approx(cz.fidelity - np.mean(ends), rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", [CZ, qutip.gates.cnot()])
 def test_gates_with_fixed_phases(gate):
     result = ig.optimize_gate(chip(2), gate, seed=0)
@@ -59,6 +60,7 @@ def test_gates_with_fixed_phases(gate):
     assert LabFrame(**line(2)).gate_fidelity(result, gate) > 0.9965
 
 
+@pytest.mark.slow
 def test_a_state_is_of_the_qubits_alone():
     target = qutip.bell_state("01")
     result = ig.optimize_state_igrape(chip(2), target, seed=0)

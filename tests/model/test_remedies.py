@@ -59,6 +59,7 @@ def test_a_decaying_level_by_its_remedy():
     assert result.fidelity == pytest.approx(abs(ket[1]) ** 2, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_reduced_target_by_its_remedy():
     system = ig.ControlSystem(0.01 * (X & X), [X & qutip.qeye(2)], (), -1, 1)
     with pytest.raises(ValueError, match="subsystem"):
@@ -93,6 +94,7 @@ def test_plain_qtrl_with_a_gate_or_with_one_sided_bounds():
     assert first.min() >= 0 >= second.max()
 
 
+@pytest.mark.slow
 def test_numba_still_compiles_other_code():
     code = "import numba, qutip_igrape; s = {}; exec('def f(x): return 2 * x', s); "
     code += "assert numba.njit(s['f'])(2.0) == 4"

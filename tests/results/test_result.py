@@ -17,6 +17,7 @@ from systems import chain, ghz
 DATA = Path(__file__).parents[1] / "released" / "data"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chain_result", "nmr_result"])
 def test_sesolve_agrees(name, request):
     result = request.getfixturevalue(name)

@@ -43,6 +43,7 @@ def test_a_batch_is_its_single_runs(serial):
     assert not same(serial[2:3], [ig.optimize_state_igrape(chain(4), ghz(4), seed=2).final_amps])
 
 
+@pytest.mark.slow
 def test_local_threads(serial, monkeypatch):
     monkeypatch.setattr(_workers, "_MIN_WORK_FOR_THREADS", 0)
     assert same(serial, pulses(num_cpus=2))
@@ -57,6 +58,7 @@ def test_thread_and_spawned_process_pools(serial):
         assert same(serial, pulses(executor=processes))
 
 
+@pytest.mark.slow
 def test_a_dead_executor_loses_nothing(serial):
     with ThreadPoolExecutor(1) as closed:
         pass

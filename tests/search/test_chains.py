@@ -35,6 +35,7 @@ def uneven_chain(rng):
     return ig.ControlSystem.from_terms(dims, drift, [[term(0), term(2)], term(1), term(3)])
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(0, 99), st.booleans(), st.sampled_from([6, 9]))
 def test_the_error_and_its_gradient_are_those_of_the_ket(seed, is_overlap, bond):
@@ -89,6 +90,7 @@ def backed_by_its_uncertainty(result):
     return abs(check.errors[0] - result._error) <= check.uncertainty < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", [None, ig.Electronics.gaussian(0.004, 50.0)])
 def test_a_cat_on_ten_atoms(lines, tmp_path):
     problem = problems.atom_chain(10) | {"fid_err_targ": 0.03, "electronics": lines, "seed": 0}
@@ -132,6 +134,7 @@ def test_the_lowest_energy_of_eight_spins():
     assert result.expectation_uncertainty == 0 and backed_by_its_uncertainty(result)
 
 
+@pytest.mark.slow
 def test_auto_takes_a_chain_and_falls_back_on_the_ket(monkeypatch):
     monkeypatch.setattr(chain, "LEAST_DIM", 2**10)
     problem = problems.atom_chain(10) | {"fid_err_targ": 0.03, "seed": 0}

@@ -12,6 +12,7 @@ from qutip_igrape._problem.problem import Problem
 from systems import X, Y, Z, chain, ghz, solved, truthful
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     "name", ["fock", "atomic_cat", "weakly_twisted_cat", "transfer", "nv_centre"]
@@ -32,6 +33,7 @@ def test_a_flip_in_the_lab_frame_is_resonant_and_weak():
     assert (result.final_amps**2).sum() * result.dt < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize(
     ("system", "by_hand"),

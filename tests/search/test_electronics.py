@@ -145,6 +145,7 @@ MOVING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MOVING)
 def test_operators_that_turn_several_times_within_a_slot(name, tmp_path):
     drift, controls = MOVING[name]

@@ -53,6 +53,7 @@ def members_agree(result, systems, target):
     assert result.goal_achieved and min(found) >= 0.997
 
 
+@pytest.mark.slow
 def test_a_bell_state_under_uncertain_coupling_and_anharmonicity(tmp_path):
     problem = problems.uncertain_bell()
     result = ig.optimize_state_igrape(**problem, seed=0)

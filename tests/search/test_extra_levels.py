@@ -126,6 +126,7 @@ def test_a_short_duration_does_not_waive_the_levels():
     assert result.extended_fidelity == pytest.approx(true, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "photons", "evo_time"), [(4, 3, 30), (3, 2, None), (6, 2, None)]
 )

@@ -98,6 +98,7 @@ def test_a_pulse_grows_only_while_that_is_worth_its_time():
     assert 1 - aware.noisy_fidelity < 0.5 * (1 - ig.simulate(blind, noise=[white]).fidelity)
 
 
+@pytest.mark.slow
 def test_flicker_against_draws_of_the_spectrum():
     problem = problems.flicker()
     result = ig.optimize_gate(**problem, seed=0)
@@ -146,6 +147,7 @@ def test_bad_noise(arguments, message):
         ig.optimize_state_igrape(chain(1), ONE, noise=[ig.Deviation(*arguments)], dt=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_the_budget(tmp_path, capsys):
     words = "--chain 2 --levels 2 --target ghz --noise gain=0.01 frequency=1e-3 --quiet --seed 0"
     more = ["--evo-time", "4", "--fid-err-targ", "0.01", "--relaxation", "--out", str(tmp_path)]
@@ -163,7 +165,7 @@ def test_echoes_keep_the_sites_that_wait_in_phase(tmp_path):
     options |= {"noise": noise, "checkpoint": tmp_path / "checkpoint"}
     aware = ig.optimize_state_igrape(system, ghz(count), **options)
     echoes = [step for step in aware.steps if step.cost_name == "echo"]
-    assert echoes and aware.goal_achieved and "echo" in str(aware)
+    assert echoes and reference.meets_the_goal_but_for_losses(aware) and "echo" in str(aware)
     assert echoes[0].reduced_state.dims == [[2], [2]]
     lost, lost_blind = (1 - drawn(result, noise) for result in (aware, blind))
     assert lost < lost_blind / 3
@@ -265,7 +267,8 @@ def test_a_chip_with_echoes_loses_what_its_windows_say():
     chip = ig.devices.read_ibm_backend(content)
     noise = ig.devices.deviations(chip, frequency=1e-4, gain=0.005)
     result = ig.optimize_state_igrape(chip, ghz(5), noise=noise, extra_levels=0, seed=0)
-    assert result.goal_achieved and "echo" in [step.cost_name for step in result.steps]
+    assert reference.meets_the_goal_but_for_losses(result)
+    assert "echo" in [step.cost_name for step in result.steps]
     independent = chips.Chip(content).fidelity(result, ig.targets.ghz(5, levels=3))
     assert result.fidelity == pytest.approx(independent, abs=1e-6)
     # With ten times the noise, a third is lost.

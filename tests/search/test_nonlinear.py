@@ -141,6 +141,7 @@ def stark_error(result, scale, gate):
     return 1 - abs(np.trace(gate.dag().full() @ total)) ** 2 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"freq_offsets": [0, 1e-4]}, {"noise": [ig.Deviation(qutip.sigmaz(), 1e-4)]}]
 )

@@ -27,6 +27,7 @@ def test_bandwidth_and_magnitude_hold_across_the_joins(strategy):
     assert np.hypot(result.final_amps[:, ::2], result.final_amps[:, 1::2]).max() <= 0.25 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [None, 0.2])
 def test_four_transmons_with_leakage(bandwidth):
     result = solved(transmons(4), ghz(4, levels=3), bandwidth=bandwidth)
@@ -41,6 +42,7 @@ def test_four_spins_across_rf_scales(nmr_result):
     assert robust.fidelity_at(0.975) == pytest.approx(scan[0.975], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_every_member_meets_the_goal(strategy):
     system, offsets = chain(3), [-0.004, (0.004, 0.0, 0.002)]

@@ -39,6 +39,7 @@ def test_the_whole_range_holds(scales, offsets, evo_time, tmp_path):
     assert 1 - ig.load_result(tmp_path / "saved")._dip.error == pytest.approx(worst, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_a_range_that_is_out_of_reach_is_named():
     """Both offsets turn the qubit by whole turns, so they alone are easy."""
     system = ig.ControlSystem(0 * Z, [X / 2, Y / 2], (), -2, 2)
@@ -57,6 +58,7 @@ def test_between_members_with_other_targets_the_pulse_is_free():
     assert over(result, ONE, [1], np.linspace(0.2, 0.22, 9)).max() < 0.003
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.floats(-4.5, -0.5), st.sampled_from([None, [0.98, 1.02]]))
 def test_collapse_operators_count(power, scales):

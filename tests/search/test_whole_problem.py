@@ -80,6 +80,7 @@ def test_a_checkpoint_tells_shapes_with_one_start_apart(tmp_path):
         state(system, ONE, shape=ig.Shape(lambda t, p: p[0] * t, [0.0]), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -164,6 +164,7 @@ def test_invalid_partitions(system, strategy, partition, message):
         ig.optimize_state_igrape(system, ghz(4), strategy=strategy, partition=partition)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.lists(st.integers(2, 3), min_size=2, max_size=3),

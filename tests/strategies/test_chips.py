@@ -95,6 +95,7 @@ def weakly_coupled(n):
     return ig.ControlSystem.from_terms([2] * n, drift, drives, (), -0.5, 0.5)
 
 
+@pytest.mark.slow
 def test_any_weak_coupling_gets_a_buffer():
     system = weakly_coupled(6)
     result = ig.optimize_state_igrape(system, ghz(6), None, "sweep", basis="dressed", seed=0)

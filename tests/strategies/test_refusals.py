@@ -62,6 +62,7 @@ REFUSALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:target has norm")
 @pytest.mark.parametrize("words", REFUSALS)
 def test_a_sweep_says_why_not(words):

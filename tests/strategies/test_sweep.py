@@ -22,6 +22,7 @@ def test_twelve_qubits_in_the_papers_time():
     assert as_mps == pytest.approx(result.fidelity, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_hundred_qubits():
     result = swept(chain(100), ghz(100, mps=True))
     assert result.evo_time <= 800
