@@ -44,6 +44,8 @@ _MAX_KICKS = 300
 _WEAK_KICKS_PER_RADIAN = 0.7
 _WEAK_COUPLING = 0.06
 _MAX_KICKED_ANGLE = 2.5
+#: Each length of a segment needs a polynomial of its own.
+_MAX_KICKED_LENGTHS = 4
 #: Radians of the fastest site between two samples of a running cost.
 _SAMPLE_ANGLE = 2.0
 #: A model this much finer stands in for the truth; its error is smaller by the fourth power.
@@ -108,6 +110,8 @@ class SearchDynamics:
     def _is_weakly_coupled(self) -> bool:
         problem = self._problem
         if problem.rate * abs(self.parameters.taus).max() > _MAX_KICKED_ANGLE:
+            return False
+        if len(np.unique(self.parameters.taus)) > _MAX_KICKED_LENGTHS:
             return False
         if not all(
             can_kick(t.ket.shape, t.block.drift, t.block.controls) for t in problem.trajectories

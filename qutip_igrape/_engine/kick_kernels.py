@@ -41,129 +41,153 @@ class Intervals(NamedTuple):
     keeps_history: bool
 
 
+class Polynomial(NamedTuple):
+    """A site's unitary over one segment, in the angles of its controls.
+
+    Segments of one length are a *kind*. The first terms are 1 for their own kind, and else 0. Each
+    other term is its parent times one angle.
+    """
+
+    levels: int
+    kinds: int
+    controls: int
+    parents: np.ndarray  # [term]
+    factors: np.ndarray  # [term]: the control
+    coefficients: np.ndarray  # [term, entry of the matrix]
+
+
 @helper
-def _product(work: np.ndarray, left: int, right: int, out: int, levels: int, factor: float) -> None:
-    """``out = factor * left @ right``."""
-    scale = splat(factor)
+def _product(
+    first: np.ndarray,
+    left: int,
+    second: np.ndarray,
+    right: int,
+    result: np.ndarray,
+    out: int,
+    levels: int,
+    is_adjoint: bool,
+) -> None:
+    """``result[out] = first[left] @ second[right]``; or the same with the adjoint of the first."""
+    row_step = ENTRY if is_adjoint else ENTRY * levels
+    inner_step = ENTRY * levels if is_adjoint else ENTRY
+    sign = splat(-1.0 if is_adjoint else 1.0)
     for row in range(levels):
         for column in range(levels):
             rr = ii = ri = ir = splat(0.0)
             for inner in range(levels):
-                first = left + ENTRY * (row * levels + inner)
-                second = right + ENTRY * (inner * levels + column)
-                rr = fma(load(work, first), load(work, second), rr)
-                ii = fma(load(work, first + LANES), load(work, second + LANES), ii)
-                ri = fma(load(work, first), load(work, second + LANES), ri)
-                ir = fma(load(work, first + LANES), load(work, second), ir)
+                one = left + row * row_step + inner * inner_step
+                other = right + ENTRY * (inner * levels + column)
+                rr = fma(load(first, one), load(second, other), rr)
+                ii = fma(load(first, one + LANES), load(second, other + LANES), ii)
+                ri = fma(load(first, one), load(second, other + LANES), ri)
+                ir = fma(load(first, one + LANES), load(second, other), ir)
             at = out + ENTRY * (row * levels + column)
-            store(work, at, scale * (rr - ii))
-            store(work, at + LANES, scale * (ri + ir))
+            store(result, at, rr - sign * ii)
+            store(result, at + LANES, fma(sign, ir, ri))
 
 
 @helper
-def _generator(
-    work: np.ndarray, operators: np.ndarray, angles: np.ndarray, first_angle: int
+def _copy(source: np.ndarray, start: int, result: np.ndarray, out: int, size: int) -> None:
+    for at in range(0, size, LANES):
+        store(result, out + at, load(source, start + at))
+
+
+@helper
+def _fill_terms(turn: Polynomial, inputs: np.ndarray, first: int, terms: np.ndarray) -> None:
+    _copy(inputs, first, terms, 0, LANES * turn.kinds)
+    for term in range(turn.kinds, len(turn.parents)):
+        angle = load(inputs, first + LANES * (turn.kinds + turn.factors[term]))
+        store(terms, LANES * term, angle * load(terms, LANES * turn.parents[term]))
+
+
+@helper
+def _combine(
+    matrix: np.ndarray, source: np.ndarray, start: int, result: np.ndarray, out: int
 ) -> None:
-    """Put ``sum(angle * operator)`` at the start of `work`."""
-    for entry in range(operators.shape[1]):
-        value = splat(0.0)
-        for owner in range(operators.shape[0]):
-            angle = load(angles, first_angle + LANES * owner)
-            value = fma(splat(operators[owner, entry]), angle, value)
-        store(work, LANES * entry, value)
+    """``result[out] = matrix.T @ source[start]``. Four columns at a time keep the CPU busy."""
+    rows, columns = matrix.shape
+    last = columns - 1
+    for column in range(0, columns, 4):
+        second = np.uintp(min(column + 1, last))
+        third = np.uintp(min(column + 2, last))
+        fourth = np.uintp(min(column + 3, last))
+        a = b = c = d = splat(0.0)
+        for row in range(rows):
+            value = load(source, start + LANES * row)
+            weights = matrix[np.uintp(row)]
+            a = fma(splat(weights[np.uintp(column)]), value, a)
+            b = fma(splat(weights[second]), value, b)
+            c = fma(splat(weights[third]), value, c)
+            d = fma(splat(weights[fourth]), value, d)
+        store(result, out + LANES * column, a)
+        store(result, out + LANES * np.intp(second), b)
+        store(result, out + LANES * np.intp(third), c)
+        store(result, out + LANES * np.intp(fourth), d)
 
 
 @kernel
 def exponentiate(
-    operators: np.ndarray,
-    angles: np.ndarray,
-    levels: int,
+    turn: Polynomial,
+    inputs: np.ndarray,
     segments: int,
-    order: int,
     work: np.ndarray,
+    unitaries: np.ndarray,
     turns: np.ndarray,
 ) -> None:
-    """One site's unitary over each interval: the product of ``exp(-1j H tau)`` of its segments.
+    """One site's `unitaries` over the segments, and their product over each interval.
 
-    `operators` [owner, entry] are ``-1j`` times the drift and the controls. `angles` is
-    [block, segment, owner, lane], and holds each one's coefficient times tau.
+    `inputs` is [block, segment, kind or control, lane]: 1 for its kind, and then its angles.
     """
-    size = ENTRY * levels * levels
+    size = ENTRY * turn.levels**2
     for block in range(len(turns) // size):
-        turn = size * block
-        for at in range(0, size, LANES):
-            is_diagonal = at % (ENTRY * (levels + 1)) == 0
-            store(turns, turn + at, splat(1.0 if is_diagonal else 0.0))
         for segment in range(segments):
-            _generator(
-                work, operators, angles, LANES * len(operators) * (block * segments + segment)
-            )
-            term = size
-            for at in range(0, size, LANES):
-                store(work, term + at, load(turns, turn + at))
-            for power in range(1, order + 1):
-                last = term
-                term = 3 * size - term
-                _product(work, 0, last, term, levels, 1.0 / power)
-                for at in range(0, size, LANES):
-                    store(turns, turn + at, load(turns, turn + at) + load(work, term + at))
+            number = block * segments + segment
+            _fill_terms(turn, inputs, LANES * (turn.kinds + turn.controls) * number, work)
+            _combine(turn.coefficients, work, 0, unitaries, size * number)
+            if segment:
+                _product(unitaries, size * number, turns, size * block, work, 0, turn.levels, False)
+                _copy(work, 0, turns, size * block, size)
+            else:
+                _copy(unitaries, size * number, turns, size * block, size)
 
 
 @kernel
 def differentiate(
-    operators: np.ndarray,
-    angles: np.ndarray,
-    levels: int,
+    turn: Polynomial,
+    inputs: np.ndarray,
     segments: int,
-    order: int,
     work: np.ndarray,
+    unitaries: np.ndarray,
     overlaps: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """The derivatives by the `angles`: the mean over a segment of ``2 Re tr(operator @ M(t))``.
+    """``Re tr(dU @ U^+ @ M)`` for each angle, as [block, segment, control, lane].
 
-    Within an interval the overlap M follows the site's own motion. Only ``M - M^+`` counts, and
-    the commutators that carry it back are the terms of its mean too.
+    The overlap M is carried back through its interval by the site's own unitaries U.
     """
-    size = ENTRY * levels * levels
-    term = size
-    product = 2 * size
-    mean = 3 * size
-    now = 4 * size
+    size = ENTRY * turn.levels**2
+    count = len(turn.parents)
+    by_term = LANES * count
+    by_unitary = 2 * by_term
+    overlap = by_unitary + size
     for block in range(len(overlaps) // size):
-        for row in range(levels):
-            for column in range(levels):
-                at = ENTRY * (row * levels + column)
-                own = size * block + at
-                mirrored = size * block + ENTRY * (column * levels + row)
-                store(work, now + at, load(overlaps, own) - load(overlaps, mirrored))
-                imaginary = load(overlaps, own + LANES) + load(overlaps, mirrored + LANES)
-                store(work, now + at + LANES, imaginary)
+        _copy(overlaps, size * block, work, overlap, size)
         for segment in range(segments - 1, -1, -1):
-            first_angle = LANES * len(operators) * (block * segments + segment)
-            _generator(work, operators, angles, first_angle)
-            for at in range(0, size, LANES):
-                store(work, term + at, load(work, now + at))
-                store(work, mean + at, load(work, now + at))
-            for power in range(1, order + 1):
-                _product(work, 0, term, product, levels, -1.0 / power)
-                share = splat(1.0 / (power + 1))
-                for row in range(levels):
-                    for column in range(levels):
-                        at = ENTRY * (row * levels + column)
-                        mirrored = product + ENTRY * (column * levels + row)
-                        real = load(work, product + at) - load(work, mirrored)
-                        imaginary = load(work, product + at + LANES) + load(work, mirrored + LANES)
-                        for place, value in ((at, real), (at + LANES, imaginary)):
-                            store(work, term + place, value)
-                            store(work, now + place, load(work, now + place) + value)
-                            store(work, mean + place, fma(share, value, load(work, mean + place)))
-            for owner in range(len(operators)):
-                slope = splat(0.0)
-                for entry in range(operators.shape[1]):
-                    weight = splat(-operators[owner, entry])
-                    slope = fma(weight, load(work, mean + LANES * entry), slope)
-                store(slopes, first_angle + LANES * owner, slope)
+            number = block * segments + segment
+            own = size * number
+            _product(work, overlap, unitaries, own, work, by_unitary, turn.levels, True)
+            if segment:
+                _product(work, by_unitary, unitaries, own, work, overlap, turn.levels, True)
+            first = LANES * (turn.kinds + turn.controls) * number
+            _fill_terms(turn, inputs, first, work)
+            _combine(turn.coefficients.T, work, by_unitary, work, by_term)
+            for term in range(count - 1, turn.kinds - 1, -1):
+                slope = load(work, by_term + LANES * term)
+                parent = LANES * turn.parents[term]
+                angle = load(inputs, first + LANES * (turn.kinds + turn.factors[term]))
+                store(work, by_term + parent, fma(slope, angle, load(work, by_term + parent)))
+                at = LANES * (turn.controls * number + turn.factors[term])
+                store(slopes, at, fma(slope, load(work, parent), load(slopes, at)))
 
 
 @helper

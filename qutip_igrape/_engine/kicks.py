@@ -7,6 +7,7 @@ gradient is that of this model.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
@@ -16,16 +17,19 @@ from scipy import sparse
 from . import kick_kernels as kernels
 from .simd import LANES
 from .table import Terms, aligned_zeros, build_table, diagonal_of, full_matrix
+from .turns import taylor_order, turn_polynomial
 
 #: A site's matrices are dense, so one with more levels is better served by the series.
 _MAX_LEVELS = 8
-#: A site turns by at most so many radians in a segment, which keeps its Taylor series short.
-_MAX_ANGLE = 2.5
-#: The error of a site's Taylor series in a segment: for the state, and for the gradient.
-_TURN_ERROR = 1e-10
-_SLOPE_ERROR = 1e-6
-#: The norm that a kick's Taylor series may lose.
-_KICK_ERROR = 1e-8
+#: And so is one with more controls, whose polynomial has too many terms.
+_MAX_CONTROLS = 4
+#: In a segment, a site turns by at most so many radians under its drift, and under its controls.
+_MAX_DRIFT_ANGLE = 2.5
+_MAX_DRIVE_ANGLE = 0.5
+#: The error of a site's polynomial, and the norm that a kick's Taylor series may lose. Both bound
+#: the top levels, which are nearly empty.
+_TURN_ERROR = 3e-7
+_KICK_ERROR = 1e-6
 #: Amplitudes times intervals in one call of a kernel: a few tenths of a second.
 _WORK_PER_CALL = 1e7
 
@@ -41,14 +45,16 @@ def turned_sites(drift: Terms, controls: Sequence[Terms]) -> list[int]:
 def can_kick(dims: Sequence[int], drift: Terms, controls: Sequence[Terms]) -> bool:
     are_local = all(len(sites) < 2 for terms in controls for sites in terms)
     levels = [dims[site] for site in turned_sites(drift, controls)]
-    return are_local and 2 < max(levels, default=0) <= _MAX_LEVELS
+    owners = Counter(sites for terms in controls for sites in terms if sites)
+    are_few = max(owners.values(), default=0) <= _MAX_CONTROLS
+    return are_local and are_few and 2 < max(levels, default=0) <= _MAX_LEVELS
 
 
-def _taylor_order(angle: float, error: float) -> int:
-    order = 2
-    while angle ** (order + 1) / math.factorial(order + 1) > error:
-        order += 1
-    return order
+def _by_block(rows: np.ndarray, group: int) -> np.ndarray:
+    """[block, segment, column, lane]: each lane has a `group` of the rows, and zeros fill up."""
+    padded = np.zeros((LANES * group * math.ceil(len(rows) / (LANES * group)), rows.shape[1]))
+    padded[: len(rows)] = rows
+    return padded.reshape(-1, LANES, group, rows.shape[1]).transpose(0, 2, 3, 1)
 
 
 class _Site:
@@ -66,7 +72,37 @@ class _Site:
         self.norms = spectra[:, -1] - centres
         matrices -= centres[:, None, None] * np.eye(levels)
         self.centres = centres
-        self.generators = (-1j * matrices).view(float).reshape(len(matrices), -1)
+        self._generators = -1j * matrices
+        self._known: dict[tuple[bytes, int], kernels.Polynomial] = {}
+        self._unitaries = np.zeros(0)
+
+    def exponentiate(
+        self, angles: np.ndarray, lengths: np.ndarray, kinds: np.ndarray, turns: np.ndarray
+    ) -> None:
+        """Fill in its `turns`. `angles` is [block, segment, operator, lane].
+
+        `kinds` has the same axes, and is 1 for the one of the `lengths` that a segment has.
+        """
+        own = angles[:, :, self.owners[1:]]
+        degree = taylor_order(float((self.norms[1:] @ abs(own)).max()), _TURN_ERROR)
+        key = (lengths.tobytes(), degree)
+        if key not in self._known:
+            self._known[key] = turn_polynomial(self._generators, lengths.tolist(), degree)
+        turn = self._known[key]
+        segments = angles.shape[1]
+        if len(self._unitaries) != segments * len(turns):
+            self._unitaries = aligned_zeros(segments * len(turns))
+        inputs = np.concatenate([kinds, own], axis=2).ravel()
+        work = aligned_zeros(kernels.ENTRY * (len(turn.parents) + 2 * self.levels**2))
+        self._arguments = (turn, inputs, segments, work, self._unitaries)
+        self._shape = own.shape
+        kernels.exponentiate(*self._arguments, turns)
+
+    def slopes(self, overlaps: np.ndarray) -> np.ndarray:
+        """[block, segment, control, lane]: by the angles of its controls."""
+        slopes = np.zeros(self._shape)
+        kernels.differentiate(*self._arguments, overlaps, slopes.ravel())
+        return 2 * slopes
 
 
 class KickPropagator:
@@ -91,6 +127,9 @@ class KickPropagator:
         self._shifts = np.array([t[()].data.sum().real if () in t else 0.0 for t in operators])
         for site in self._sites:
             self._shifts[site.owners] += site.centres
+        self._norms = np.zeros((len(turned), len(controls)))
+        for norms, site in zip(self._norms, self._sites):
+            norms[np.array(site.owners[1:], int) - 1] = site.norms[1:]
 
         # The turned sites come first, and all else is padded to whole vectors.
         others = [axis for axis in range(len(dims)) if axis not in turned]
@@ -115,9 +154,7 @@ class KickPropagator:
         self._table = build_table([self._size], [{(0,): moved}])
         self._coupling = float(np.bincount(moved.row, abs(moved.data), 1).max())
         self._work = np.zeros(0)
-        most_levels = max(site.levels for site in self._sites)
-        self._matrices = aligned_zeros(5 * kernels.ENTRY * most_levels**2)
-        self._known_lengths = np.zeros(0)
+        self._known_cut: tuple[bytes, int, int] | None = None
         self._calls: list[tuple[int, int]] = []
         self._intervals: kernels.Intervals
 
@@ -141,50 +178,43 @@ class KickPropagator:
         for first, stop in self._calls[::-1]:
             self._pause()
             kernels.backward(self._table, self._layout, self._intervals, self._work, first, stop)
-        by_angle = np.zeros((len(self._taus), len(self._shifts)))
-        order = _taylor_order(2 * self._largest_angle, _SLOPE_ERROR)
-        for site, angles, part in zip(self._sites, self._angles, self._parts):
-            slopes = np.empty_like(angles)
-            overlaps = self._intervals.overlaps[part]
-            form = (site.levels, angles.shape[1], order, self._matrices)
-            kernels.differentiate(site.generators, angles.ravel(), *form, overlaps, slopes.ravel())
-            by_segment = slopes.transpose(0, 3, 1, 2).reshape(-1, len(site.owners))
-            by_angle[:, site.owners] += by_segment[: len(by_angle)]
+        by_block = np.zeros(self._angles.shape)
+        for site, part in zip(self._sites, self._parts):
+            by_block[:, :, site.owners[1:]] += site.slopes(self._intervals.overlaps[part])
+        by_angle = by_block.transpose(0, 3, 1, 2).reshape(-1, len(self._shifts))[: len(self._taus)]
         by_angle += 2 * np.vdot(costate, self._final).imag * self._shifts
         by_part = by_angle[:, 1:] * self._taus[:, None]
         return by_part.reshape(-1, self._cuts, by_part.shape[1]).sum(axis=1)
 
     def _plan(self, angles: np.ndarray, for_gradient: bool) -> None:
         """Cut or group the segments into intervals, and find each site's turn in each."""
-        largest = max((abs(angles[:, s.owners]) @ s.norms).max() for s in self._sites)
-        kicks_per_segment = self.density * abs(angles[:, 0]).max()
-        self._cuts = max(math.ceil(largest / _MAX_ANGLE), round(kicks_per_segment), 1)
-        self._largest_angle = largest / self._cuts
+        longest = abs(angles[:, 0]).max()
+        shares = self._norms @ abs(angles[:, 1:]).T / _MAX_DRIVE_ANGLE
+        drift_share = longest * max(site.norms[0] for site in self._sites) / _MAX_DRIFT_ANGLE
+        kicks_per_segment = self.density * longest
+        self._cuts = max(math.ceil(shares.max(initial=drift_share)), round(kicks_per_segment), 1)
         angles = (angles / self._cuts).repeat(self._cuts, axis=0)
         self._taus = angles[:, 0]
         group = max(1, round(self._cuts / kicks_per_segment))
-        count = math.ceil(len(angles) / group)
-        blocks = math.ceil(count / LANES)
-        padded = np.zeros((blocks * LANES * group, angles.shape[1]))
-        padded[: len(angles)] = angles
-        by_block = padded.reshape(blocks, LANES, group, -1).transpose(0, 2, 3, 1)
-        self._angles = [np.ascontiguousarray(by_block[:, :, s.owners]) for s in self._sites]
-
-        lengths = padded[:, 0].reshape(-1, group).sum(axis=1)[:count]
-        if not np.array_equal(lengths, self._known_lengths):
-            self._lay_out(lengths, blocks)
+        self._angles = _by_block(angles, group)
+        if (cut := (self._taus.tobytes(), self._cuts, group)) != self._known_cut:
+            self._known_cut = cut
+            self._lay_out(group)
         self._intervals = self._intervals._replace(keeps_history=for_gradient)
-        kets = kernels.HISTORY + (count if for_gradient else 0)
+        kets = kernels.HISTORY + (len(self._intervals.kinds) if for_gradient else 0)
         if len(self._work) < 2 * self._table.plane * kets + LANES:
             self._work = aligned_zeros(2 * self._table.plane * kets + LANES)
-        order = _taylor_order(self._largest_angle, _TURN_ERROR)
-        for site, own, part in zip(self._sites, self._angles, self._parts):
-            form = (site.levels, group, order, self._matrices)
-            kernels.exponentiate(site.generators, own.ravel(), *form, self._intervals.turns[part])
+        for site, part in zip(self._sites, self._parts):
+            turns = self._intervals.turns[part]
+            site.exponentiate(self._angles, self._lengths, self._kinds, turns)
 
-    def _lay_out(self, lengths: np.ndarray, blocks: int) -> None:
-        """All that depends on the intervals' lengths alone."""
-        self._known_lengths = lengths
+    def _lay_out(self, group: int) -> None:
+        """All that depends on the segments' lengths alone. An interval has a `group` of them."""
+        self._lengths = np.unique(self._taus)
+        kinds = _by_block(self._taus[:, None] == self._lengths, group)
+        self._kinds = np.concatenate([kinds, 1 - kinds.sum(axis=2, keepdims=True)], axis=2)
+        blocks = len(kinds)
+        lengths = np.add.reduceat(self._taus, np.arange(0, len(self._taus), group))
         levels = np.array([site.levels for site in self._sites])
         edges = np.append(0, np.cumsum(blocks * kernels.ENTRY * levels**2))
         self._parts = [slice(first, stop) for first, stop in pairwise(edges)]

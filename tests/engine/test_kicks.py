@@ -30,7 +30,11 @@ CASES = [((4, 4, 3, 2), (0, 1)), ((3, 5, 2, 1), (1,)), ((3, 3, 3, 3), (0, 1, 2))
 def pulse(dims, count):
     rng = np.random.default_rng(0)
     ket = rng.normal(size=(*dims, 2)) @ [1, 1j]
-    return ket / np.linalg.norm(ket), rng.uniform(-0.2, 0.2, (21, count)), rng.uniform(0.2, 0.3, 21)
+    return (
+        ket / np.linalg.norm(ket),
+        rng.uniform(-0.2, 0.2, (21, count)),
+        rng.choice([0.2, 0.25, 0.3], 21),
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
