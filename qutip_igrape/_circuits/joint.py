@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult, minimize
+from scipy.optimize import Bounds, minimize
 
 from .._control.evolution import SearchDynamics
 from .._control.parameters import ParameterMap
+from .._control.quasi_newton import long_memory_bfgs
 from .._control.total import TotalCost
 from .._control.waveforms import Basis, Held, Waveform
 from .._engine.parallel import side_by_side
@@ -28,7 +29,6 @@ _AIM = 0.9
 #: It has stalled when, at the rate of so many iterations, it would need more than so many.
 _WINDOW = 30
 _PATIENCE = 600
-_MEMORY = 40
 
 
 class Cluster:
@@ -181,8 +181,8 @@ class Joint:
         history: list[float] = []
         sites = tuple(sorted({site for own in self.clusters for site in own.part.qubits}))
 
-        def watch(intermediate_result: OptimizeResult) -> None:
-            self.variables, phases = self._split(intermediate_result.x.copy())
+        def watch(point: np.ndarray) -> None:
+            self.variables, phases = self._split(point.copy())
             for cluster, own in zip(self.clusters, phases):
                 cluster.phases = own
             history.append(error := float(self.errors.sum()))
@@ -198,8 +198,6 @@ class Joint:
         lower, upper = map(np.concatenate, zip(*(own.bounds() for own in self.waveforms)))
         free = np.full(len(start) - len(lower), np.inf)
         bounds = Bounds(np.append(lower, -free), np.append(upper, free))
-        options = {"maxcor": _MEMORY, "ftol": 0.0, "gtol": 1e-12}
-        minimize(
-            self._cost, start, (), "L-BFGS-B", True, bounds=bounds, callback=watch, options=options
-        )
+        with suppress(StopIteration):
+            minimize(self._cost, start, (), long_memory_bfgs, True, bounds=bounds, callback=watch)
         return not history or history[-1] > aim

@@ -66,9 +66,9 @@ def _settle(
             return
         _solve(normal, damping, work)
         for halvings in range(_MAX_HALVINGS):
-            dual = damping / 2 * _dot(known, known, size) - _dot(residual, known, size)
+            dual = damping / 2 * dot(known, known, size) - dot(residual, known, size)
             for k in range(len(wish)):
-                wish[k] = -_dot(jacobian[k], known, size)
+                wish[k] = -dot(jacobian[k], known, size)
                 held = min(max(wish[k], lower[k]), upper[k])
                 dual += held * (wish[k] - held / 2)
             changed = halvings > 0
@@ -87,11 +87,11 @@ def _solve(normal: np.ndarray, damping: float, work: np.ndarray) -> None:
     size = len(normal)
     last = work[-1]
     for j in range(size):
-        pivot = max(normal[j, j] + damping - _dot(work[j], work[j], j), damping) ** 0.5
+        pivot = max(normal[j, j] + damping - dot(work[j], work[j], j), damping) ** 0.5
         work[j, j] = pivot
         for i in range(j + 1, size + 1):
             given = normal[i, j] if i < size else last[j]
-            work[i, j] = (given - _dot(work[i], work[j], j)) / pivot
+            work[i, j] = (given - dot(work[i], work[j], j)) / pivot
     for i in range(size - 1, -1, -1):
         last[i] /= work[i, i]
         for j in range(i):
@@ -99,7 +99,7 @@ def _solve(normal: np.ndarray, damping: float, work: np.ndarray) -> None:
 
 
 @numba.njit(forceinline=True, _nrt=False, fastmath={"reassoc", "contract"})
-def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
+def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += first[i] * second[i]

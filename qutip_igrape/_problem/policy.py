@@ -124,8 +124,8 @@ class Policy:
     further_work: float = 3e9
 
     # Extra levels
-    #: A member and its twin must agree. That takes so much longer a pulse, twice the stiff
-    #: directions for L-BFGS-B to remember, and a slower last stretch of the descent.
+    #: A member and its twin must agree. That takes so much longer a pulse, and a slower last
+    #: stretch of the descent.
     twin_duration: float = 1.3
     twin_duration_carriers: float = 1.4
     #: On top of that, for the tight goals of many windows, where lines leave few variables.
@@ -134,7 +134,6 @@ class Policy:
     twin_cheap: int = 16
     #: The start of a sweep's window. A weak pulse keeps high levels empty, and suits other sites.
     twin_start: float = 0.3
-    twin_memory: int = 60
     twin_patience: float = 1500
     #: The earlier pulses of its kind from which such a window picks its start.
     max_hints: int = 32

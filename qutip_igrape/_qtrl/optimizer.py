@@ -14,6 +14,8 @@ from scipy.optimize import Bounds
 from .dynamics import DynamicsMatrixFree
 
 _FAINTEST = 1e-15
+#: The steps from which L-BFGS-B estimates the curvature.
+_MEMORY = 20
 
 
 class Halt(errors.OptimizationTerminate):
@@ -26,7 +28,6 @@ class BestPointOptimizer(Optimizer):
 
     limits: tuple[np.ndarray, np.ndarray]
     variables: Any = None
-    memory = 20  # the steps from which L-BFGS-B estimates the curvature
 
     def __init__(self, dynamics: DynamicsMatrixFree, fid_err_targ: float) -> None:
         super().__init__(dynamics.config, dynamics)
@@ -50,7 +51,7 @@ class BestPointOptimizer(Optimizer):
 
     def _build_method_options(self) -> None:
         limit = int(min(self.termination_conditions.max_iterations, 2**30))
-        defaults = {"maxcor": self.memory, "ftol": 0.0, "gtol": 1e-12, "maxfun": 2**30}
+        defaults = {"maxcor": _MEMORY, "ftol": 0.0, "gtol": 1e-12, "maxfun": 2**30}
         given = getattr(self, "method_options", None) or {}
         self.method_options: Any = (
             (defaults if self.method == "L-BFGS-B" else {}) | {"maxiter": limit} | given

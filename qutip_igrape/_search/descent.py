@@ -12,6 +12,7 @@ import numpy as np
 from .._control.evolution import SearchDynamics
 from .._control.interpolated import Interpolated
 from .._control.problem import ControlProblem
+from .._control.quasi_newton import long_memory_bfgs
 from .._control.tones import Tones
 from .._control.total import TotalCost
 from .._problem.policy import Policy
@@ -364,7 +365,7 @@ class _Run:
             is_lone = phase == "cost" and computer.parent.flow.members == 1 and not drive.shape
             optimizer.takes_logarithm = is_lone and self._objective.is_infidelity and not damped
             if self._objective.twins:
-                optimizer.memory = policy.twin_memory
+                optimizer.method = long_memory_bfgs
         left = descent.max_iter - self._iteration
         optimizer.termination_conditions.max_iterations = (
             policy.max_iterations if left == math.inf else int(left)
