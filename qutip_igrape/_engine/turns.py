@@ -39,7 +39,7 @@ def turn_polynomial(generators: np.ndarray, lengths: Sequence[float], degree: in
     ]
     constants = [*(table[0] for table in tables), np.eye(generators.shape[1])]
     coefficients = np.concatenate([constants, *(table[1:] for table in tables)])
-    terms = [(kind, ()) for kind in range(len(constants))]
+    terms: list[tuple[int, tuple[int, ...]]] = [(kind, ()) for kind in range(len(constants))]
     terms += [(kind, factors) for kind in range(len(tables)) for factors in monomials[1:]]
     place = {term: index for index, term in enumerate(terms)}
     parents = [place[kind, factors[:-1]] for kind, factors in terms]

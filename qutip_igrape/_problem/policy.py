@@ -16,6 +16,7 @@ class Effort:
     patience: float  # see `Policy.patience`
     work: float
     margin: float = 1.0  # on the duration, for the windows that take it over
+    easy: int = 20  # iterations; a pulse that took more is near its shortest
 
 
 @dataclass(frozen=True)
@@ -124,19 +125,25 @@ class Policy:
     further_work: float = 3e9
 
     # Extra levels
-    #: A member and its twin must agree. That takes so much longer a pulse, and a slower last
-    #: stretch of the descent.
+    #: A member and its twin must agree. That takes so much longer a pulse.
     twin_duration: float = 1.3
     twin_duration_carriers: float = 1.4
+    #: A gate is played many times, so it starts nearer to its shortest.
+    twin_duration_gate: float = 1.25
     #: On top of that, for the tight goals of many windows, where lines leave few variables.
     twin_duration_lines: float = 1.6
     #: Up to so many amplitudes as given, the usual shortening costs a second. At 27 it costs ten.
     twin_cheap: int = 16
     #: The start of a sweep's window. A weak pulse keeps high levels empty, and suits other sites.
     twin_start: float = 0.3
-    twin_patience: float = 1500
+    #: Under always-on exchange the estimate is good, and a descent only takes long to show it.
+    patience_carriers: float = 1500
+    #: A descent that stalls above this cost may be in a trap.
+    trap: float = 0.05
     #: The earlier pulses of its kind from which such a window picks its start.
     max_hints: int = 32
+    #: A pulse that took more iterations than this differs from its hint, and becomes one too.
+    new_hint: int = 20
 
     # Durations
     #: Growth for a near miss, for a wider one, and after one that did not help: a flat cost may
@@ -162,10 +169,7 @@ class Policy:
     many_windows: int = 40
     #: With extra levels, a window near its shortest takes ten times the iterations.
     converging: Effort = Effort(1.4, 0, 400, 3e7)
-    #: A gate is played many times, and its estimate under always-on exchange is generous.
-    converging_gate: Effort = Effort(1.2, 1, 1500, 2e9)
-    #: A window that took more iterations is near its shortest, and a hasty search leaves it there.
-    easy: int = 20
+    converging_gate: Effort = Effort(1.2, 0, 1500, 2e9, easy=250)
 
     # Running costs
     #: The most iterations and the most work for lowering the power; and for a running cost.

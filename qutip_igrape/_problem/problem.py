@@ -363,7 +363,12 @@ class Problem:
             stretch *= policy.noisy_duration
         if has_twins:
             has_carriers = timing.scales.needs_carriers(window.sites)
-            stretch *= policy.twin_duration_carriers if has_carriers else policy.twin_duration
+            if not has_carriers:
+                stretch *= policy.twin_duration
+            elif self.ends.batch:
+                stretch *= policy.twin_duration_gate
+            else:
+                stretch *= policy.twin_duration_carriers
             is_among_many = sum(map(len, self.plan.stages)) >= policy.many_windows
             if timing.lines and timing.lines._filters and is_among_many:
                 stretch *= policy.twin_duration_lines

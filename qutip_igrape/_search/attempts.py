@@ -27,7 +27,7 @@ Hints = dict[Kind, tuple[np.ndarray, ...]]
 def keep_hint(hints: Hints, goal: Goal, found: Solution) -> None:
     """Where iterations are dear, it pays to choose among many earlier pulses."""
     earlier = hints.get(goal.kind, ()) if goal.objective.twins else ()
-    is_new = not earlier or len(found.history) > goal.policy.easy
+    is_new = not earlier or len(found.history) > goal.policy.new_hint
     if is_new and found.cost <= goal.most:
         hints[goal.kind] = (found.amps, *earlier[: goal.policy.max_hints - 1])
 
@@ -78,8 +78,6 @@ class Attempts:
         )
         policy = self.policy
         patience = max(patience, policy.patience_best_effort * goal.best_effort)
-        if goal.objective.twins:
-            patience = max(patience, policy.twin_patience)
         descent = Descent(problem, policy, patience, start, self.stage, refinable=policy.near)
         return replace(descent, optimizer=goal.optimizer, max_iter=goal.max_iter or math.inf)
 
@@ -98,6 +96,11 @@ class Attempts:
     def _restart(self, goal: Goal, slots: int, patience: float, number: int) -> Descent:
         start = starts.restart(goal, slots, number, self.is_fixed)
         return self.descent(goal, slots, patience, start)
+
+    def _needs_restart(self, goal: Goal, found: Solution) -> bool:
+        """On more levels, a start that gets far lacks only time: another would end no lower."""
+        lacks_time = goal.objective.twins and not self.is_fixed and found.cost < self.policy.trap
+        return found.cost > goal.most and not lacks_time
 
     def _waves(self) -> list[range]:
         """Where iterations are dear, windows start in waves, and learn from the earlier ones."""
@@ -125,7 +128,7 @@ class Attempts:
             tries = max(tries, self.policy.trapped_starts)
         numbers = range(1, tries + bool(like))
         for wave in (numbers[k : k + 2] for k in range(0, len(numbers), 2)):  # two run side by side
-            failed = [i for i, goal in enumerate(self.goals) if found[i].cost > goal.most]
+            failed = [i for i, one in enumerate(found) if self._needs_restart(self.goals[i], one)]
             if failed and not self.stopped:
                 log.info(
                     "restart: %d of %d windows stalled in %d slots", len(failed), len(found), slots

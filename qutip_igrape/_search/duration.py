@@ -206,13 +206,15 @@ class Search:
         goals = attempts.goals
         policy = attempts.policy
         slots = max(max(g.slots.estimate, g.slots.least) + g.drive.overhead for g in goals)
-        found = found or (yield Trial(slots, "the estimate", None, 1, policy.usual.patience))
+        is_slow = goals[0].has_carriers and goals[0].objective.twins
+        patience = policy.patience_carriers if is_slow else policy.usual.patience
+        found = found or (yield Trial(slots, "the estimate", None, 1, patience))
         assert found is not None
         first = slots_of(found)
         best = yield from growing(attempts, found, self.gives_up)
         if attempts.excess(best) > 1:
             return best
-        was_easy = slots_of(best) == first and len(best[0].history) < policy.easy
+        was_easy = slots_of(best) == first and len(best[0].history) < self.effort.easy
         if self.effort.starts or was_easy:
             best = yield from shrinking(attempts, best, self.effort)
         if (goals[0].objective.running or goals[0].objective.noise) and self.lengthens_for_losses:
