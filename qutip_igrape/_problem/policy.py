@@ -37,7 +37,7 @@ class Policy:
     budget_used: float = 0.97
     budget_buffered: float = 0.6
     #: With extra levels on a register whose ket is then too large, that check is less certain yet.
-    budget_buffered_twins: float = 0.22
+    budget_buffered_twins: float = 0.18
     #: Between the members of a range the error is a little higher than on them.
     budget_range: float = 0.85
     #: A step may take this many times its share rather than be tried again.

@@ -28,6 +28,8 @@ from .._states.network import Network, bond_of
 from .overlap import Overlap
 from .simple_update import SimpleUpdate
 
+#: The series of each slot is cut here.
+_SERIES = 1e-9
 #: Multiplications for one contraction while the phases are sought, and for the last one.
 _QUICK = 2e8
 _CAREFUL = 2e10
@@ -50,10 +52,11 @@ class Accuracy:
     cutoff: float
     max_rank: int
     order: int  # in which the edges are taken
+    path_levels: int  # of a driven site beyond its resting ones, in paths of three sites
 
 
-FINE = Accuracy(0.15, 1e-9, 14, 1)
-COARSE = Accuracy(0.3, 1e-8, 10, -1)
+FINE = Accuracy(0.27, 2e-9, 12, 1, 1)
+COARSE = Accuracy(0.45, 1e-8, 10, -1, 0)
 
 
 #: A path of sites, and their levels.
@@ -181,7 +184,9 @@ class Clusters:
             cluster = self._cluster(path)
             if cluster not in self._engines:
                 shape = *dims, math.prod(dims)
-                self._engines[cluster] = ExactPropagator(shape, drift, [*controls.values()], 1e-10)
+                self._engines[cluster] = ExactPropagator(
+                    shape, drift, [*controls.values()], _SERIES
+                )
             edges = change_points(amps := now.amps(list(controls), first, stop))
             identity = np.eye(math.prod(dims))
             return self._engines[cluster].propagate(
@@ -248,7 +253,9 @@ class EvolvedNetwork:
 
         A site has all its levels while it is driven or high up, and else its `resting_dims`.
         """
-        path_dims = tuple(min(all_, resting + 1) for all_, resting in zip(model.dims, resting_dims))
+        path_dims = tuple(
+            np.minimum(model.dims, np.add(resting_dims, accuracy.path_levels)).tolist()
+        )
         clusters = Clusters(model, accuracy.order, path_dims)
         self.losses = np.zeros(len(c_ops))
         self.snapshots: dict[int, SimpleUpdate] = {}
