@@ -1,5 +1,6 @@
 """What one step must achieve, at any duration: it gives the control problem for each."""
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -78,6 +79,16 @@ class Goal:
         """Goals of one kind can start from each other's pulse."""
         places = tuple(map(self.window.sites.index, self.window.subsystem))
         return self.window.move.value, len(self.drive.sent), places, self._shape
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """The same for goals of one kind whose Hamiltonians are equal."""
+        block = self.trajectories[0].block
+        digest = hashlib.sha256(repr(self.kind).encode())
+        for terms in (block.drift, *block.controls):
+            for sites in sorted(terms):
+                digest.update(repr(sites).encode() + terms[sites].toarray().round(12).tobytes())
+        return digest.digest()
 
     @property
     def pace(self) -> Pace:

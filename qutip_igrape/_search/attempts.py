@@ -20,16 +20,26 @@ from .memory import offer
 from .starts import Start
 
 Found = list[Solution]
-#: Earlier windows' pulses, by their kind.
-Hints = dict[Kind, tuple[np.ndarray, ...]]
+#: Earlier windows' pulses, by their kind; and on more levels by their fingerprint too.
+Hints = dict[Kind | bytes, tuple[np.ndarray, ...]]
 
 
 def keep_hint(hints: Hints, goal: Goal, found: Solution) -> None:
     """Where iterations are dear, it pays to choose among many earlier pulses."""
-    earlier = hints.get(goal.kind, ()) if goal.objective.twins else ()
-    is_new = not earlier or len(found.history) > goal.policy.new_hint
-    if is_new and found.cost <= goal.most:
-        hints[goal.kind] = (found.amps, *earlier[: goal.policy.max_hints - 1])
+    if found.cost > goal.most:
+        return
+    if not goal.objective.twins:
+        hints[goal.kind] = (found.amps,)
+        return
+    for key in (goal.kind, goal.fingerprint):
+        earlier = hints.get(key, ())
+        if not earlier or len(found.history) > goal.policy.new_hint:
+            hints[key] = (found.amps, *earlier[: goal.policy.max_hints - 1])
+
+
+def hints_for(hints: Hints, goal: Goal) -> tuple[np.ndarray, ...]:
+    of_its_like = hints.get(goal.fingerprint) if goal.objective.twins and hints else None
+    return of_its_like or hints.get(goal.kind, ())
 
 
 def slots_of(found: Found) -> int:
@@ -89,7 +99,7 @@ class Attempts:
         like: Solution | None,
         guess: np.ndarray | Solution | None,
     ) -> Descent:
-        hints = self.hints.get(goal.kind, ())
+        hints = hints_for(self.hints, goal)
         start = starts.first(goal, slots, guess, like, hints, self.is_fixed)
         return self.descent(goal, slots, patience, start)
 
