@@ -14,12 +14,12 @@ from .._model.part import Parts
 from .._model.terms import Sites
 from .._runtime import checks
 from .extras import as_qiskit, qiskit_for
-from .merging import merged
+from .merging import in_layers, merged
 from .reading import from_qiskit
 
 #: Qiskit's router is random, so the best of so many routings is taken.
-_ROUTINGS = 8
-_MAX_ROUTED_OFTEN = 500
+_ROUTINGS = 24
+_MAX_ROUTED_OFTEN = 400
 
 
 def edges_of(parts: Parts) -> list[Sites]:
@@ -86,7 +86,7 @@ def routed(
 def _by_qiskit(
     operations: Sequence[Gate | Barrier], sites: Sites, edges: Sequence[Sites]
 ) -> tuple[list[Gate | Barrier], dict[int, int]]:
-    """On a connected group of sites. The routing with the fewest blocks is taken."""
+    """On a connected group of sites. The routing with the fewest layers of blocks is taken."""
     purpose = "routing, or a gate on many qubits,"
     number = {site: place for place, site in enumerate(sites)}
     renamed = [replace(op, sites=tuple(number[s] for s in op.sites)) for op in operations]
@@ -94,19 +94,23 @@ def _by_qiskit(
     coupling = [
         [number[a], number[b]] for edge in edges if edge[0] in number for a, b in (edge, edge[::-1])
     ]
+    basis = ["u", "cx", "swap"]
+    circuit = qiskit_for(purpose).transpile(circuit, basis_gates=basis, optimization_level=0)
+    if not coupling:
+        return placed(from_qiskit(circuit, len(sites)), sites), dict(zip(sites, sites))
+    from qiskit.transpiler import CouplingMap, PassManager
+    from qiskit.transpiler.passes import SabreSwap
+
     found = []
     for seed in range(_ROUTINGS if len(operations) <= _MAX_ROUTED_OFTEN else 1):
-        own = qiskit_for(purpose).transpile(
-            circuit,
-            coupling_map=coupling or None,
-            basis_gates=["u", "cx", "swap"],
-            initial_layout=list(range(len(sites))),
-            optimization_level=0,
-            seed_transpiler=seed,
-        )
-        ends = own.layout.final_index_layout() if own.layout else range(len(sites))
-        found.append((from_qiskit(own, len(sites)), ends))
-    best, ends = min(found, key=lambda routing: len(merged(routing[0], 2)))
+        # Its own trials would keep the fewest swaps, but a swap that joins a block is nearly free.
+        heuristic = ("decay", "basic")[seed % 2]
+        router = PassManager([SabreSwap(CouplingMap(coupling), heuristic, seed, trials=1)])
+        own = from_qiskit(router.run(circuit), len(sites))
+        ends = [router.property_set["final_layout"][qubit] for qubit in circuit.qubits]
+        blocks = merged(own, 2)
+        found.append(((len(in_layers(blocks)), len(blocks)), own, ends))
+    _, best, ends = min(found, key=lambda routing: routing[0])
     return placed(best, sites), {site: sites[end] for site, end in zip(sites, ends)}
 
 
