@@ -132,6 +132,9 @@ class Policy:
     twin_duration_gate: float = 1.25
     #: On top of that, for the tight goals of many windows, where lines leave few variables.
     twin_duration_lines: float = 1.6
+    #: Past so many windows, each one's goal is so tight that it needs this power of them in time.
+    twin_windows: int = 100
+    twin_duration_power: float = 0.12
     #: Up to so many amplitudes as given, the usual shortening costs a second. At 27 it costs ten.
     twin_cheap: int = 16
     #: The start of a sweep's window. A weak pulse keeps high levels empty, and suits other sites.

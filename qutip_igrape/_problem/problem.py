@@ -369,9 +369,11 @@ class Problem:
                 stretch *= policy.twin_duration_gate
             else:
                 stretch *= policy.twin_duration_carriers
-            is_among_many = sum(map(len, self.plan.stages)) >= policy.many_windows
-            if timing.lines and timing.lines._filters and is_among_many:
+            windows = sum(map(len, self.plan.stages))
+            if timing.lines and timing.lines._filters and windows >= policy.many_windows:
                 stretch *= policy.twin_duration_lines
+            elif not has_carriers:
+                stretch *= max(windows / policy.twin_windows, 1) ** policy.twin_duration_power
         return ceil(stretch * timing.working(window))
 
     def driven(self, window: Window) -> tuple[tuple[int, ...], tuple[int, ...]]:
