@@ -21,6 +21,8 @@ DEFAULT_BOND = 24
 #: each site's couplings may be off over the whole pulse.
 FIRST_ANGLE = 1.2
 FIRST_ACCURACY = 0.02
+#: A free duration is this multiple of the estimate, in which a passage is nearly adiabatic.
+ROOM = 2.0
 #: A search may come to take so many times its first steps.
 MAX_STEPS = 4.2
 
@@ -34,7 +36,7 @@ class ChainTrajectory(Trajectory):
     first_steps: int
 
 
-def checked_chain(ends: AnyEnds, duration: float | None, amps: np.ndarray) -> ChainTrajectory:
+def checked_chain(ends: AnyEnds, duration: float, amps: np.ndarray) -> ChainTrajectory:
     """It raises unless this problem can be searched with its `max_bond`, at such amplitudes."""
     model = ends.given
     bond = ends.options.max_bond or 0
@@ -42,8 +44,8 @@ def checked_chain(ends: AnyEnds, duration: float | None, amps: np.ndarray) -> Ch
     support.require_supported(ends.noun, ends.refusals, model, ends.options)
     if ends.is_open or not isinstance(ends.initial, State) or ends.on_a_chain is None:
         raise support.refusal("max_bond", "a mixed state or a Liouvillian", "Give pure states.")
-    if duration is None:
-        raise ValueError("max_bond needs a fixed duration. Give evo_time as a number.")
+    if ends.options.wants_shortest:
+        raise ValueError("max_bond cannot seek the shortest duration. Give evo_time as a number.")
     if model.couplers and ends.options.lines(model):
         raise support.refusal("max_bond", "couplers and electronics", "Put them into the drift.")
     line = ChainModel(model, duration)

@@ -1,5 +1,6 @@
 """A checked problem: the system, its two ends, and the plan between them."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -125,7 +126,7 @@ class Problem:
                     f"{error} Nor can a matrix product state hold it: {refused}"
                 ) from None
             return
-        if may_truncate and self.is_one_step and not resumed:
+        if may_truncate and self.is_one_step and self.timing.total and not resumed:
             with suppress(ValueError):
                 self._adopt_chain(chain.DEFAULT_BOND, reason)
                 self.ket_would_fit = True
@@ -133,13 +134,20 @@ class Problem:
     def _adopt_chain(self, max_bond: int, reason: str) -> None:
         options = replace(self.options, max_bond=max_bond)
         ends = replace(self.ends, options=options)
-        total = self.timing.total
-        duration = total * self.dt if total else None
-        self.kind = ChainPlan(chain.checked_chain(ends, duration, self.timing.scales.amps))
+        plan = forwards(ends, reason)
+        timing = copy.copy(self.timing)
+        timing.settle(plan)
+        # Each descent on a chain takes minutes, so a free duration is estimated and not searched.
+        estimate = ceil(chain.ROOM * timing.estimate(plan.stages[0]))
+        timing.slots = timing.slots or timing.rounded(
+            min(estimate, timing.slot_range[1] or estimate)
+        )
+        duration = sum(timing.first_slots(plan)) * timing.dt
+        self.kind = ChainPlan(chain.checked_chain(ends, duration, timing.scales.amps))
         self.options = options
         self.ends = ends
-        self.plan = forwards(ends, reason)
-        self.timing.settle(self.plan)
+        self.plan = plan
+        self.timing = timing
 
     def _plan_somehow(self, resumed: Resumed | None) -> None:
         """Where the plan that "auto" prefers cannot be carried out, GRAPE still may."""

@@ -1,5 +1,7 @@
 """GRAPE on a matrix product state, against whole kets and free fermions."""
 
+import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -148,7 +150,7 @@ def test_auto_takes_a_chain_and_falls_back_on_the_ket(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"evo_time": None}, "needs a fixed duration"),
+        ({"evo_time": "shortest"}, "cannot seek the shortest"),
         ({"max_bond": 1}, "need 2"),
         ({"max_bond": 0}, "max_bond"),
         ({"max_bond": 10**5}, "smaller max_bond"),
@@ -216,3 +218,16 @@ def test_the_uncertainty_covers_a_ket_of_twenty_atoms():
     result = ig.optimize_state_igrape(**problems.atom_chain(20), fid_err_targ=0.03, seed=0)
     assert result.goal_achieved and not result.fidelity_uncertainty
     assert backed_by_its_uncertainty(result)
+
+
+def test_a_square_array_needs_no_duration():
+    n = qutip.num(2)
+    places = list(np.ndindex(3, 3))
+    pairs = itertools.combinations(range(9), 2)
+    drift = [(50 / math.dist(places[i], places[j]) ** 6 * (n & n), (i, j)) for i, j in pairs]
+    lasers = [[(own, i) for i in range(9)] for own in (qutip.sigmax() / 2, -n)]
+    atoms = ig.ControlSystem.from_terms([2] * 9, drift, lasers, (), [0, -60], [15, 60])
+    board = qutip.basis([2] * 9, [1, 0] * 4 + [1])
+    result = ig.optimize_state_igrape(atoms, board, max_bond=12, fid_err_targ=0.1, seed=0)
+    assert result.goal_achieved
+    assert reference.fidelity(result, board) == pytest.approx(result.fidelity, abs=1e-6)
