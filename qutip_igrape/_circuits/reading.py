@@ -128,6 +128,8 @@ def _qasm_text(given: str | os.PathLike[str]) -> str:
 
 def _parsed(text: str, available: int) -> Any:
     code = re.sub(r"//[^\n]*|/\*.*?\*/", "", text, flags=re.DOTALL)
+    if not code.strip():
+        raise ValueError("circuit has no OpenQASM statement. Check that its file was saved whole.")
     registers = [(kind[0] == "q", int(size)) for kind, size in _REGISTER.findall(code)]
     _require_room(sum(size for is_quantum, size in registers if is_quantum), available)
     if sum(size for _, size in registers) > _MAX_BITS:

@@ -287,3 +287,10 @@ def test_swaps_bring_every_qubit_back(ends):
         assert tuple(sorted(gate.sites)) in edges
         at = [sum(gate.sites) - site if site in gate.sites else site for site in at]
     assert at == list(range(5))
+
+
+def test_an_empty_file_is_named_as_such(tmp_path):
+    path = tmp_path / "circuit.qasm"
+    path.write_text("// to do\n")
+    with pytest.raises(ValueError, match="no OpenQASM statement"):
+        ig.optimize_circuit(ig.devices.transmon_chain(2, levels=2), path)
