@@ -12,6 +12,9 @@ from .._runtime.text import read_lines
 MAX_BYTES = 64 * 2**20
 _SETTING = re.compile(r"\s*(duration_us|peak_field_hz|carrier_hz|phase_sign)=\s*([-+.\deE]+)\s*")
 
+#: With room for rounding.
+_MAX_PERCENT = 100.1
+
 
 @dataclass(frozen=True, eq=False)
 class BrukerShape:
@@ -99,7 +102,13 @@ def _point(text: str, line: int) -> tuple[float, float]:
             f"line {line}: {text[:40]!r} is not one amplitude and one phase. Write two numbers, "
             "such as '100.0, 90.0'."
         )
-    return _value(cells[0], line), _value(cells[1], line)
+    amplitude = _value(cells[0], line)
+    if abs(amplitude) > _MAX_PERCENT:
+        raise ValueError(
+            f"line {line}: the amplitude is {amplitude:g}% of the peak field. Put the amplitude "
+            "first and the phase second, and scale the amplitudes to at most 100."
+        )
+    return amplitude, _value(cells[1], line)
 
 
 def _value(text: str, line: int) -> float:

@@ -56,3 +56,10 @@ def test_phases_that_no_frame_gives_are_refused(tmp_path):
         with pytest.raises(ValueError, match="only together"):
             write(result, tmp_path / "p")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_shape_with_swapped_columns_is_refused(tmp_path):
+    path = tmp_path / "shape"
+    path.write_text("##TITLE= swapped\n##XYPOINTS= (XY..XY)\n90.0, 50.0\n270.0, 100.0\n##END=\n")
+    with pytest.raises(ValueError, match="line 4: the amplitude is 270%"):
+        ig.io.read_bruker(path)
