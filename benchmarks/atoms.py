@@ -1,9 +1,10 @@
 """Chains of atoms and of spins: on the ket, and on matrix product states."""
 
+import math
 import tracemalloc
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,26 @@ def long_chains(quick: bool) -> Rows:
         (step,) = result.steps
         effort = step._record["bond"], len(step.cost_history), figures(result.wall_time)
         yield [title, goal, found, *effort]
+
+
+def square_array(quick: bool) -> Rows:
+    """Van der Waals couplings between all pairs, 8 MHz between neighbours. Time is in us."""
+    yield ["checkerboard on", "fidelity", "pulse (us)", "last bond", "iterations", "time (s)"]
+    side = 3 if quick else 5
+    places = list(np.ndindex(side, side))
+    n = qutip.num(2)
+    drift = [
+        (2 * np.pi * 8 / math.dist(places[i], places[j]) ** 6 * (n & n), (i, j))
+        for i, j in combinations(range(side**2), 2)
+    ]
+    lasers = [[(own, i) for i in range(side**2)] for own in (qutip.sigmax() / 2, -n)]
+    bounds = 2 * np.pi * np.array([[0, -10], [2.5, 10]])
+    system = ig.ControlSystem.from_terms([2] * side**2, drift, lasers, (), *bounds)
+    board = qtn.MPS_computational_state("".join(str((r + c + 1) % 2) for r, c in places))
+    result = ig.optimize_state_igrape(system, board, fid_err_targ=0.1, num_cpus=1, seed=0)
+    found = f"{result.fidelity:.4f} ± {result.fidelity_uncertainty:.4f}"
+    effort = result.steps[0]._record.get("bond", "-"), result.num_iter, figures(result.wall_time)
+    yield [f"{side} x {side} atoms", found, figures(result.evo_time), *effort]
 
 
 def ground_state(quick: bool) -> Rows:
@@ -175,4 +196,4 @@ def chain_engine(quick: bool) -> Rows:
         yield [title, figures(first), figures(second), f"{figures(first / second)}x"]
 
 
-TABLES = atoms, long_chains, ground_state, chain_engine
+TABLES = atoms, long_chains, square_array, ground_state, chain_engine

@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import dijkstra
 import qutip_igrape as ig
 from qutip_igrape._replay import replay
 from qutip_igrape._replay.extended import taller_replay
-from qutip_igrape._search import run
 from tests import chips as made_up
 
 from .runs import Rows, figures, folder, in_new_process, peak_megabytes
@@ -108,6 +107,30 @@ def chips(quick: bool) -> Rows:
         yield [title, *in_new_process(_state, *problem)]
 
 
+def chip_gates(quick: bool) -> Rows:
+    yield [
+        "gate",
+        "`extended_fidelity`",
+        "by independent code",
+        "pulse (ns)",
+        "iterations",
+        "time (s)",
+    ]
+    cnot = qutip.gates.cnot()
+    for name, qubits in (("manila", [0, 1]), ("kolkata", [0, 1]), ("washington", [2, 3])):
+        content = chip_files(name)[0]
+        system = ig.devices.read_ibm_backend(content, qubits=qubits)
+        for title, options in (
+            ("to 0.9995", {"fid_err_targ": 5e-4}),
+            ("to 0.999 in 1536 slots, free phases", {"fid_err_targ": 1e-3, "num_tslots": 1536}),
+        )[quick:]:
+            options["free_phases"] = "num_tslots" in options
+            result = ig.optimize_gate(system, cnot, num_cpus=1, seed=0, **options)
+            true = made_up.Chip(content, qubits, levels=7).cnot_fidelity(result, [0, 1])
+            own = f"{result.extended_fidelity:.5f}", f"{true:.5f}", f"{result.evo_time:.0f}"
+            yield [f"CNOT on {name}, {title}", *own, result.num_iter, figures(result.wall_time)]
+
+
 def _whole_chip(title: str, name: str, goal: float, cores: int, quick: bool) -> Rows:
     yield _HEADING
     if not quick:
@@ -165,8 +188,7 @@ def uncertainty(quick: bool) -> Rows:
         # Only the first fits a ket with more levels.
         is_small = len(system.dims) < 8
         options = {"fid_err_targ": 0.01, "extra_levels": None if is_small else 0, "seed": 0}
-        with patch.object(run, "with_more_levels", lambda problem, result, *_: result):
-            result = ig.optimize_state_igrape(system, target, None, "sweep", **options)
+        result = ig.optimize_state_igrape(system, target, None, "sweep", **options)
         played, exact = result._replay, result.fidelity
         if is_small:
             levels += result._extension.extra_levels
@@ -178,4 +200,4 @@ def uncertainty(quick: bool) -> Rows:
         yield [title, levels, f"{exact:.6f}", f"{missed:.1e}", f"{check.uncertainty:.1e}"]
 
 
-TABLES = chips, whole_chip, largest_chip, counter_rotating, uncertainty
+TABLES = chips, chip_gates, whole_chip, largest_chip, counter_rotating, uncertainty

@@ -19,6 +19,19 @@ from .calibrated import chip_files
 from .runs import Rows, figures
 
 ROW = [0, 1, 4, 7, 10, 12]
+#: Edges of kolkata that share no qubit.
+_APART = [
+    (0, 1),
+    (2, 3),
+    (4, 7),
+    (5, 8),
+    (10, 12),
+    (11, 14),
+    (15, 18),
+    (16, 19),
+    (21, 23),
+    (24, 25),
+]
 _INPUTS = 3
 _LEVELS = 5
 _HEADING = ["circuit", "our fidelity", "by independent code", "goal met", "pulse (ns)", "time (s)"]
@@ -159,18 +172,33 @@ def compiled_on_chips(quick: bool) -> Rows:
                 trotter_steps(6, [0.4, 1.7], [0.1, 0.9]),
                 native,
             ),
-            (
-                "Toffoli on manila's five",
-                "manila",
-                [0, 1, 2, 3, 4],
-                [(gates.toffoli(), [0, 1, 2])],
-                {"fid_err_targ": 5e-3},
-            ),
         )[: 1 if quick else None]:
             content = chip_files(name)[0]
             chip = ig.devices.read_ibm_backend(content, qubits=qubits)
             result = ig.optimize_circuit(chip, circuit, seed=0, **options)
             yield _row(title, result, _on_a_chip(result, circuit, content, qubits))
+
+
+def compiled_on_manila(quick: bool) -> Rows:
+    yield _HEADING
+    content = chip_files("manila")[0]
+    chip = ig.devices.read_ibm_backend(content)
+    for title, circuit, goal in (
+        ("Toffoli on manila's five", [(gates.toffoli(), [0, 1, 2])], 5e-3),
+        ("Fourier on four of them", fourier_circuit(4), 1e-2),
+    )[: 0 if quick else None]:
+        result = ig.optimize_circuit(chip, circuit, fid_err_targ=goal, num_cpus=1, seed=0)
+        yield _row(title, result, _on_a_chip(result, circuit, content, [0, 1, 2, 3, 4]))
+
+
+def layer_on_a_whole_chip(quick: bool) -> Rows:
+    yield _HEADING
+    if not quick:
+        chip = ig.devices.read_ibm_backend(chip_files("kolkata")[0])
+        layer = [(gates.cnot(), list(edge)) for edge in _APART]
+        options = {"free_phases": True, "fid_err_targ": 0.01, "num_cpus": 1, "seed": 0}
+        result = ig.optimize_gate(chip, layer, **options)
+        yield _row("Ten CNOTs at once on kolkata's 27", result, np.nan)
 
 
 def _by_qip(count: int, duration: float, slots: int, limit: float) -> tuple[float, float]:
@@ -219,4 +247,4 @@ def against_qip(quick: bool) -> Rows:
         yield [count, *own, best, figures(runs[best][0]), f"{runs[best][1]:.4f}"]
 
 
-TABLES = (compiled, compiled_on_chips, against_qip)
+TABLES = (compiled, compiled_on_chips, compiled_on_manila, layer_on_a_whole_chip, against_qip)

@@ -11,8 +11,10 @@ from .._model.model import Block
 from .._runtime import memory
 from .._states.chain import ChainEnds, ChainModel
 from .._states.network import State
+from .._strategies.plan import Plan
 from .._targets import support
 from .._targets.choice import AnyEnds
+from .timing import Timing
 
 #: "auto" takes such a state from this dimension on, with up to this bond.
 LEAST_DIM = 2**16
@@ -22,7 +24,7 @@ DEFAULT_BOND = 24
 FIRST_ANGLE = 1.2
 FIRST_ACCURACY = 0.02
 #: A free duration is this multiple of the estimate, in which a passage is nearly adiabatic.
-ROOM = 2.0
+_ROOM = 2.0
 #: A search may come to take so many times its first steps.
 MAX_STEPS = 4.2
 
@@ -36,6 +38,18 @@ class ChainTrajectory(Trajectory):
     first_steps: int
 
 
+def estimated_slots(ends: AnyEnds, timing: Timing, plan: Plan) -> int:
+    """Each descent takes minutes, so a free duration is not searched.
+
+    Under global drives a slow passage does most of the work, and its time can be told.
+    """
+    are_global = all(len(sites) > 1 for sites in ends.given.control_index.supports)
+    if ends.options.wants_shortest or not are_global:
+        raise ValueError("max_bond needs a fixed duration. Give evo_time as a number.")
+    slots = math.ceil(_ROOM * timing.estimate(plan.stages[0]))
+    return timing.rounded(min(slots, timing.slot_range[1] or slots))
+
+
 def checked_chain(ends: AnyEnds, duration: float, amps: np.ndarray) -> ChainTrajectory:
     """It raises unless this problem can be searched with its `max_bond`, at such amplitudes."""
     model = ends.given
@@ -44,8 +58,6 @@ def checked_chain(ends: AnyEnds, duration: float, amps: np.ndarray) -> ChainTraj
     support.require_supported(ends.noun, ends.refusals, model, ends.options)
     if ends.is_open or not isinstance(ends.initial, State) or ends.on_a_chain is None:
         raise support.refusal("max_bond", "a mixed state or a Liouvillian", "Give pure states.")
-    if ends.options.wants_shortest:
-        raise ValueError("max_bond cannot seek the shortest duration. Give evo_time as a number.")
     if model.couplers and ends.options.lines(model):
         raise support.refusal("max_bond", "couplers and electronics", "Put them into the drift.")
     line = ChainModel(model, duration)

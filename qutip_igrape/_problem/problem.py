@@ -137,11 +137,7 @@ class Problem:
         plan = forwards(ends, reason)
         timing = copy.copy(self.timing)
         timing.settle(plan)
-        # Each descent on a chain takes minutes, so a free duration is estimated and not searched.
-        estimate = ceil(chain.ROOM * timing.estimate(plan.stages[0]))
-        timing.slots = timing.slots or timing.rounded(
-            min(estimate, timing.slot_range[1] or estimate)
-        )
+        timing.slots = timing.slots or chain.estimated_slots(ends, timing, plan)
         duration = sum(timing.first_slots(plan)) * timing.dt
         self.kind = ChainPlan(chain.checked_chain(ends, duration, timing.scales.amps))
         self.options = options

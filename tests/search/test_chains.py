@@ -150,7 +150,7 @@ def test_auto_takes_a_chain_and_falls_back_on_the_ket(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"evo_time": "shortest"}, "cannot seek the shortest"),
+        ({"evo_time": "shortest"}, "needs a fixed duration"),
         ({"max_bond": 1}, "need 2"),
         ({"max_bond": 0}, "max_bond"),
         ({"max_bond": 10**5}, "smaller max_bond"),
