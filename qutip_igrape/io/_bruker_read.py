@@ -12,8 +12,8 @@ from .._runtime.text import read_lines
 MAX_BYTES = 64 * 2**20
 _SETTING = re.compile(r"\s*(duration_us|peak_field_hz|carrier_hz|phase_sign)=\s*([-+.\deE]+)\s*")
 
-#: With room for rounding.
-_MAX_PERCENT = 100.1
+#: Some programs overshoot 100% a little. Far more is a phase in the wrong column.
+_MAX_PERCENT = 120
 
 
 @dataclass(frozen=True, eq=False)
