@@ -118,6 +118,7 @@ def test_a_gate(gate):
         ("--target w --relaxation --master-equation --evo-time 6", {"master_equation": True}),
     ],
 )
+@pytest.mark.slow
 def test_flags_reach_the_search(flags, options, tmp_path):
     assert (
         main([*f"--chain 2 --levels 2 --seed 0 --quiet {flags}".split(), "--out", str(tmp_path)])

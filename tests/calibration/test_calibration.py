@@ -57,6 +57,7 @@ def fit():
     return calibrated()
 
 
+@pytest.mark.slow
 def test_the_truth_lies_within_the_errors(fit):
     for name, value in TRUTH.items():
         assert abs(fit.values[name] - value) < 3 * fit.errors[name] < 0.1 * abs(value)
@@ -77,11 +78,13 @@ def test_a_fit_is_saved_drawn_and_made_again_from_its_data(fit, tmp_path):
     assert again.values == pytest.approx(fit.values, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_seen_keeps_its_prior():
     offset = ig.Deviation({0: Y / 2, 1: -X / 2}, 0.05, name="phase")
     assert calibrated(deviations=[*UNKNOWN, offset]).errors["phase"] == pytest.approx(0.05, rel=0.2)
 
 
+@pytest.mark.slow
 def test_an_unseen_phase_widens_the_error_of_the_gain():
     """Only |1 + gain + 1j * phase| can be seen, so the gain is off by up to phase^2 / 2."""
     unknown = [*UNKNOWN, ig.Deviation({0: Y / 2, 1: -X / 2}, 0.1, name="phase")]
@@ -101,6 +104,7 @@ def test_a_fit_that_lacks_a_deviation_is_no_calibration(name, tmp_path):
 
 
 @pytest.mark.parametrize("error", [OSError("cable"), KeyboardInterrupt()])
+@pytest.mark.slow
 def test_no_measurement_is_lost_or_made_twice(error, fit, tmp_path):
     instrument = Instrument(SPIN.deviated(UNKNOWN, TRUTH), fails_at=(3, error))
     with pytest.warns(UserWarning, match="ended early"):
@@ -145,6 +149,7 @@ def test_a_full_disk_loses_no_readings(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "shown"), [(True, " s  round 6/6"), ("enhanced", "*] round 6/6")])
+@pytest.mark.slow
 def test_the_progress_bars_are_the_optimisers(kind, shown, capsys):
     calibrated(progress_bar=kind)
     assert shown in capsys.readouterr().out

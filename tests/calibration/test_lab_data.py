@@ -132,6 +132,7 @@ def test_calibrate_finds_the_sign(draws):
         assert not fit.alternatives
 
 
+@pytest.mark.slow
 def test_a_rate_stays_positive():
     fit = ig.calibrate(QUBIT, UNKNOWN, ramsey_qubit(0.1, 0.0, 0), 20_000, seed=0, dt=1)
     assert 0 <= fit.values["dephasing"] < 1e-3

@@ -167,6 +167,7 @@ def test_the_spectrum_of_a_strongly_coupled_pair():
     )
 
 
+@pytest.mark.slow
 def test_crotonic_acid_under_the_full_coupling():
     result = ig.optimize_state_igrape(
         ig.devices.nmr_sample("crotonic-acid"),

@@ -60,6 +60,7 @@ def test_crosstalk_onto_a_site_that_is_not_driven(spectators):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.slow
 def test_noise_far_past_the_dephasing_time(count):
     system = ig.ControlSystem(0 * Z, [X / 2, Y / 2], (), -0.05, 0.05)
     initial, target = (ZERO + np.exp(0.2j) * ONE).unit(), (ZERO + ONE).unit()

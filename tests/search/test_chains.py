@@ -103,6 +103,7 @@ def test_a_cat_on_ten_atoms(lines, tmp_path):
     assert ig.load_result(tmp_path / "cat").options["max_bond"] == 8
 
 
+@pytest.mark.slow
 def test_the_check_has_a_larger_bond_than_the_search(caplog, tmp_path):
     problem = problems.atom_chain(6) | {"fid_err_targ": 0.05, "seed": 0}
     result = ig.optimize_state_igrape(**problem, max_bond=16)
@@ -124,6 +125,7 @@ def test_a_state_that_outgrows_its_bond_says_so():
     assert result.fidelity == pytest.approx(reference.fidelity(result, target), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_lowest_energy_of_eight_spins():
     problem = problems.ising_ramp(8)
     result = ig.optimize_expectation(**problem, max_bond=8, seed=0)

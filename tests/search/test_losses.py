@@ -38,6 +38,7 @@ def test_a_raman_transfer_avoids_the_lossy_level(tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_collapse_operators_lower_the_loss(options):
     local = [(0.05 * qutip.destroy(2), site) for site in range(3)]
     c_ops = [qutip.expand_operator(op, [2] * 3, site) for op, site in local]
@@ -48,6 +49,7 @@ def test_collapse_operators_lower_the_loss(options):
     assert losses[0] < 0.9 * losses[1]
 
 
+@pytest.mark.slow
 def test_penalised_top_levels_make_the_cut_off_harmless():
     assert solved(**problems.fock(3, 8), extra_levels=0).extended_fidelity < 0.99
     result = solved(

@@ -92,6 +92,7 @@ def test_the_pull_back_is_the_derivative(seed, has_lines):
 
 
 @pytest.mark.parametrize("levels", [3, 4])
+@pytest.mark.slow
 def test_a_cz_through_a_tunable_coupler(levels):
     problem = problems.tunable_cz()
     result = ig.optimize_gate(**problem, seed=0)

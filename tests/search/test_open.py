@@ -21,6 +21,7 @@ def qubit(drift=Z / 2):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("name", "least"), [("rope", 0.41), ("two_protons", 0.4995)])
+@pytest.mark.slow
 def test_polarisation_transfer(name, least, seed):
     problem = getattr(problems, name)()
     result = ig.optimize_expectation(**problem, seed=seed)

@@ -34,6 +34,7 @@ def test_four_transmons_with_leakage(bandwidth):
     assert (power_above(result, 0.2) < 1e-3) == bool(bandwidth)
 
 
+@pytest.mark.slow
 def test_four_spins_across_rf_scales(nmr_result):
     robust = solved(nmr_result.system, ghz(4), num_tslots=[1500, 260], amp_scales=[0.95, 1, 1.05])
     scan = {s: reference.fidelity(robust, ghz(4), amp_scale=s) for s in (0.95, 0.975, 1.025, 1.05)}

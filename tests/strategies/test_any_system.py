@@ -25,6 +25,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:the pulse relies")
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_one_joint_pulse_is_shorter_than_the_steps(case):
     joint = solved(*CASES[case](), extra_levels=0)
     split = solved(*CASES[case](), strategy="bisect", extra_levels=0)
@@ -40,6 +41,7 @@ def test_tight_goal(seed):
 
 @pytest.mark.parametrize("strategy", ["bisect", "freeze", "sweep", "grape"])
 @pytest.mark.parametrize("start", ["product", "entangled"])
+@pytest.mark.slow
 def test_any_initial_state(strategy, start):
     factors = [random_ket([2], seed) for seed in range(4)]
     initial = qutip.tensor(factors) if start == "product" else ig.targets.w(4)
@@ -96,6 +98,7 @@ def test_seconds_and_gigahertz():
     assert solved(system, ghz(2)).evo_time < 1e-7
 
 
+@pytest.mark.slow
 def test_qubit_and_cavity():
     q, a = qutip.destroy(2) & qutip.qeye(10), qutip.qeye(2) & qutip.destroy(10)
     controls = [part for b in (q, a) for part in (b + b.dag(), 1j * (b - b.dag()))]

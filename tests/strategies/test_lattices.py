@@ -95,6 +95,7 @@ def test_relaxation_by_contraction_is_the_master_equation(monkeypatch):
     [{"bandwidth": 0.2, "dt": 0.25}, {"amp_scales": [1, 1.01]}, {"c_ops": "device"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_other_options_work_on_a_lattice(options):
     edges = grid(3, 3)
     result = swept(lattice(edges, 2), ghz(9, mps=True), **options)

@@ -20,6 +20,7 @@ def stage_slots(result):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("n", [2, 4, 6])
+@pytest.mark.slow
 def test_bisect_on_the_chain(n, seed):
     result = solved(chain(n), ghz(n), num_tslots=CHAIN_SLOTS[n], seed=seed)
     assert result.strategy == "bisect"

@@ -71,6 +71,7 @@ def test_a_sweep_says_why_not(words):
         ig.optimize_state_igrape(system, target, strategy="sweep", **options)
 
 
+@pytest.mark.slow
 def test_a_split_that_falls_short_falls_back_to_grape(monkeypatch, caplog):
     """Its steps are let off with far too large an error."""
     lax = Policy(joint_dim=1, budget_used=30)
