@@ -131,14 +131,14 @@ def _goal(task: Task) -> Goal:
 def _goals(shop: Workshop, orders: Sequence[Order], slots: int) -> list[Goal]:
     """Where drives must bridge detunings, even a qubit that waits has tones. A last turn, which
     has fixed phases, is too short for them."""
-    has_carriers = shop.timing.scales.needs_carriers(shop.parts.whole.qubits)
+    has_tones = shop.timing.scales.is_cross_resonant(shop.parts.whole.qubits)
     goals = []
     for order in orders:
         task = _task(shop, [order], slots)
         goal = _goal(task)
         tones = (
             tones_for(task.model, task.model.sites, goal.drive)
-            if has_carriers and order.has_free_phases
+            if has_tones and order.has_free_phases
             else ()
         )
         goals.append(replace(goal, tones=tones))

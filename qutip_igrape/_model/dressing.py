@@ -205,6 +205,15 @@ class DressedEnergies:
         return None
 
 
+def conditional_shift_time(model: Model, pair: Sites) -> float:
+    """How long a pair needs to gain a phase of pi on its higher levels, where its coupling may
+    shift it far more than on its qubits. Fluxoniums entangle in this way."""
+    shifts = DressedEnergies(model, 0.0)[pair]
+    shifts = shifts - shifts[:1] - shifts[:, :1] + shifts[0, 0]
+    spread = np.ptp([*shifts[1], *shifts[:, 1]])  # where only one of the two has left its qubit
+    return float(np.pi / spread) if spread else np.inf
+
+
 def detuned_exchange_time(model: Model, pair: Sites, drive: float) -> float | None:
     """About how long drives of this strength need to entangle a pair that is off resonance.
 

@@ -226,6 +226,7 @@ def _goal(
     )
     rate = timing.scales.rate(sites)
     has_carriers = timing.scales.needs_carriers(sites)
+    has_tones = has_carriers and not window.buffer and timing.scales.is_cross_resonant(sites)
     are_own = all(model.dims[s] == 2 and len(problem.layout.controls((s,))) > 1 for s in sites)
     angle = (
         policy.hold_own / (1 + (len(sites) >= policy.many_sites)) if are_own else policy.hold_shared
@@ -255,7 +256,7 @@ def _goal(
         buffer=window.buffer,
         first_size=math.inf if is_balanced or stays_at_limit else policy.start_sizes[0],
         has_carriers=has_carriers,
-        tones=tones_for(model, sites, drive) if has_carriers and not window.buffer else (),
+        tones=tones_for(model, sites, drive) if has_tones else (),
         optimizer=problem.options.optimizer.kind if problem.options.optimizer else None,
         max_iter=problem.options.max_iter,
         detunings=tuple(_terms.is_diagonal(model.controls[a]) for a in drive.sent),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import floyd_warshall
 
 from .._model.clock import SLOT_ANGLE, round_down
-from .._model.dressing import detuned_exchange_time
+from .._model.dressing import conditional_shift_time, detuned_exchange_time
 from .._model.model import Model, frequency_of, norm
 from .._model.terms import Sites, Terms
 
@@ -18,6 +18,7 @@ class Scales:
     def __init__(self, model: Model, max_amps: np.ndarray) -> None:
         self._model = model
         self._norms: dict[bytes, float] = {}
+        self._shift_times: dict[Sites, float] = {}
         self._own, self._coupled = np.zeros((2, len(model.dims)))
         for terms in (model.idle, *model.couplers):
             for sites, strength in self._strengths(terms).items():
@@ -65,6 +66,16 @@ class Scales:
     def needs_carriers(self, sites: Sites) -> bool:
         """Must the drives bridge a detuning, for a weak always-on exchange to act?"""
         return any(map(self._exchange_time, self._model.couplings_on(sites)))
+
+    def _shift_time(self, pair: Sites) -> float:
+        if pair not in self._shift_times:
+            self._shift_times[pair] = conditional_shift_time(self._model, pair)
+        return self._shift_times[pair]
+
+    def is_cross_resonant(self, sites: Sites) -> bool:
+        """Is a drive at a neighbour's frequency their quickest way to entangle?"""
+        times = {pair: self._exchange_time(pair) for pair in self._model.couplings_on(sites)}
+        return any(time and time < self._shift_time(pair) for pair, time in times.items())
 
     def period(self, site: int) -> float:
         return np.pi / self._own[site] if self._own[site] else 0.0
@@ -117,6 +128,7 @@ class Scales:
             for support, strength in self._strengths(terms).items():
                 if len(support) > 1 and all(site in place for site in support):
                     if not number and (time := self._exchange_time(support)):
+                        time = min(time, self._shift_time(support))
                         strength = np.pi / 4 / time * (0.7 if subsystem == sites else 1.3)
                     ends = [place[site] for site in support]
                     strengths[np.ix_(ends, ends)] += amp * strength

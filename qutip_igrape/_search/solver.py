@@ -306,6 +306,8 @@ class Solver:
         effort = policy.hasty if self._is_sweep else policy.usual
         if options.wants_shortest:
             effort = policy.thorough
+        elif goal.objective.twins and problem.model.richer:
+            effort = policy.converging  # near its shortest, a pulse leans on that model's cut-off
         elif goal.objective.twins and goal.is_gate and goal.has_carriers:
             effort = policy.converging_gate
         elif goal.objective.twins and not self._is_cheap_to_shorten(goal):

@@ -75,3 +75,16 @@ def test_more_terms_on_the_same_levels(basis):
 def test_refusals(richer, words):
     with pytest.raises((TypeError, ValueError), match=words):
         atom(3, richer=richer)
+
+
+def test_a_pair_that_entangles_on_its_higher_levels_is_quick():
+    """Cross resonance between these two would take over a hundred times 1 / 0.3."""
+    drive = qutip.Qobj([[0, 0.15, 0], [0.15, 0, 1], [0, 1, 0]])
+    one = qutip.qeye(3)
+    drift = (qutip.qdiags([0, 4, 30], 0) & one) + (one & qutip.qdiags([0, 3, 30.5], 0))
+    pair = ig.ControlSystem(drift + 0.3 * (drive & drive), [drive & one, one & drive], (), -2, 2)
+    result = ig.optimize_gate(
+        pair, qutip.gates.cz_gate(), basis="dressed", free_phases=True, seed=0
+    )
+    assert result.goal_achieved
+    assert result.evo_time < 40
