@@ -128,6 +128,21 @@ def swapped(typing: Context, pair: types.Type, mask: types.Type) -> Lowering:
 
 
 @intrinsic
+def times_minus_i(typing: Context, value: types.Type) -> Lowering:
+    """For complex numbers whose real and imaginary parts alternate along the lanes."""
+
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        count = args[0].type.count
+        lanes = [count + lane - 1 if lane % 2 else lane + 1 for lane in range(count)]
+        order = ir.VectorType(_IR_INT, count)(lanes)
+        return builder.shuffle_vector(args[0], builder.fneg(args[0]), order)
+
+    return value(value), build
+
+
+@intrinsic
 def fma(typing: Context, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
     """``a * b + c``, fused where the CPU can."""
 

@@ -34,5 +34,6 @@ def sector_propagator(
     if not (is_closed and fits and all(conserves_quanta(own, block.dims) for own in operators)):
         return None
     generators = [_terms.embed(own, block.dims) for own in (block.drift, *block.controls)]
-    kept = reached(generators, ket)
-    return None if kept is None else SectorPropagator(ket.shape, generators, kept, tolerance, pause)
+    if not (bundles := reached(generators, ket)):
+        return None
+    return SectorPropagator(generators, bundles, ket.size // prod(block.dims), tolerance, pause)
