@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from . import terms as _terms
 from .model import Model
+from .sectors import conserves_quanta
 from .terms import Sites
 
 #: An eigenstate with less of its weight on its product state does not clearly belong to it.
@@ -64,6 +65,20 @@ def local_eigenbasis(matrix: np.ndarray) -> np.ndarray:
         if len(group) > 1:
             vectors[:, group] @= polar(vectors[np.ix_(group, group)])[0].conj().T
     return vectors
+
+
+def lone_frequencies(drift: _terms.Terms, dims: Sites) -> np.ndarray:
+    """Each site's dressed frequency while all others are in level 0. The drift conserves quanta."""
+    matrix = np.zeros((len(dims), len(dims)), complex)
+    for sites, term in drift.items():
+        if sites:
+            shape = [dims[site] for site in sites]
+            lone = np.ravel_multi_index(tuple(np.eye(len(sites), dtype=int)), shape)
+            dense = term.toarray()
+            own = dense[np.ix_(lone, lone)] - dense[0, 0] * np.eye(len(sites))
+            matrix[np.ix_(sites, sites)] += own
+    vectors = local_eigenbasis(matrix)
+    return (vectors.conj() * (matrix @ vectors)).sum(axis=0).real
 
 
 def dressing(model: Model, sites: Sites, needed: np.ndarray, clear: np.ndarray) -> sparse.csr_array:
@@ -141,14 +156,21 @@ class DressedEnergies:
         energies = self._of(sites)[0]
         return energies - np.add.outer(self[sites[:1]], self[sites[1:]]) if sites[1:] else energies
 
-    def shifts(self, site: int, others: Sites) -> np.ndarray:
+    def shifts(self, site: int, others: Sites, levels: int = 2) -> np.ndarray:
         """By level, what these other sites add to a site's energies: with ancillas in level 0, and
-        on average over both levels of qubits."""
+        on average over so many levels of qubits."""
         sites = tuple(sorted((site, *others)))
         table = np.moveaxis(self._of(sites)[0], sites.index(site), 0)
-        filled = (slice(1 if own in self._model.ancillas else 2) for own in sorted(others))
+        filled = (slice(1 if own in self._model.ancillas else levels) for own in sorted(others))
         shifts = table[:, *filled].reshape(len(table), -1).mean(axis=1) - self[site,]
         return shifts - shifts.mean()
+
+    @cached_property
+    def frequencies(self) -> np.ndarray | None:
+        """Those of `lone_frequencies` on the whole register, if it conserves its quanta."""
+        model = self._model
+        is_known = conserves_quanta(model.idle, model.dims)
+        return lone_frequencies(model.idle, model.dims) if is_known else None
 
     def mixing(self, sites: Sites) -> float:
         """The most weight that a state of levels 0 and 1 has on other product states."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from . import terms as _terms
-from .dressing import DressedEnergies, dressing, eigenbasis
+from .dressing import DressedEnergies, dressing, eigenbasis, lone_frequencies
 from .electronics import Electronics
 from .model import Device, Model
 from .nonlinear import Function, Nonlinear
@@ -65,7 +65,7 @@ class Part:
         inside = {key: m for key, m in terms.items() if self._places.keys() >= set(key)}
         return _terms.renumber(inside, self._places)
 
-    def _shifts(self) -> list[Terms]:
+    def _shifts(self, levels: int = 2) -> list[Terms]:
         """An ancilla counts together with the qubits beyond it, since it cancels their coupling."""
         whole = self.whole
         shifts: list[Terms] = []
@@ -76,9 +76,29 @@ class Part:
                 groups.append((ancilla, *set(whole.neighbours([ancilla])).difference(self.sites)))
             groups += [(other,) for other in sorted(outside.difference(*groups))]
             for others in groups:
-                energies = self.energies.shifts(site, others)
+                energies = self.energies.shifts(site, others, levels)
                 shifts.append({(site,): sparse.coo_array(np.diag(energies + 0j))})
         return shifts
+
+    def _joint_shift(self, idle: Terms) -> Terms:
+        """Ancillas shift a qubit by megahertz, and those shifts do not quite add up. What they miss
+        is known from the whole register, with one quantum in it."""
+        whole = self.whole
+        is_all = self.sites == whole.sites
+        if is_all or not whole.ancillas or (true := self.energies.frequencies) is None:
+            return {}
+        dims = tuple(whole.dims[site] for site in self.sites)
+        drift = _terms.add([idle, *self._shifts(1)])
+        shift: Terms = {}
+        for _ in range(2):  # a dressed qubit takes only nearly all of a shift of its site
+            found = lone_frequencies(self.renumbered(_terms.add([drift, shift])), dims)
+            missed = {site: true[site] - found[self._places[site]] for site in self.qubits}
+            more = {
+                (site,): sparse.coo_array(np.diag(own * np.arange(whole.dims[site]) + 0j))
+                for site, own in missed.items()
+            }
+            shift = _terms.add([shift, more])
+        return shift
 
     @cached_property
     def model(self) -> Model:
@@ -86,7 +106,7 @@ class Part:
         own = list(self.controls)
         idle = whole.idle_on(self.sites)
         resting = (_terms.scaled(whole.controls[a], -whole.rest[a]) for a in own)
-        drift = _terms.add([idle, *self._shifts(), *resting])
+        drift = _terms.add([idle, *self._shifts(), self._joint_shift(idle), *resting])
         return Model(
             tuple(whole.dims[site] for site in self.sites),
             self.renumbered(drift),
