@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class _Job:
 
 
 def each_alone(
-    shop: Workshop, orders: Sequence[Order], slots: int | None = None, **changes: object
+    shop: Workshop, orders: Sequence[Order], slots: int | None = None, **changes: Any
 ) -> list[Designed]:
     """Equal blocks are designed once. `changes` are to the options."""
     if shop.is_stopped:
@@ -90,7 +91,7 @@ def each_alone(
 
 
 def equally_long(
-    shop: Workshop, orders: Sequence[Order], slots: int, **changes: object
+    shop: Workshop, orders: Sequence[Order], slots: int, **changes: Any
 ) -> list[Designed]:
     """Blocks with one duration: these slots, or more if they need them."""
     for _ in range(1 if shop.timing.total else _DURATIONS):

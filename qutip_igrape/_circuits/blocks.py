@@ -13,6 +13,8 @@ from .workshop import Order, Workshop
 
 #: Each block's share of the error, by its number of sites.
 WEIGHTS = {1: 0.15, 2: 1.0, 3: 2.0}
+#: That of a qubit that waits while its couplers are nearly off.
+_AT_REST = 0.05
 #: Up to so many blocks of ideal qubits, each gets the longer search for its shortest duration.
 FEW_BLOCKS = 40
 
@@ -40,11 +42,10 @@ def block_by_block(shop: Workshop, blocks: Sequence[Block], goal: float) -> Sche
 
 def layer_by_layer(shop: Workshop, blocks: Sequence[Block], goal: float) -> Scheduled:
     """Under always-on couplings, or in a fixed duration, all blocks of a layer play together."""
-    qubits = shop.parts.whole.qubits
     layers = in_layers(_needed(blocks))
     timeline = Timeline(shop)
     unit = goal / (
-        sum(weight_of([own.sites for own in layer], qubits) for layer in layers)
+        sum(weight_of(shop, [own.sites for own in layer]) for layer in layers)
         + _closing_weight(shop)
         or 1.0
     )
@@ -74,17 +75,30 @@ def _given_slots(shop: Workshop, goal: float) -> int | None:
     return slots
 
 
-def weight_of(groups: Sequence[Sequence[int]], qubits: Sequence[int]) -> float:
+def _waiting_weight(shop: Workshop) -> float:
+    return _AT_REST if shop.has_flux_gates else WEIGHTS[1]
+
+
+def weight_of(shop: Workshop, groups: Sequence[Sequence[int]]) -> float:
     """Of a layer with blocks on these groups of sites, in which the other qubits wait."""
-    waiting = len(qubits) - sum(map(len, groups))
-    return sum(WEIGHTS[len(sites)] for sites in groups) + WEIGHTS[1] * waiting
+    waiting = len(shop.parts.whole.qubits) - sum(map(len, groups))
+    return sum(WEIGHTS[len(sites)] for sites in groups) + _waiting_weight(shop) * waiting
 
 
-def play_layer(timeline: Timeline, orders: Sequence[Order], unit: float, slots: int | None) -> None:
-    """With the identity on all other qubits. `unit` is the goal of a block of weight 1."""
+def play_layer(
+    timeline: Timeline, orders: Sequence[Order], unit: float, slots: int | None, least: int = 0
+) -> int:
+    """With the identity on all other qubits. `unit` is the goal of a block of weight 1.
+
+    Returns its slots, of which it has at `least` so many.
+    """
     busy = {site for order in orders for site in order.gate.sites}
-    waiting = (site for site in timeline.clock if site not in busy)
-    whole = [*orders, *(Order(Gate(np.eye(2), (site,)), unit * WEIGHTS[1]) for site in waiting)]
+    goal = unit * _waiting_weight(timeline.shop)
+    whole = list(orders)
+    for site in set(timeline.clock).difference(busy):
+        whole.append(Order(Gate(np.eye(2), (site,)), goal, is_empty=site in timeline.empty))
     whole.sort(key=lambda order: order.gate.sites)
-    for order, block in zip(whole, layer_of(timeline.shop, whole, slots)):
+    blocks = layer_of(timeline.shop, whole, slots, least)
+    for order, block in zip(whole, blocks):
         timeline.play(order, block)
+    return len(blocks[0].amps)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -29,6 +30,8 @@ _AIM = 0.9
 #: It has stalled when, at the rate of so many iterations, it would need more than so many.
 _WINDOW = 30
 _PATIENCE = 600
+#: A block stays as it is if all its clusters begin within this share of their goals.
+_GOOD = 0.5
 
 
 class Cluster:
@@ -41,6 +44,7 @@ class Cluster:
         self.controls = [part.controls[control] for control in goal.drive.sent]
         self.phases = np.zeros(len(goal.objective.readout.numbers))
         self.error = math.inf
+        self.goal = goal.wanted
         self._monitor = monitor
         drive = replace(goal.drive, ramp=0, margin=0)
         self._samples = Held(Basis(tuple(range(slots + 1)), slots), drive.limits, drive.dt)
@@ -91,12 +95,26 @@ class Joint:
     cores: int
 
     @cached_property
+    def _blocks(self) -> list[tuple[int, ...]]:
+        """Of each cluster."""
+        return [*((block,) for block in range(len(self.waveforms))), *self.pairs]
+
+    @cached_property
+    def _moving(self) -> set[int]:
+        poor = (own.error > _GOOD * own.goal for own in self.clusters)
+        return set().union(*compress(self._blocks, poor))
+
+    @cached_property
+    def _changing(self) -> list[int]:
+        """The clusters with a block that moves."""
+        return [k for k, own in enumerate(self._blocks) if self._moving.intersection(own)]
+
+    @cached_property
     def _followed(self) -> list[int]:
         """The clusters whose errors are lowered. A pair knows all that its blocks do alone, and
         more of their neighbours; but only a block has twins."""
         paired = {block for pair in self.pairs for block in pair}
-        clusters = enumerate(self.clusters)
-        return [number for number, own in clusters if number not in paired or own.has_twins]
+        return [k for k in self._changing if k not in paired or self.clusters[k].has_twins]
 
     @property
     def errors(self) -> np.ndarray:
@@ -154,27 +172,28 @@ class Joint:
         for number, own, turn in zip(self._followed, slopes, turns):
             by_amps[:, self.clusters[number].controls] += own
             by_phases[number] = turn
-        gradient = []
-        for waveform, own, cluster in zip(self.waveforms, variables, self.clusters):
-            by_values = waveform.basis.matrix.T @ by_amps[:, cluster.controls]
-            gradient.append(waveform.pull_back(own, by_values[..., None])[:, 0])
+        gradient = [np.zeros(len(own)) for own in variables]
+        for block in self._moving:
+            waveform = self.waveforms[block]
+            by_values = waveform.basis.matrix.T @ by_amps[:, self.clusters[block].controls]
+            gradient[block] = waveform.pull_back(variables[block], by_values[..., None])[:, 0]
         return sum(values), np.concatenate([*gradient, *by_phases])
 
     def improve(self, goal: float) -> None:
         """Until the layer's error meets the goal, or stalls."""
         with suppress(Stopped):
-            self._correct(goal)
+            self._correct(goal, range(len(self.clusters)))
             for _ in range(_ROUNDS):
-                if self.errors.sum() <= goal:
+                if self.errors.sum() <= goal or not self._moving:
                     return
                 has_stalled = self._descend(_AIM * goal)
-                self._correct(goal)
+                self._correct(goal, self._changing)
                 if has_stalled:
                     return
 
-    def _correct(self, goal: float) -> None:
+    def _correct(self, goal: float, numbers: Sequence[int]) -> None:
         amps = self._amps(self.variables)
-        side_by_side([partial(own.correct, amps, goal) for own in self.clusters], self.cores)
+        side_by_side([partial(self.clusters[k].correct, amps, goal) for k in numbers], self.cores)
 
     def _descend(self, aim: float) -> bool:
         """Did it stall?"""

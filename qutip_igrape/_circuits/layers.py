@@ -40,21 +40,24 @@ _FIRST_FLIPS = (0.25, 0.5, 0.125, 0.375)
 _DEPTHS = (0.85, 0.7)
 
 
-def layer_of(shop: Workshop, orders: Sequence[Order], slots: int | None) -> tuple[Designed, ...]:
-    """Equally long blocks, for orders that cover all qubits."""
+def layer_of(
+    shop: Workshop, orders: Sequence[Order], slots: int | None, least: int = 0
+) -> tuple[Designed, ...]:
+    """Equally long blocks, for orders that cover all qubits. A free duration has `least` slots."""
     if shop.is_stopped:
         return tuple(shop.nothing(order, slots) for order in orders)
     if all(shop.needs_no_drive(order.gate) for order in orders):
         shop = shop.without_drives()
     goal = sum(order.goal for order in orders)
     pairs = shop.parts.neighbouring([order.gate.sites for order in orders])
+    pairs = [(a, b) for a, b in pairs if not (orders[a].is_empty and orders[b].is_empty)]
     tasks = [_task(shop, [order], slots) for order in orders]
     key = shop.key_of([*tasks, *(_task(shop, [orders[a], orders[b]], slots) for a, b in pairs)])
     if known := shop.known(key, goal):
         return known
     family = shop.family_of(orders, f"layer {slots}")
     earlier = shop.similar(family)
-    blocks = _designed(shop, orders, pairs, slots, earlier, 0)
+    blocks = _designed(shop, orders, pairs, slots, earlier, least)
     for _ in range(0 if slots or not pairs else _LONGER_LAYERS):
         error = sum(block.error for block in blocks)
         if _WORTH * error <= goal or shop.is_stopped:
@@ -102,9 +105,11 @@ def _designed(
 
 
 def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
-    """Of one block; or of a pair, on fewer levels and with only the blocks' couplers on."""
+    """Of one block; or of a pair, on fewer levels and with only their couplers and controls."""
     whole = Order(joined([order.gate for order in orders]), sum(order.goal for order in orders))
-    task = shop.task(whole, slots, free_phases=orders[0].has_free_phases, c_ops=(), noise=())
+    empty = tuple(order.gate.sites[0] for order in orders if order.is_empty and len(orders) > 1)
+    free_phases = orders[0].has_free_phases
+    task = shop.task(whole, slots, empty, free_phases=free_phases, c_ops=(), noise=())
     if len(orders) == 1:
         return task
     part = shop.parts.of(whole.gate.sites)
@@ -114,6 +119,8 @@ def _task(shop: Workshop, orders: Sequence[Order], slots: int | None) -> Task:
         replace(model, couplers=tuple(c for c, is_on in zip(model.couplers, is_used) if is_on))
         for model in (task.model, *task.options.ensemble)
     )
+    owned = [control for order in orders for control in shop.parts.of(order.gate.sites).controls]
+    first = first.holding(~np.isin(part.controls, owned))
     has_more = task.options.extra_levels != 0 and oscillators_of(first)
     levels = shop.pair_levels if has_more else 0
     options = replace(task.options, extra_levels=levels, levels_by_site=(), ensemble=tuple(others))

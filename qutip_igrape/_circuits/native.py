@@ -187,7 +187,8 @@ def from_native_gates(
 ) -> Scheduled:
     """With `in_step`, all qubits move from layer to layer together, as always-on couplings need.
 
-    `first_phases` are virtual Z rotations before the circuit.
+    `first_phases` are given if all qubits start in level 0. They are virtual Z rotations before the
+    circuit, which then do nothing but shift the phases at its end.
     """
     qubits = shop.parts.whole.qubits
     before: dict[Block, dict[int, np.ndarray]] = {}  # each CZ, with the gates that precede it
@@ -200,14 +201,20 @@ def from_native_gates(
             turns |= dict.fromkeys(gate.sites, _IDENTITY)
     layers = in_layers(list(before))
     weights = (
-        weight_of([cz.sites for cz in layer], qubits) if in_step else len(layer) for layer in layers
+        weight_of(shop, [cz.sites for cz in layer]) if in_step else len(layer) for layer in layers
     )
-    unit = _on_a_ladder(goal / (sum(weights) + WEIGHTS[1] * (2 * len(before) + len(qubits))))
+    unit = goal / (sum(weights) + WEIGHTS[1] * (2 * len(before) + len(qubits)))
     timeline = Timeline(shop)
-    turner = _Turner(timeline, _TURN_WEIGHT * unit)
     owed = timeline.owed
-    if first_phases is not None:
+    after: dict[Block, dict[int, np.ndarray]] = {cz: {} for cz in before}
+    if first_phases is None:
+        unit = _on_a_ladder(unit)
+    else:
         owed |= {site: virtual_z([first_phases[site]]) for site in qubits}
+        timeline.empty.update(qubits if shop.has_flux_gates else ())
+        _bring_forward(before, after, turns)
+    turner = _Turner(timeline, _TURN_WEIGHT * unit)
+    least = 0
     for layer in layers:
         orders = [Order(Gate(_CZ, cz.sites), unit) for cz in layer]
         for cz in layer:
@@ -215,23 +222,32 @@ def from_native_gates(
         for sites in [qubits] if in_step else [cz.sites for cz in layer]:
             turner.settle(sites)
         if in_step:
-            play_layer(timeline, orders, unit, None)
+            slots = play_layer(timeline, orders, unit, None, least)
+            least = slots if shop.has_flux_gates else 0  # such layers are much alike
         else:
             for order, block in zip(orders, each_alone(shop, orders)):
                 timeline.play(order, block)
+        for cz in layer:
+            owed |= {site: gate @ owed[site] for site, gate in after[cz].items()}
     owed |= {site: turns[site] @ owed[site] for site in qubits}
     timeline.wait_all(max(timeline.end, shop.timing.rounded(shop.timing.slot_range[0])))
     turner.settle(qubits, is_exact=not (shop.options.free_phases or shop.has_detunings))
     return timeline.finished(unit)
 
 
-def state_from_native_gates(
-    shop: Workshop, operations: Sequence[Gate | Barrier], goal: float, in_step: bool
-) -> Scheduled:
-    """From level 0, where a Z does nothing. So one at the start cancels the phases at the end."""
-    free = replace(shop, options=replace(shop.options, free_phases=True))
-    scheduled = from_native_gates(free, operations, goal, in_step)
-    return from_native_gates(free, operations, goal, in_step, -scheduled.circuit.phases)
+def _bring_forward(
+    before: dict[Block, dict[int, np.ndarray]],
+    after: dict[Block, dict[int, np.ndarray]],
+    last_turns: dict[int, np.ndarray],
+) -> None:
+    """Each gate of one qubit moves up to the CZ that precedes it. A qubit then waits in the basis
+    of the state that is being made, where the ZZ of its neighbours often does no harm."""
+    following = dict.fromkeys(last_turns, last_turns)  # where each qubit's next gate stands
+    for cz in reversed(before):
+        for site in cz.sites:
+            after[cz][site] = following[site][site]
+            following[site][site] = _IDENTITY
+            following[site] = before[cz]
 
 
 def _on_a_ladder(goal: float) -> float:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from .._inputs.convert import ground_state
 from .._inputs.options import Options
 from .._model.gates import Barrier, Gate, product
@@ -28,7 +30,7 @@ from .._targets.gate import gate_kets
 from .blocks import FEW_BLOCKS, block_by_block, layer_by_layer
 from .library import Library
 from .merging import in_layers, merged, merged_from_the_end
-from .native import from_native_gates, is_turnable, require_turnable, state_from_native_gates
+from .native import from_native_gates, is_turnable, require_turnable
 from .routing import edges_of, routed
 from .timeline import Scheduled
 from .workshop import Workshop, is_always_on
@@ -97,10 +99,17 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         options = replace(options, fid_err_targ=min(goal, 0.5))
     shop = replace(shop, options=options)
 
+    exact = None
+    if task.state and _is_small(shop, 1, len(blocks) // 2):
+        exact = Task(model, options, ground_state(model.dims), task.state.as_ket())
+    elif not task.state and _is_small(shop, 2 ** len(model.qubits), len(blocks)):
+        exact = as_one_gate(model, options, operations)
+
     ways: list[Callable[..., Scheduled]] = [partial(block_by_block, blocks=blocks)]
     if is_native:
-        build = state_from_native_gates if task.state else from_native_gates
-        ways = [partial(build, operations=operations, in_step=in_step)]
+        ways = [partial(from_native_gates, operations=operations, in_step=in_step)]
+        if task.state:
+            ways = [partial(_in_phase, build=ways[0], state=task.state, exact=exact)]
     elif in_step:
         ways = [partial(layer_by_layer, blocks=blocks)]
     elif is_ideal and len(blocks) <= FEW_BLOCKS:
@@ -108,11 +117,6 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         wider = (merge(operations, 3) for merge in (merged, merged_from_the_end))
         ways += [partial(block_by_block, blocks=own) for own in wider if len(own) < len(blocks)]
 
-    exact = None
-    if task.state and _is_small(shop, 1, len(blocks) // 2):
-        exact = Task(model, options, ground_state(model.dims), task.state.as_ket())
-    elif not task.state and _is_small(shop, 2 ** len(model.qubits), len(blocks)):
-        exact = as_one_gate(model, options, operations)
     share = _SHARE_EXACT if exact else _SHARE_ESTIMATED
     verdicts = []
     for _ in range(1 + _RETRIES):
@@ -120,7 +124,7 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         best = min(schedules, key=lambda own: (not _has_converged(own), own.pulse.num_tslots))
         ways = [ways[schedules.index(best)]]
         best = replace(best, circuit=replace(best.circuit, state=task.state))
-        verdicts.append(verdict := _judged(shop, best, exact))
+        verdicts.append(verdict := judged(_assembled(shop, best, exact), workers))
         if not verdict.misses_before_losses or shop.is_stopped:
             break
         if _is_cut_off(verdict) and shop.is_always_on and not shop.pair_levels:
@@ -153,7 +157,23 @@ def _is_small(shop: Workshop, kets: int, blocks: int) -> bool:
     return size * max(blocks, 1) <= _MAX_COUPLED if is_always_on(model) else size <= _MAX_APART
 
 
-def _judged(shop: Workshop, scheduled: Scheduled, exact: Task | None) -> Verdict:
+def _in_phase(
+    shop: Workshop, goal: float, build: Callable[..., Scheduled], state: State, exact: Task | None
+) -> Scheduled:
+    """A state from native gates. It is built with free phases, and those that suit its pulse best
+    are then cancelled by virtual Z rotations at the start."""
+    free = replace(shop, options=replace(shop.options, free_phases=True))
+    scheduled = build(free, goal=goal, first_phases=np.zeros(len(shop.parts.whole.dims)))
+    if shop.options.free_phases or shop.is_stopped:
+        return scheduled
+    scheduled = replace(scheduled, circuit=replace(scheduled.circuit, state=state))
+    found = _assembled(free, scheduled, exact and replace(exact, options=free.options))
+    replay = found.problem.replay(found.pulse)
+    best = replay.check(replay.ends.members, None, found.phases, shop.workers.num_cpus).phases
+    return build(free, goal=goal, first_phases=-best)
+
+
+def _assembled(shop: Workshop, scheduled: Scheduled, exact: Task | None) -> Assembled:
     model = shop.parts.whole
     options = shop.options
     task = exact or Task(model, options, ground_state(model.dims), scheduled.circuit)
@@ -166,8 +186,7 @@ def _judged(shop: Workshop, scheduled: Scheduled, exact: Task | None) -> Verdict
         limits = problem.limits(range(len(model.controls)))
         pulse = compensated(pulse, model, lines, limits, bool(shop.timing.ramp))
     phases = scheduled.circuit.phases if options.free_phases else None
-    found = Assembled(problem, shop.seed, pulse, scheduled.steps, (pulse.num_tslots,), None, phases)
-    return judged(found, shop.workers)
+    return Assembled(problem, shop.seed, pulse, scheduled.steps, (pulse.num_tslots,), None, phases)
 
 
 def _advice(verdict: Verdict) -> str:

@@ -32,6 +32,7 @@ class Timeline:
     """
 
     shop: Workshop
+    empty: set[int] = field(default_factory=set)  # the qubits that are known to be in level 0
     owed: dict[int, np.ndarray] = field(init=False)
     clock: dict[int, int] = field(init=False)  # the slot from which each qubit is free
     _pieces: list[Piece] = field(default_factory=list)
@@ -81,6 +82,8 @@ class Timeline:
         dt = shop.timing.dt
         played = virtual_z(-block.phases) @ order.gate.matrix
         self._placed.append(Placed(sites, played, start * dt, stop * dt))
+        if not is_diagonal(played):
+            self.empty.difference_update(sites)
         piece = Piece(start, part.controls, part.couplers, block.amps)
         self._pieces.append(piece)
         self._steps.append(self._step(order, block, piece))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._model.gates import Gate, on_each
 from .._model.model import Model
 from .._model.part import Part, Parts
 from .._model.sectors import conserves_quanta
+from .._model.terms import Sites
 from .._problem.problem import Problem
 from .._problem.task import Task
 from .._problem.timing import Timing
@@ -37,6 +39,7 @@ class Order:
     #: The same gate without the phases that it takes over from earlier ones. It names its family.
     nominal: np.ndarray | None = None
     has_free_phases: bool = True  # if it is in a layer
+    is_empty: bool = False  # a qubit that waits, and is known to be in level 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,19 +109,16 @@ class Workshop:
     def waited(self, site: int, time: float) -> np.ndarray:
         return self.parts.of([site]).waited(time, self.options.basis)
 
-    def task(self, order: Order, slots: int | None, **changes: object) -> Task:
-        """For a block that makes its gate by the end of its pad."""
+    def task(self, order: Order, slots: int | None, empty: Sites = (), **changes: Any) -> Task:
+        """For a block that makes its gate by the end of its pad, if its `empty` qubits are so."""
         part = self.parts.of(order.gate.sites)
         matrix = order.gate.matrix
         if left := self.pad * self.timing.dt - self.tail:
             matrix = on_each([self.waited(site, -left) for site in part.qubits]) @ matrix
-        own = {"fid_err_targ": order.goal, "num_tslots": slots} | changes
-        options = replace(self._options_of(part), **own)  # type: ignore[arg-type]
-        model = part.model
-        if (rests := np.isin(part.controls, list(self.resting))).any():
-            lower, upper = (np.where(rests, model.rest, own) for own in (model.lower, model.upper))
-            model = replace(model, lower=lower, upper=upper)
-        return Task(model, options, *gate_kets(matrix, model))
+        own: dict[str, Any] = {"fid_err_targ": order.goal, "num_tslots": slots} | changes
+        options = replace(self._options_of(part), **own)
+        model = part.model.holding(np.isin(part.controls, list(self.resting)))
+        return Task(model, options, *gate_kets(matrix, model, tuple(map(part.sites.index, empty))))
 
     def _options_of(self, part: Part) -> Options:
         options = self.options

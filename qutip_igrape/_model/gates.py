@@ -1,6 +1,6 @@
 """Ideal gates as matrices on qubits. The first of a gate's sites is its highest bit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -49,6 +49,12 @@ def virtual_z(phases: Iterable[float]) -> np.ndarray:
 def on_each(matrices: Sequence[np.ndarray]) -> np.ndarray:
     """The gate that is the k-th of these on its k-th qubit."""
     return reduce(np.kron, matrices)
+
+
+def with_empty(qubits: Sites, empty: Collection[int]) -> np.ndarray:
+    """The indices of the basis states of these qubits in which the `empty` ones are in level 0."""
+    levels = [range(1 if site in empty else 2) for site in qubits]
+    return np.ravel_multi_index(np.ix_(*levels), [2] * len(qubits)).ravel()
 
 
 def are_alike(first: np.ndarray, second: np.ndarray) -> bool:

@@ -267,6 +267,13 @@ class Model:
             [part.terms for part in self.varying]
         )
 
+    def holding(self, is_held: np.ndarray) -> "Model":
+        """The same system, with these of its controls held at rest."""
+        if not is_held.any():
+            return self
+        lower, upper = (np.where(is_held, self.rest, own) for own in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
+
     def nonlinear_of(self, controls: Sequence[int]) -> tuple[Nonlinear, ...]:
         return tuple(part for part in self.nonlinear if part.reads(controls))
 

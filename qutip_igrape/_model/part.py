@@ -93,7 +93,7 @@ class Part:
         for _ in range(2):  # a dressed qubit takes only nearly all of a shift of its site
             found = lone_frequencies(self.renumbered(_terms.add([drift, shift])), dims)
             missed = {site: true[site] - found[self._places[site]] for site in self.qubits}
-            more = {
+            more: Terms = {
                 (site,): sparse.coo_array(np.diag(own * np.arange(whole.dims[site]) + 0j))
                 for site, own in missed.items()
             }

@@ -5,7 +5,7 @@ neighbouring blocks, less its two parts. An `ErrorSum` adds up what they all mis
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -17,9 +17,9 @@ from scipy.linalg import polar, schur
 from .._engine.parallel import side_by_side
 from .._model import terms as _terms
 from .._model.ensemble import Ensemble
-from .._model.gates import Gate, is_diagonal, joined, product
+from .._model.gates import Gate, is_diagonal, joined, product, with_empty
 from .._model.model import Block, Model
-from .._model.part import Part, Parts
+from .._model.part import Parts
 from .._model.pulse import Pulse
 from .._model.terms import Sites
 from .._runtime.log import log
@@ -34,24 +34,30 @@ from .played import Check, PlayedPulse
 MAX_PAIR = 30_000
 #: What three or more blocks add, as a share of the error: an estimate from above, found by tests.
 _BEYOND_PAIRS = 0.3
+#: A combination of phases that a state feels less than this, against the most, is left as it is.
+_FLAT = 1e-4
 _NO_STATES = "this circuit's register is too large for its states to be formed."
 
 
 class _Miss(NamedTuple):
-    generator: np.ndarray  # h, where the qubits undergo ``G exp(-1j h)``
+    """What some blocks get wrong. What reaches a qubit that should stay empty counts as leakage."""
+
+    sites: Sites
+    qubits: Sites  # those of them that are not empty
+    generator: np.ndarray  # h, where these qubits undergo ``G exp(-1j h)``
     leakage: float
 
 
-#: Blocks that play together, and what they miss on which sites.
-_Layer = tuple[list[Placed], list[tuple[Sites, _Miss]]]
+class _Layer(NamedTuple):
+    blocks: list[Placed]  # which play together
+    misses: list[_Miss]
+    empty: frozenset[int]  # the qubits that are in level 0 as it begins
 
 
-def _miss(evolution: np.ndarray, gate: np.ndarray) -> _Miss:
-    error = gate.conj().T @ evolution
+def _generator(error: np.ndarray) -> np.ndarray:
     unitary = polar(error)[0]
     triangle, vectors = schur(unitary * np.exp(-1j * np.angle(unitary.trace())), "complex")
-    generator = vectors * -np.angle(triangle.diagonal()) @ vectors.conj().T
-    return _Miss(generator, max(1 - np.vdot(error, error).real / len(error), 0.0))
+    return vectors * -np.angle(triangle.diagonal()) @ vectors.conj().T
 
 
 def _with_levels(model: Model, dims: Sites) -> Model:
@@ -70,23 +76,24 @@ class _Player:
         self.parts = Parts(model)
         self._pulse = pulse
         self._basis = basis
-        self._known: dict[tuple[Sites, tuple[int, ...], bytes], np.ndarray] = {}
+        self._known: dict[tuple[Sites, Sites, tuple[int, ...], bytes], np.ndarray] = {}
 
-    def miss(self, blocks: Sequence[Placed]) -> _Miss:
+    def miss(self, blocks: Sequence[Placed], empty: Collection[int]) -> _Miss:
         gate = joined([Gate(block.matrix, block.sites) for block in blocks])
         part = self.parts.of(gate.sites)
+        qubits = tuple(site for site in gate.sites if site not in empty)
+        inputs = with_empty(gate.sites, empty)
         first, stop = (round(time / self._pulse.dt) for time in (blocks[0].start, blocks[0].stop))
         amps = self._pulse.amps(part.controls, first, stop)
-        key = (part.sites, amps.shape, amps.tobytes())
+        key = (part.sites, qubits, amps.shape, amps.tobytes())
         if key not in self._known:
-            self._known[key] = self._evolution(part, amps)
-        return _miss(self._known[key], gate.matrix)
-
-    def _evolution(self, part: Part, amps: np.ndarray) -> np.ndarray:
-        model = part.model
-        states = part.qubit_states(self._basis)
-        block = Block(model.dims, model.idle, model.controls)
-        return states.conj().T @ evolve(block, amps, self._pulse.dt, states)
+            model = part.model
+            states = part.qubit_states(self._basis)[:, inputs]
+            block = Block(model.dims, model.idle, model.controls)
+            self._known[key] = states.conj().T @ evolve(block, amps, self._pulse.dt, states)
+        error = gate.matrix[np.ix_(inputs, inputs)].conj().T @ self._known[key]
+        leakage = max(1 - np.vdot(error, error).real / len(error), 0.0)
+        return _Miss(gate.sites, qubits, _generator(error), leakage)
 
 
 @dataclass(frozen=True)
@@ -101,15 +108,16 @@ class BlockCheck:
     ) -> Check:
         circuit = self.played.target
         assert isinstance(circuit, Circuit)
-        phases = circuit.phases if phases is None else phases
-        found = [self._of_member(member, circuit, phases, cores) for member in members]
-        errors, doubts = np.transpose(found)
+        each = [self._layers(member, circuit, cores) for member in members]
+        if phases is None:
+            phases = circuit.phases.copy()
+            if circuit.state:
+                qubits = self.played.model.qubits
+                phases[list(qubits)] += np.mean([_best_turns(own, qubits) for own in each], axis=0)
+        errors, doubts = np.transpose([self._figures(own, circuit, phases) for own in each])
         return Check(errors, phases, float(doubts.max()))
 
-    def _of_member(
-        self, member: Model, circuit: Circuit, phases: np.ndarray, cores: int
-    ) -> tuple[float, float]:
-        """The error, and its uncertainty."""
+    def _layers(self, member: Model, circuit: Circuit, cores: int) -> list[_Layer]:
         played = self.played
         pulse = played.arriving_on(member)
         model = playback.with_couplers_as_controls(member)
@@ -118,23 +126,34 @@ class BlockCheck:
         if played.resting_dims:
             lower = _Player(_with_levels(model, played.resting_dims), pulse, basis)
         layers = []
-        leakage = 0.0
-        has_triples = False
+        empty = frozenset(model.qubits if circuit.state else ())
         for _, group in groupby(circuit.placed, lambda block: (block.start, block.stop)):
             blocks = list(group)
-            misses = [(block.sites, player.miss([block])) for block in blocks]
+            turned = [own.sites for own in blocks if not is_diagonal(own.matrix)]
+            staying = empty.difference(*turned, *(own.sites for own in blocks if own.sites[1:]))
+            misses = [player.miss([block], staying) for block in blocks]
             pairs = player.parts.neighbouring([block.sites for block in blocks])
-            calls = [partial(_joint_miss, player, lower, blocks[a], blocks[b]) for a, b in pairs]
-            misses += side_by_side(calls, cores) if calls else []
-            leakage += sum(max(miss.leakage, 0.0) for _, miss in misses)
-            has_triples = has_triples or len(pairs) > 1
-            layers.append((blocks, misses))
-        turned: list[tuple[Sites, _Miss]] = []
-        for site in np.flatnonzero(phases != circuit.phases).tolist():
-            angle = math.remainder(phases[site] - circuit.phases[site], 2 * np.pi)
-            turned.append(((site,), _Miss(np.diag([0, angle]), 0.0)))
-        layers.append(([], turned))
-        errors = (_at_the_start if circuit.state else _at_the_end)(layers, model.qubits)
+            calls = [
+                partial(_joint_miss, player, lower, (blocks[a], blocks[b]), staying)
+                for a, b in pairs
+            ]
+            layers.append(_Layer(blocks, misses + side_by_side(calls, cores), empty))
+            empty = empty.difference(*turned)
+        return layers
+
+    def _figures(
+        self, layers: Sequence[_Layer], circuit: Circuit, phases: np.ndarray
+    ) -> tuple[float, float]:
+        """The error, and its uncertainty."""
+        angles = phases - circuit.phases
+        turns = {
+            site: math.remainder(angles[site], 2 * np.pi)
+            for site in np.flatnonzero(angles).tolist()
+        }
+        add_up = _at_the_start if circuit.state else _at_the_end
+        errors = add_up([*layers, _turning(turns)], self.played.model.qubits)
+        leakage = sum(max(miss.leakage, 0.0) for layer in layers for miss in layer.misses)
+        has_triples = any(len(layer.misses) > len(layer.blocks) + 1 for layer in layers)
         total = errors.total + leakage
         doubt = (
             errors.unfollowed
@@ -159,52 +178,61 @@ class BlockCheck:
 def _interference(layers: Sequence[_Layer]) -> float:
     """What the amplitudes that leak from the same sites, time after time, may add to their sum."""
     amplitudes: dict[Sites, list[float]] = {}
-    for _, misses in layers:
-        for sites, miss in misses:
-            amplitudes.setdefault(sites, []).append(math.sqrt(max(miss.leakage, 0.0)))
+    for miss in (own for layer in layers for own in layer.misses):
+        amplitudes.setdefault(miss.sites, []).append(math.sqrt(max(miss.leakage, 0.0)))
     apart = (sum(np.square(own)) for own in amplitudes.values())
     return sum(min(sum(own) ** 2 - rest, rest) for own, rest in zip(amplitudes.values(), apart))
 
 
 def _at_the_end(layers: Sequence[_Layer], qubits: Sites) -> ErrorSum:
     errors = ErrorSum(len(qubits))
-    for blocks, misses in layers:
-        for sites, miss in misses:
-            errors.add(miss.generator, sites)
-        for block in blocks:
+    for layer in layers:
+        for miss in layer.misses:
+            errors.add(miss.generator, miss.qubits)
+        for block in layer.blocks:
             errors.move_through(block.matrix, block.sites)
     return errors
 
 
 def _at_the_start(layers: Sequence[_Layer], qubits: Sites) -> ErrorSum:
     """Where all qubits are in level 0. Each stays there until its first gate that turns it."""
-    first_turn: dict[int, int] = {}
-    for number, (blocks, _) in enumerate(layers):
-        for block in (own for own in blocks if not is_diagonal(own.matrix)):
-            first_turn = dict.fromkeys(block.sites, number) | first_turn
     errors = ErrorSum(len(qubits))
-    for number, (blocks, misses) in reversed(list(enumerate(layers))):
-        for block in blocks:
+    for layer in reversed(layers):
+        for block in layer.blocks:
             errors.move_through(block.matrix.conj().T, block.sites)
-        for sites, miss in misses:
-            errors.add(miss.generator, sites)
-        for site in qubits:
-            if number <= first_turn.get(site, number):
-                errors.act_on_level_zero(site)
+        for miss in layer.misses:
+            errors.add(miss.generator, miss.qubits)
+        for site in sorted(layer.empty):
+            errors.act_on_level_zero(site)
     return errors
 
 
+def _turning(angles: Mapping[int, float]) -> _Layer:
+    """Virtual Z rotations that the circuit does not have."""
+    misses = [_Miss((site,), (site,), np.diag([0, angle]), 0.0) for site, angle in angles.items()]
+    return _Layer([], misses, frozenset())
+
+
+def _best_turns(layers: Sequence[_Layer], qubits: Sites) -> np.ndarray:
+    """The Z rotation of each qubit at the end that leaves a state the least error."""
+    errors = _at_the_start(layers, qubits)
+    ideal = [layer._replace(misses=[]) for layer in layers]
+    units = [_at_the_start([*ideal, _turning({site: 1.0})], qubits) for site in qubits]
+    curvature = np.array([[one.overlap(other) for other in units] for one in units])
+    curvature += np.diag([one.unfollowed for one in units])
+    return -np.linalg.lstsq(curvature, [errors.overlap(one) for one in units], _FLAT)[0]
+
+
 def _joint_miss(
-    player: _Player, lower: _Player, first: Placed, second: Placed
-) -> tuple[Sites, _Miss]:
+    player: _Player, lower: _Player, pair: Sequence[Placed], empty: Collection[int]
+) -> _Miss:
     """What two neighbouring blocks miss together, beyond what each does alone."""
-    sites = tuple(sorted(first.sites + second.sites))
-    part = player.parts.of(sites)
-    if part.whole.dim(part.sites) * 2 ** len(sites) > MAX_PAIR:
+    part = player.parts.of([site for block in pair for site in block.sites])
+    if part.whole.dim(part.sites) * 2 ** len(part.qubits) > MAX_PAIR:
         player = lower
-    generator, leakage = player.miss([first, second])
-    for block in (first, second):
-        own = player.miss([block])
-        generator = generator - product([Gate(own.generator, block.sites)], sites)
+    sites, qubits, generator, leakage = player.miss(pair, empty)
+    for own in (player.miss([block], empty) for block in pair):
+        if own.qubits:
+            generator = generator - product([Gate(own.generator, own.qubits)], qubits)
         leakage -= own.leakage
-    return sites, _Miss(generator, leakage)
+    return _Miss(sites, qubits, generator, leakage)

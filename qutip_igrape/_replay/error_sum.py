@@ -54,6 +54,11 @@ class ErrorSum:
     def total(self) -> float:
         return self.unfollowed + sum(float(np.vdot(own, own).real) for own in self._terms.values())
 
+    def overlap(self, other: "ErrorSum") -> float:
+        """Of two sums' coefficients. Strings that were not followed count as different."""
+        shared = (key for key in other._terms if key in self._terms)
+        return sum(float(np.vdot(self._terms[key], other._terms[key]).real) for key in shared)
+
     def add(self, generator: np.ndarray, sites: Sites) -> None:
         """A Hermitian h on these ascending sites."""
         count = len(sites)
@@ -82,6 +87,8 @@ class ErrorSum:
                 self._add_term((*key[:axis], *key[axis + 1 :]), z)
 
     def move_through(self, gate: np.ndarray, sites: Sites) -> None:
+        if not any(map(self._on_site.get, sites)):
+            return
         count = len(sites)
         strings = _strings(count)
         turned = (gate @ strings @ gate.conj().T).reshape(len(strings), -1)

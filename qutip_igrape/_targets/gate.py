@@ -8,6 +8,7 @@ import numpy as np
 
 from .._engine import costs
 from .._inputs.convert import padded_state
+from .._model.gates import with_empty
 from .._model.model import Model
 from .._model.oscillators import padded
 from .._model.terms import Sites
@@ -16,11 +17,13 @@ from .ends import Ends
 from .support import UNLIKE_A_STATE
 
 
-def gate_kets(matrix: np.ndarray, model: Model) -> tuple[Ket, Ket]:
-    """The batches before and after a gate on all of a system's qubits."""
+def gate_kets(matrix: np.ndarray, model: Model, empty: Sites = ()) -> tuple[Ket, Ket]:
+    """The batches before and after a gate on all of a system's qubits. The `empty` ones of those
+    start in level 0."""
+    inputs = with_empty(model.qubits, empty)
     levels = [1 if site in model.ancillas else 2 for site in model.sites]
     before, after = (
-        padded(own.reshape(*levels, -1) / np.sqrt(len(matrix)), model.dims)
+        padded(own[:, inputs].reshape(*levels, -1) / np.sqrt(len(inputs)), model.dims)
         for own in (np.eye(len(matrix), dtype=complex), matrix.astype(complex))
     )
     return Ket(before, model.sites), Ket(after, model.sites)
