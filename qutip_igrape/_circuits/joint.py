@@ -85,12 +85,15 @@ class Cluster:
 
 @dataclass
 class Joint:
-    """The first clusters are the blocks, each with its waveform. Those of the `pairs` follow."""
+    """The first clusters are the blocks, each with its waveform. Those of the `pairs` follow.
+
+    A pair names only one block if the other is a qubit that gets no pulse.
+    """
 
     waveforms: Sequence[Waveform]
     variables: list[np.ndarray]  # of each waveform
     clusters: Sequence[Cluster]
-    pairs: Sequence[tuple[int, int]]
+    pairs: Sequence[tuple[int, ...]]
     monitor: Monitor
     cores: int
 
@@ -118,7 +121,7 @@ class Joint:
 
     @property
     def errors(self) -> np.ndarray:
-        """Each block's own, and half of what each of its pairs has beyond its two parts."""
+        """Each block's own, and its share of what each of its pairs has beyond its two parts."""
         count = len(self.waveforms)
         alone = np.array([cluster.error for cluster in self.clusters[:count]])
         for pair, cluster in zip(self.pairs, self.clusters[count:]):
@@ -126,7 +129,7 @@ class Joint:
                 alone[block] = min(alone[block], cluster.error / 2)
         errors = alone.copy()
         for pair, cluster in zip(self.pairs, self.clusters[count:]):
-            errors[list(pair)] += max(cluster.error - alone[list(pair)].sum(), 0.0) / 2
+            errors[list(pair)] += max(cluster.error - alone[list(pair)].sum(), 0.0) / len(pair)
         return errors
 
     def phases(self, block: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._control.waveforms import Waveform
-from .._model.gates import is_diagonal, joined
+from .._model.gates import Gate, is_diagonal, joined
 from .._model.oscillators import oscillators_of
 from .._problem.goal import Goal
 from .._problem.problem import Problem
@@ -69,6 +69,36 @@ def layer_of(
         blocks = longer
     shop.keep(key, family, blocks, goal)
     return blocks
+
+
+def among_waiting(shop: Workshop, order: Order, alone: Designed) -> Designed:
+    """A block that was designed `alone`, improved so that it spares neighbours with no pulse."""
+    parts = shop.parts
+    sites = order.gate.sites
+    near = sorted(parts.coupled_to(sites))
+    if shop.is_stopped or not near:
+        return alone
+    slots = len(alone.amps)
+    tasks = [_task(shop, [order], slots)]
+    for site in near:
+        task = _task(shop, [order, Order(Gate(np.eye(2), (site,)), 0.0)], slots)
+        is_own = np.isin(parts.of((*sites, site)).controls, parts.of(sites).controls)
+        tasks.append(replace(task, model=task.model.holding(~is_own)))
+    if known := shop.known(key := shop.key_of(tasks), order.goal):
+        return known[0]
+    goals = list(map(_goal, tasks))
+    monitor = shop.workers.monitor
+    groups = [sites, *((*sites, site) for site in near)]
+    clusters = [Cluster(parts.of(own), goal, slots, monitor) for own, goal in zip(groups, goals)]
+    waveform, variables = _on_samples(goals[0], alone.amps[:, goals[0].drive.sent])
+    joint = Joint([waveform], [variables], clusters, [(0,)] * len(near), monitor, 1)
+    joint.improve(order.goal)
+    if shop.is_stopped:
+        return alone
+    block = Designed(joint.sent(0), joint.phases(0), float(joint.errors[0]))
+    log.info("block on sites %s among its neighbours: error %.2g", sites, block.error)
+    shop.keep(key, shop.family_of([order], "among waiting"), [block], order.goal)
+    return block
 
 
 def _designed(

@@ -18,6 +18,7 @@ from .._model.model import Model, frequency_of
 from .alone import each_alone, equally_long
 from .blocks import WEIGHTS, play_layer, weight_of
 from .extras import qiskit_for
+from .layers import among_waiting
 from .library import Designed
 from .merging import Block, in_layers, merged
 from .reading import from_qiskit
@@ -34,7 +35,7 @@ _EXACT_TURNS = 4
 _SLOWER = 5.0
 #: And it gets so many times its least duration.
 _TURN_ROOM = 1.4
-#: A quarter turn is played very often, so its goal is this share of that of a CZ.
+#: A quarter turn is played very often, so its own goal is this share of that of a CZ.
 _TURN_WEIGHT = 0.01
 
 
@@ -104,9 +105,10 @@ def _angles(matrix: np.ndarray, is_exact: bool) -> list[float]:
 class _Turner:
     """Gives qubits what they are owed."""
 
-    def __init__(self, timeline: Timeline, goal: float) -> None:
+    def __init__(self, timeline: Timeline, unit: float) -> None:
+        """`unit` is the goal of a CZ."""
         self._timeline = timeline
-        self._goal = goal
+        self._goal = WEIGHTS[1] * unit
         shop = timeline.shop
         self._model = model = shop.parts.whole
         self._lines = {site: _line_of(model, site) or (0, 0) for site in model.qubits}
@@ -121,9 +123,12 @@ class _Turner:
         least = max(np.pi / 4 / peak / abs(self._elements(site)[0]) for site, peak in peaks.items())
         working = max(math.ceil(_TURN_ROOM * least / shop.timing.dt), 4)
         slots = shop.timing.rounded(working + shop.timing.overhead(padded=False))
-        orders = [Order(Gate(_QUARTER, (site,)), goal) for site in model.qubits]
+        orders = [Order(Gate(_QUARTER, (site,)), _TURN_WEIGHT * unit) for site in model.qubits]
         quarters = equally_long(round_shop, orders, slots, free_phases=True)
-        self._quarters = dict(zip(model.qubits, quarters))
+        self._quarters = {
+            site: among_waiting(round_shop, replace(order, goal=self._goal), alone)
+            for site, order, alone in zip(model.qubits, orders, quarters)
+        }
         self._slots = len(quarters[0].amps) + shop.pad
 
     def _elements(self, site: int) -> np.ndarray:
@@ -213,7 +218,7 @@ def from_native_gates(
         owed |= {site: virtual_z([first_phases[site]]) for site in qubits}
         timeline.empty.update(qubits if shop.has_flux_gates else ())
         _bring_forward(before, after, turns)
-    turner = _Turner(timeline, _TURN_WEIGHT * unit)
+    turner = _Turner(timeline, unit)
     least = 0
     for layer in layers:
         orders = [Order(Gate(_CZ, cz.sites), unit) for cz in layer]
