@@ -68,6 +68,11 @@ def seen_pulse(pulse: Pulse, model: Model, lines: Electronics | None) -> Pulse:
         seen = Pulse(pulse.dt / lines._fine, pulse.num_tslots * lines._fine + lines._tail, pieces)
     if not model.nonlinear:
         return seen
+    # A function that reads a control unnoticed shows that on the whole pulse too.
+    every = range(len(model.controls))
+    whole = np.unique(seen.amps(every), axis=0)
+    for part in model.nonlinear:
+        part.require_known(every, whole)
     return replace(seen, pieces=tuple(_with_remainders(piece, model) for piece in seen.pieces))
 
 
@@ -76,8 +81,6 @@ def _with_remainders(piece: Piece, model: Model) -> Piece:
     is_control = np.less(piece.controls, len(model.controls))
     controls = np.compress(is_control, piece.controls).tolist()
     amps = piece.amps[:, is_control]
-    for part in model.nonlinear:
-        part.require_known(controls, amps)
     more = [part.remainder(controls, amps) for part in model.nonlinear_of(controls)]
     generators = (*piece.controls, *model.following(controls))
     if not more:
