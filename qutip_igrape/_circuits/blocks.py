@@ -14,7 +14,7 @@ from .workshop import Order, Workshop
 #: Each block's share of the error, by its number of sites.
 WEIGHTS = {1: 0.15, 2: 1.0, 3: 2.0}
 #: That of a qubit that waits while its couplers are nearly off.
-_AT_REST = 0.05
+_AT_REST = 0.02
 #: Up to so many blocks of ideal qubits, each gets the longer search for its shortest duration.
 FEW_BLOCKS = 40
 

@@ -12,11 +12,11 @@ from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds
 
 from .._control.evolution import SearchDynamics
 from .._control.parameters import ParameterMap
-from .._control.quasi_newton import long_memory_bfgs
+from .._control.partitioned import PartitionedBFGS
 from .._control.total import TotalCost
 from .._control.waveforms import Basis, Held, Waveform
 from .._engine.parallel import side_by_side
@@ -165,22 +165,42 @@ class Joint:
         parts = np.split(point, np.cumsum(sizes)[:-1])
         return parts[: len(self.variables)], parts[len(self.variables) :]
 
-    def _cost(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    @property
+    def _point(self) -> np.ndarray:
+        return np.concatenate([*self.variables, *(own.phases for own in self.clusters)])
+
+    def _movers(self, cluster: int) -> list[int]:
+        return [block for block in self._blocks[cluster] if block in self._moving]
+
+    @cached_property
+    def _optimiser(self) -> PartitionedBFGS:
+        variables, phases = self._split(np.arange(len(self._point)))
+        reads = [
+            np.concatenate([*(variables[block] for block in self._movers(k)), phases[k]])
+            for k in self._followed
+        ]
+        lower, upper = map(np.concatenate, zip(*(own.bounds() for own in self.waveforms)))
+        free = np.full(sum(map(len, phases)), np.inf)
+        return PartitionedBFGS(reads, Bounds(np.append(lower, -free), np.append(upper, free)))
+
+    def _cost(self, point: np.ndarray) -> tuple[float, Sequence[np.ndarray]]:
+        """With each followed cluster's slopes by the variables of its blocks, and by its phases."""
         variables, phases = self._split(point)
         amps = self._amps(variables)
-        calls = [partial(self.clusters[k].cost, amps, phases[k]) for k in self._followed]
-        values, slopes, turns = zip(*side_by_side(calls, self.cores))
-        by_amps = np.zeros(amps.shape)
-        by_phases = [np.zeros(len(own)) for own in phases]
-        for number, own, turn in zip(self._followed, slopes, turns):
-            by_amps[:, self.clusters[number].controls] += own
-            by_phases[number] = turn
-        gradient = [np.zeros(len(own)) for own in variables]
-        for block in self._moving:
-            waveform = self.waveforms[block]
-            by_values = waveform.basis.matrix.T @ by_amps[:, self.clusters[block].controls]
-            gradient[block] = waveform.pull_back(variables[block], by_values[..., None])[:, 0]
-        return sum(values), np.concatenate([*gradient, *by_phases])
+
+        def term(number: int) -> tuple[float, np.ndarray]:
+            cluster = self.clusters[number]
+            value, by_amps, by_phases = cluster.cost(amps, phases[number])
+            slopes = []
+            for block in self._movers(number):
+                waveform = self.waveforms[block]
+                columns = list(map(cluster.controls.index, self.clusters[block].controls))
+                by_values = waveform.basis.matrix.T @ by_amps[:, columns]
+                slopes.append(waveform.pull_back(variables[block], by_values[..., None])[:, 0])
+            return value, np.concatenate([*slopes, by_phases])
+
+        values, slopes = zip(*side_by_side([partial(term, k) for k in self._followed], self.cores))
+        return sum(values), slopes
 
     def improve(self, goal: float) -> None:
         """Until the layer's error meets the goal, or stalls."""
@@ -203,7 +223,7 @@ class Joint:
         history: list[float] = []
         sites = tuple(sorted({site for own in self.clusters for site in own.part.qubits}))
 
-        def watch(point: np.ndarray) -> None:
+        def is_done(point: np.ndarray) -> bool:
             self.variables, phases = self._split(point.copy())
             for cluster, own in zip(self.clusters, phases):
                 cluster.phases = own
@@ -213,13 +233,7 @@ class Joint:
             )
             gain = math.log(history[-_WINDOW:][0] / error) / _WINDOW
             is_slow = len(history) > _WINDOW and gain * _PATIENCE < math.log(error / aim)
-            if is_stopped or is_slow or error <= aim:
-                raise StopIteration
+            return bool(is_stopped or is_slow or error <= aim)
 
-        start = np.concatenate([*self.variables, *(own.phases for own in self.clusters)])
-        lower, upper = map(np.concatenate, zip(*(own.bounds() for own in self.waveforms)))
-        free = np.full(len(start) - len(lower), np.inf)
-        bounds = Bounds(np.append(lower, -free), np.append(upper, free))
-        with suppress(StopIteration):
-            minimize(self._cost, start, (), long_memory_bfgs, True, bounds=bounds, callback=watch)
+        self._optimiser.descend(self._cost, self._point, is_done)
         return not history or history[-1] > aim

@@ -208,7 +208,8 @@ def from_native_gates(
     weights = (
         weight_of(shop, [cz.sites for cz in layer]) if in_step else len(layer) for layer in layers
     )
-    unit = goal / (sum(weights) + WEIGHTS[1] * (2 * len(before) + len(qubits)))
+    last_turns = len(qubits) if first_phases is None else 1
+    unit = goal / (sum(weights) + WEIGHTS[1] * (2 * len(before) + last_turns))
     timeline = Timeline(shop)
     owed = timeline.owed
     after: dict[Block, dict[int, np.ndarray]] = {cz: {} for cz in before}

@@ -43,6 +43,8 @@ _REAL_BLOCK = 4e-4
 #: The share of the goal that the blocks get: if the check is exact, and if it is uncertain.
 _SHARE_EXACT = 0.9
 _SHARE_ESTIMATED = 0.55
+#: A state is less so, since its errors spread over few qubits.
+_SHARE_STATE = 0.7
 #: A pulse that misses its goal is designed again so many times, with tighter blocks.
 _RETRIES = 2
 #: The check is exact up to so many amplitudes: if blocks are apart, and times the blocks if not.
@@ -117,7 +119,7 @@ def run_circuit(task: CircuitTask, workers: Workers, seed: int) -> Result:
         wider = (merge(operations, 3) for merge in (merged, merged_from_the_end))
         ways += [partial(block_by_block, blocks=own) for own in wider if len(own) < len(blocks)]
 
-    share = _SHARE_EXACT if exact else _SHARE_ESTIMATED
+    share = _SHARE_EXACT if exact else _SHARE_STATE if task.state else _SHARE_ESTIMATED
     verdicts = []
     for _ in range(1 + _RETRIES):
         schedules = [way(shop, goal=share * options.fid_err_targ) for way in ways]

@@ -4,7 +4,7 @@ A pulse that must hold on more levels has hundreds of stiff directions. SciPy's 
 remember that many, since its step grows as the square of its memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,11 +56,12 @@ class Folded:
         return free
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     free: np.ndarray
     values: np.ndarray
     cost: float
     gradient: np.ndarray  # by the free variables
+    parts: Sequence[np.ndarray] = ()  # of that, for each term of a sum
 
 
 def long_memory_bfgs(
@@ -76,17 +77,17 @@ def long_memory_bfgs(
     fun(x0)  # a start that is good enough must stay exactly as it is
     fold = Folded(*np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
 
-    def visit(free: np.ndarray, most: float) -> tuple[float, _Point | None]:
+    def visit(free: np.ndarray, most: float) -> tuple[float, Point | None]:
         """The gradient is taken only where the cost is at `most` this."""
         values, slopes = fold(free)
         cost = fun(values)
-        return cost, _Point(free, values, cost, slopes * jac(values)) if cost <= most else None
+        return cost, Point(free, values, cost, slopes * jac(values)) if cost <= most else None
 
     _, here = visit(fold.unfolded(x0), np.inf)
     curvature = Curvature(len(x0))
     iterations = 0
     while here and iterations < maxiter and here.gradient.any():
-        there = _line_search(visit, here, curvature.step(here.gradient))
+        there = line_search(visit, here, curvature.step(here.gradient))
         if there:
             curvature.learn(there.free - here.free, there.gradient - here.gradient)
             here = there
@@ -100,11 +101,11 @@ def long_memory_bfgs(
     return OptimizeResult(x=end, nit=iterations, message="No step lowers the cost")
 
 
-def _line_search(
-    visit: Callable[[np.ndarray, float], tuple[float, _Point | None]],
-    here: _Point,
+def line_search(
+    visit: Callable[[np.ndarray, float], tuple[float, Point | None]],
+    here: Point,
     step: np.ndarray,
-) -> _Point | None:
+) -> Point | None:
     """Back along a parabola until the cost falls; or on, while it falls as steeply as at first."""
     best = None
     may_grow = True

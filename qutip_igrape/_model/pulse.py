@@ -76,7 +76,8 @@ class Pulse:
         stop = self.num_tslots if stop is None else stop
         amps = _table(stop - start, len(controls))
         column = {control: place for place, control in enumerate(controls)}
-        for piece in self.between(start, stop):
+        own = (piece for piece in self.pieces if not column.keys().isdisjoint(piece.controls))
+        for piece in replace(self, pieces=tuple(own)).between(start, stop):
             for control, values in zip(piece.controls, piece.amps.T):
                 if control in column:
                     amps[piece.start - start : piece.stop - start, column[control]] += values
