@@ -4,6 +4,7 @@ It shares no code with the package, and has more levels than its model.
 """
 
 import itertools
+import math
 
 import numpy as np
 import qutip
@@ -27,6 +28,15 @@ def line(count):
     """The arguments of `devices.tunable_coupler_lattice`, and of `LabFrame`."""
     frequencies = np.resize([4.16, 4.00, 4.13, 4.02], count)
     return {"graph": list(itertools.pairwise(range(count))), "frequencies": frequencies} | CELL
+
+
+def grid(rows, columns):
+    """Those of a square lattice. Its sublattices are 140 MHz apart, with five values in each."""
+    places = list(itertools.product(range(rows), range(columns)))
+    pairs = itertools.combinations(enumerate(places), 2)
+    graph = [(i, j) for (i, a), (j, b) in pairs if math.dist(a, b) == 1]
+    frequencies = [(4.13, 3.99)[(y + x) % 2] + (y + 2 * x) % 5 / 100 for y, x in places]
+    return {"graph": graph, "frequencies": frequencies} | CELL
 
 
 class LabFrame:

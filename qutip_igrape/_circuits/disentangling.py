@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import shortest_path
 from .._model.gates import Gate, product
 from .._model.terms import Sites
 from .._states.states import MPS, Ket, svd
+from .merging import are_crowded
 
 _CZ = np.diag([1, 1, 1, -1 + 0j])
 #: Amplitudes below this are rounding errors.
@@ -31,13 +32,22 @@ def _rounds(count: int, edges: Sequence[Sites]) -> list[tuple[int, int]]:
     radii = np.where(np.isfinite(distances), distances, 0).max(axis=1)
     centres = np.where(np.isfinite(distances), radii, np.inf).argmin(axis=1)
     reached = sorted(set(centres.tolist()))
-    pairs = []
+    neighbours = [set(np.flatnonzero(row == 1).tolist()) for row in distances]
+
+    def near(pair: Sites) -> set[int]:
+        return set().union(*(neighbours[site] for site in pair)).difference(pair)
+
+    pairs: list[tuple[int, int]] = []
     while len(reached) < count:
-        for parent in list(reached):  # each takes the neighbour with the longest way beyond it
-            near = set(np.flatnonzero(distances[parent] == 1).tolist()).difference(reached)
-            if near:
-                reached.append(leaf := max(sorted(near), key=lambda site: -radii[site]))
-                pairs.append((leaf, parent))
+        ways = distances[reached].min(axis=0)
+        gains = np.maximum(ways - distances, 0) @ ways  # of each site: it brings far ones nearer
+        edge = [(leaf, own) for own in reached for leaf in sorted(neighbours[own]) if ways[leaf]]
+        together: list[tuple[int, int]] = []
+        for pair in sorted(edge, key=lambda pair: -gains[pair[0]]):
+            if not any(set(pair) & set(own) or are_crowded(pair, own, near) for own in together):
+                together.append(pair)
+        reached += [leaf for leaf, _ in together]
+        pairs += together
     return pairs[::-1]
 
 

@@ -1,6 +1,6 @@
 """Runs of gates on a few sites become one block, which one pulse plays faster than its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,12 +50,24 @@ def merged_from_the_end(operations: Sequence[Gate | Barrier], widest: int) -> li
     return [Block(block.parts[::-1], block.sites) for block in blocks[::-1]]
 
 
-def in_layers(blocks: Sequence[Block]) -> list[list[Block]]:
-    """Each block goes into the first layer after all those before it on its sites."""
+def are_crowded(first: Sites, second: Sites, near: Callable[[Sites], set[int]]) -> bool:
+    """Do two flux gates touch, other than in a chain? They then leave each other too little room
+    among the frequencies of their neighbours, and their errors are several times as large."""
+    around = near(first)
+    return not around.isdisjoint(second) and max(len(around), len(near(second))) > 2
+
+
+def in_layers(
+    blocks: Sequence[Block], clash: Callable[[Sites, Sites], bool] | None = None
+) -> list[list[Block]]:
+    """Each block goes into the first layer after all those before it on its sites, and in which
+    it does not `clash` with another."""
     layers: list[list[Block]] = []
     depth: dict[int, int] = {}
     for block in blocks:
         own = max(depth.get(site, 0) for site in block.sites)
+        while clash and own < len(layers) and any(clash(block.sites, b.sites) for b in layers[own]):
+            own += 1
         depth |= dict.fromkeys(block.sites, own + 1)
         if own == len(layers):
             layers.append([])

@@ -9,6 +9,7 @@ the gate exactly.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from qutip import gates
@@ -20,7 +21,7 @@ from .blocks import WEIGHTS, play_layer, weight_of
 from .extras import qiskit_for
 from .layers import among_waiting
 from .library import Designed
-from .merging import Block, in_layers, merged
+from .merging import Block, are_crowded, in_layers, merged
 from .reading import from_qiskit
 from .timeline import Scheduled, Timeline
 from .workshop import Order, Workshop
@@ -204,7 +205,8 @@ def from_native_gates(
         else:
             before[Block([gate], gate.sites)] = {site: turns[site] for site in gate.sites}
             turns |= dict.fromkeys(gate.sites, _IDENTITY)
-    layers = in_layers(list(before))
+    clash = partial(are_crowded, near=shop.parts.coupled_to) if shop.has_flux_gates else None
+    layers = in_layers(list(before), clash)
     weights = (
         weight_of(shop, [cz.sites for cz in layer]) if in_step else len(layer) for layer in layers
     )

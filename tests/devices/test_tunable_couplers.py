@@ -1,5 +1,7 @@
 """A chip with tunable couplers, played in the laboratory frame on more levels."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import qutip
@@ -7,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qutip_igrape as ig
-from benchmarks.lab_frame import CELL, LabFrame, line
+from benchmarks.lab_frame import CELL, LabFrame, grid, line
 from qutip_igrape._circuits import run
 from qutip_igrape._circuits.disentangling import circuit_for
-from qutip_igrape._model.gates import product
+from qutip_igrape._circuits.merging import Block, are_crowded, in_layers
+from qutip_igrape._model.gates import Gate, product
 from qutip_igrape._states.states import Ket
 
 CZ = qutip.gates.cz_gate()
@@ -89,6 +92,15 @@ def test_ghz_needs_one_cz_for_each_qubit():
     target = qutip.ghz_state(5).full().reshape([2] * 5)
     gates = circuit_for(Ket(target), 5, [(0, 1), (1, 2), (2, 3), (1, 4), (3, 4)])
     assert sum(len(gate.sites) == 2 for gate in gates) == 4
+
+
+@pytest.mark.parametrize(("edges", "layers"), [(line(6)["graph"], 1), (grid(3, 2)["graph"], 2)])
+def test_czs_that_touch_play_together_only_in_a_chain(edges, layers):
+    def near(pair):
+        return {site for edge in edges if set(edge) & set(pair) for site in edge} - set(pair)
+
+    blocks = [Block([Gate(CZ.full(), pair)], pair) for pair in [(0, 1), (2, 3)]]
+    assert len(in_layers(blocks, partial(are_crowded, near=near))) == layers
 
 
 @pytest.mark.parametrize(
