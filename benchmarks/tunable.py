@@ -6,8 +6,8 @@ import qutip
 import qutip_igrape as ig
 from tests import reference
 
-from .lab_frame import LabFrame, line
-from .runs import Rows, figures
+from .lab_frame import LabFrame, grid, line
+from .runs import Rows, figures, peak_megabytes
 
 CZ = qutip.gates.cz_gate()
 
@@ -70,4 +70,15 @@ def couplers(quick: bool) -> Rows:
     yield _row("A CZ on two fluxoniums", result, _on_twelve_levels(result))
 
 
-TABLES = (couplers,)
+def coupler_lattice(quick: bool) -> Rows:
+    yield ["GHZ on", "sites", "`extended_fidelity`", "pulse (ns)", "time (s)", "peak memory (MB)"]
+    side = 2 if quick else 10
+    chip = ig.devices.tunable_coupler_lattice(**grid(side, side))
+    target = ig.targets.ghz(side**2, mps=True)
+    result = ig.optimize_state_igrape(chip, target, fid_err_targ=0.05, seed=0, num_cpus=2)
+    fidelity = f"{result.extended_fidelity:.3f} ± {result.fidelity_uncertainty:.3f}"
+    costs = (result.evo_time, result.wall_time, peak_megabytes())
+    yield [f"{side} x {side} qubits", len(chip.dims), fidelity, *map(figures, costs)]
+
+
+TABLES = (couplers, coupler_lattice)
