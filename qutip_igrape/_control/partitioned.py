@@ -69,7 +69,7 @@ class PartitionedBFGS:
             cost, parts = terms(values)
             parts = [part * slopes[own] for part, own in zip(parts, self._reads)]
             gradient = self._summed(parts)
-            return cost, Point(free, values, cost, gradient, parts) if cost <= most else None
+            return cost, Point(free, values, cost, gradient, parts) if cost < most else None
 
         _, here = visit(self._fold.unfolded(start), np.inf)
         longest = np.inf

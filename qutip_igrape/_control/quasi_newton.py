@@ -78,10 +78,10 @@ def long_memory_bfgs(
     fold = Folded(*np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
 
     def visit(free: np.ndarray, most: float) -> tuple[float, Point | None]:
-        """The gradient is taken only where the cost is at `most` this."""
+        """The gradient is taken only where the cost is below `most`."""
         values, slopes = fold(free)
         cost = fun(values)
-        return cost, Point(free, values, cost, slopes * jac(values)) if cost <= most else None
+        return cost, Point(free, values, cost, slopes * jac(values)) if cost < most else None
 
     _, here = visit(fold.unfolded(x0), np.inf)
     curvature = Curvature(len(x0))
