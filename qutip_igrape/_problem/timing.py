@@ -20,6 +20,9 @@ _FINE_RESOLUTION = 120
 #: Where a device says nothing of its lines, pulses rise over so many samples, so that a generator
 #: can play them. No sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
 _CHIP_RAMP = 8
+#: Where no bound limits that step, they rise more slowly, within this share of a given duration.
+_UNBOUNDED_RAMP = 40
+_RAMP_SHARE = 0.1
 MAX_CHIP_STEP = 0.8
 
 
@@ -195,7 +198,12 @@ class Timing:
     @property
     def ramp(self) -> int:
         """Of the control with the least bandwidth."""
-        return _CHIP_RAMP if self.smooths else max(self._ramps, default=0)
+        if not self.smooths:
+            return max(self._ramps, default=0)
+        if np.isfinite(self.reach).all():
+            return _CHIP_RAMP
+        room = _RAMP_SHARE * self.total if self.total else math.inf
+        return int(np.clip(room, _CHIP_RAMP, _UNBOUNDED_RAMP))
 
     @property
     def _ramps(self) -> list[int]:

@@ -114,11 +114,12 @@ def _at_edges(samples: np.ndarray) -> np.ndarray:
     """With no modulator, Pulser's emulator takes each sample for the value at the start of its
     nanosecond, and joins them by a spline. These values make that spline our held pulse."""
     padded = np.pad(samples, ((2, 1), (0, 0)))
-    near = padded[1:-2] + padded[2:-1]
-    far = padded[:-3] + padded[3:]
-    lowest = np.minimum(samples.min(axis=0), 0)
-    highest = np.maximum(samples.max(axis=0), 0)
-    return np.clip((7 * near - far) / 12, lowest, highest)
+    rises = np.diff(padded, axis=0)
+    left, right = rises[:-1], rises[1:]
+    # Limiting the slopes keeps the values in their bounds. Clipping them would change the area.
+    steepest = 2 * np.minimum(abs(left), abs(right)) * (left * right > 0)
+    slopes = np.clip((left + right) / 2, -steepest, steepest)
+    return (padded[1:-2] + padded[2:-1]) / 2 - np.diff(slopes, axis=0) / 6
 
 
 def _require_as_held(result: Result, samples: np.ndarray, repeats: int) -> None:

@@ -41,6 +41,14 @@ def test_a_free_duration_and_a_target_that_moves(device):
     assert emulated(result) == pytest.approx(result.fidelity, abs=1e-3)
 
 
+@pytest.mark.parametrize("seed", [4, 7])
+def test_a_pulse_with_no_bounds_is_smooth_enough_for_the_emulator(seed):
+    register = pulser.Register.from_coordinates([(0, 0), (9, 0)], prefix="a")
+    system = ig.devices.from_pulser(register, pulser.MockDevice)
+    result = ig.optimize_state_igrape(system, ig.targets.ghz(2), seed=seed)
+    assert emulated(result) == pytest.approx(result.fidelity, abs=1e-4)
+
+
 def test_what_the_device_forbids_is_refused(chain_result):
     for duration, words in ((8.0, "at most"), (1.501, "samples")):
         with pytest.raises(ValueError, match=f"evo_time.*{words}"):
