@@ -78,14 +78,18 @@ def test_a_pulse_for_noise_loses_less_and_says_how_much(strategy, tmp_path):
     options = {"strategy": strategy, "fid_err_targ": 1e-4, "evo_time": 120, "dt": 0.5, "seed": 0}
     blind = ig.optimize_state_igrape(system, ghz(3), **options)
     aware = ig.optimize_state_igrape(system, ghz(3), noise=noise, **options)
-    assert 1 - aware.noisy_fidelity < 0.6 * (1 - ig.simulate(blind, [], noise).fidelity)
+    exposed = ig.simulate(blind, [], noise)
+    assert 1 - aware.noisy_fidelity < 0.6 * (1 - exposed.fidelity)
     assert 1 - aware.noisy_fidelity == pytest.approx(1 - sampled(aware, noise), rel=0.08)
     aware.save(tmp_path / "saved")
     loaded = ig.load_result(tmp_path / "saved")
     assert [own.name for own in loaded.options["noise"]] == [own.name for own in noise]
-    assert sum(ig.simulate(loaded, []).budget.values()) == pytest.approx(
-        1 - aware.noisy_fidelity, rel=0.05
-    )
+    budget = ig.simulate(loaded, []).budget
+    worst = max(noise, key=lambda own: budget[own.name])
+    alone = 1 - sampled(aware, [worst])
+    assert budget["pulse"] + budget[worst.name] == pytest.approx(alone, rel=0.05)
+    # The lines add up to second order. A robust pulse has so little of that, that the fourth shows.
+    assert sum(exposed.budget.values()) == pytest.approx(1 - exposed.fidelity, rel=0.05)
 
 
 def test_a_pulse_grows_only_while_that_is_worth_its_time():
