@@ -131,21 +131,19 @@ def chip_gates(quick: bool) -> Rows:
             yield [f"CNOT on {name}, {title}", *own, result.num_iter, figures(result.wall_time)]
 
 
-def _whole_chip(title: str, name: str, goal: float, cores: int, quick: bool) -> Rows:
+def _whole_chip(title: str, name: str, goal: float, quick: bool) -> Rows:
     yield _HEADING
     if not quick:
-        options = {"free_phases": True, "fid_err_targ": goal, "num_cpus": cores}
+        options = {"free_phases": True, "fid_err_targ": goal}
         yield [title, *in_new_process(_state, name, None, "ghz", options)]
 
 
 def whole_chip(quick: bool) -> Rows:
-    return _whole_chip("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01, 2, quick)
+    return _whole_chip("GHZ on kolkata's 27, to 0.99", "kolkata", 0.01, quick)
 
 
 def largest_chip(quick: bool) -> Rows:
-    return _whole_chip(
-        "GHZ on washington's 127, to 0.95, on one core", "washington", 0.05, 1, quick
-    )
+    return _whole_chip("GHZ on washington's 127, to 0.95", "washington", 0.05, quick)
 
 
 def counter_rotating(quick: bool) -> Rows:
