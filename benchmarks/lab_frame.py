@@ -4,11 +4,12 @@ It shares no code with the package, and has more levels than its model.
 """
 
 import itertools
-import math
 
 import numpy as np
 import qutip
 from scipy.integrate import solve_ivp
+
+from tests import lattices
 
 #: In GHz, near those of Sung et al., Phys. Rev. X 11, 021058 (2021).
 CELL = {
@@ -32,11 +33,9 @@ def line(count):
 
 def grid(rows, columns):
     """Those of a square lattice. Its sublattices are 140 MHz apart, with five values in each."""
-    places = list(itertools.product(range(rows), range(columns)))
-    pairs = itertools.combinations(enumerate(places), 2)
-    graph = [(i, j) for (i, a), (j, b) in pairs if math.dist(a, b) == 1]
+    places = itertools.product(range(rows), range(columns))
     frequencies = [(4.13, 3.99)[(y + x) % 2] + (y + 2 * x) % 5 / 100 for y, x in places]
-    return {"graph": graph, "frequencies": frequencies} | CELL
+    return {"graph": sorted(lattices.grid(rows, columns)), "frequencies": frequencies} | CELL
 
 
 class LabFrame:
