@@ -39,11 +39,17 @@ def _rounds(count: int, edges: Sequence[Sites]) -> list[tuple[int, int]]:
 
     pairs: list[tuple[int, int]] = []
     while len(reached) < count:
-        ways = distances[reached].min(axis=0)
-        gains = np.maximum(ways - distances, 0) @ ways  # of each site: it brings far ones nearer
-        edge = [(leaf, own) for own in reached for leaf in sorted(neighbours[own]) if ways[leaf]]
+        hops = distances[reached].min(axis=0)  # from each site to the nearest that is reached
+        # A site gains by the hops that it would save the others, and most for those far away.
+        gains = np.maximum(hops - distances, 0) @ hops
+        frontier = [
+            (leaf, parent)
+            for parent in reached
+            for leaf in sorted(neighbours[parent])
+            if hops[leaf] > 0
+        ]
         together: list[tuple[int, int]] = []
-        for pair in sorted(edge, key=lambda pair: -gains[pair[0]]):
+        for pair in sorted(frontier, key=lambda pair: -gains[pair[0]]):
             if not any(set(pair) & set(own) or are_crowded(pair, own, near) for own in together):
                 together.append(pair)
         reached += [leaf for leaf, _ in together]

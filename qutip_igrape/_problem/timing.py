@@ -20,10 +20,11 @@ _FINE_RESOLUTION = 120
 #: Where a device says nothing of its lines, pulses rise over so many samples, so that a generator
 #: can play them. No sample then differs from the last by over `MAX_CHIP_STEP` of the bound.
 _CHIP_RAMP = 8
-#: Where no bound limits that step, they rise more slowly, within this share of a given duration.
-_UNBOUNDED_RAMP = 40
-_RAMP_SHARE = 0.1
 MAX_CHIP_STEP = 0.8
+#: A control with no bound could still jump far, so it rises over so many samples.
+_UNBOUNDED_RAMP = 40
+#: That longer rise takes at most this share of a given duration.
+_RAMP_SHARE = 0.1
 
 
 class Durations(Enum):
